@@ -1,0 +1,182 @@
+//! The hooks, and what can be done with a question or verdict of any of them.
+
+use std::fmt;
+use std::str::FromStr;
+
+use serde::{Deserialize, Serialize};
+use wasmtime::component::{ComponentExportIndex, Instance, TypedFunc};
+use wasmtime::{AsContextMut, StoreContextMut};
+
+use crate::wit::types::Invitation;
+use crate::{Host, wit};
+
+/// The question of one hook.
+pub trait Ask: Into<Question> {
+    /// The hook's verdict.
+    type Verdict: TryFrom<Verdict>;
+}
+
+macro_rules! hooks {
+    ($($variant:ident $module:ident $name:literal,)*) => {
+        /// A choice that is left to the operator.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+        #[non_exhaustive]
+        pub enum Hook {
+            $(#[doc = concat!("`", $name, "`")] #[serde(rename = $name)] $variant,)*
+        }
+
+        impl Hook {
+            /// Every hook, in the order of their names.
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            /// The name of the hook's WIT interface.
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+        }
+
+        /// A question of any hook.
+        #[derive(Clone, Debug, PartialEq, Serialize)]
+        #[serde(untagged)]
+        #[non_exhaustive]
+        pub enum Question {
+            $(#[doc = concat!("`", $name, "`")] $variant(wit::$module::Question),)*
+        }
+
+        /// A verdict of any hook.
+        #[derive(Clone, Debug, PartialEq, Serialize)]
+        #[serde(untagged)]
+        #[non_exhaustive]
+        pub enum Verdict {
+            $(#[doc = concat!("`", $name, "`")] $variant(wit::$module::Verdict),)*
+        }
+
+        impl Question {
+            /// The hook that asks it.
+            pub fn hook(&self) -> Hook {
+                match self { $(Self::$variant(_) => Hook::$variant,)* }
+            }
+
+            /// The request that it is about.
+            pub fn invitation(&self) -> &Invitation {
+                match self { $(Self::$variant(question) => &question.invitation,)* }
+            }
+
+            /// Reads a question as the decision log writes it. Fields that are left out are empty.
+            pub fn from_json(hook: Hook, json: serde_json::Value) -> serde_json::Result<Self> {
+                match hook { $(Hook::$variant => serde_json::from_value(json).map(Self::$variant),)* }
+            }
+
+            pub(crate) fn put_to(&self, policy: &dyn Policy, host: &mut Host) -> Option<Verdict> {
+                match self { $(Self::$variant(question) => policy.$module(question, host).map(Verdict::$variant),)* }
+            }
+        }
+
+        impl Verdict {
+            /// Reads a verdict as the decision log writes it.
+            pub fn from_json(hook: Hook, json: serde_json::Value) -> serde_json::Result<Self> {
+                match hook { $(Hook::$variant => serde_json::from_value(json).map(Self::$variant),)* }
+            }
+        }
+
+        $(
+            impl From<wit::$module::Question> for Question {
+                fn from(question: wit::$module::Question) -> Self {
+                    Self::$variant(question)
+                }
+            }
+
+            impl TryFrom<Verdict> for wit::$module::Verdict {
+                type Error = Verdict;
+
+                fn try_from(verdict: Verdict) -> Result<Self, Verdict> {
+                    match verdict {
+                        Verdict::$variant(verdict) => Ok(verdict),
+                        other => Err(other),
+                    }
+                }
+            }
+
+            impl Ask for wit::$module::Question {
+                type Verdict = wit::$module::Verdict;
+            }
+        )*
+
+        /// A policy written in native Rust. It stands in the chain like a plugin, and its verdicts are
+        /// checked in the same way, but it has no sandbox: it runs on the signalling task, and must not block.
+        pub trait Policy: Send + Sync + 'static {
+            $(
+                #[doc = concat!("Answers the `", $name, "` hook. `None` passes the question on.")]
+                fn $module(&self, question: &wit::$module::Question, host: &mut Host) -> Option<wit::$module::Verdict> {
+                    let _ = (question, host);
+                    None
+                }
+            )*
+        }
+
+        /// The `decide` functions of one instance, with their types checked.
+        #[derive(Default)]
+        pub(crate) struct Exports {
+            $($module: Option<TypedFunc<(wit::$module::Question,), (Option<wit::$module::Verdict>,)>>,)*
+        }
+
+        impl Exports {
+            pub fn bind(
+                &mut self,
+                hook: Hook,
+                instance: &Instance,
+                store: impl AsContextMut,
+                decide: &ComponentExportIndex,
+            ) -> wasmtime::Result<()> {
+                match hook { $(Hook::$variant => self.$module = Some(instance.get_typed_func(store, decide)?),)* }
+                Ok(())
+            }
+
+            pub fn call<T>(&self, store: StoreContextMut<'_, T>, question: &Question) -> wasmtime::Result<Option<Verdict>> {
+                match question {
+                    $(Question::$variant(question) => match &self.$module {
+                        Some(decide) => Ok(decide.call(store, (question.clone(),))?.0.map(Verdict::$variant)),
+                        None => Ok(None),
+                    },)*
+                }
+            }
+        }
+    };
+}
+
+include!(concat!(env!("OUT_DIR"), "/hooks.rs"));
+
+impl fmt::Display for Hook {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.name())
+    }
+}
+
+impl FromStr for Hook {
+    type Err = String;
+
+    fn from_str(name: &str) -> Result<Self, String> {
+        let wanted = name.trim().replace('_', "-");
+        Self::ALL.iter().copied().find(|hook| hook.name().eq_ignore_ascii_case(&wanted)).ok_or_else(|| {
+            let names: Vec<_> = Self::ALL.iter().map(|hook| hook.name()).collect();
+            format!("{name:?} is not a hook; the hooks are {}", names.join(", "))
+        })
+    }
+}
+
+/// As in the WIT: `manual`, or `reject("too late")`.
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        use serde_json::Value;
+        match serde_json::to_value(self).map_err(|_| fmt::Error)? {
+            Value::String(case) => f.write_str(&case),
+            Value::Object(fields) if fields.len() == 1 => {
+                fields.iter().try_for_each(|(case, payload)| match payload {
+                    Value::Null => f.write_str(case),
+                    _ => write!(f, "{case}({payload})"),
+                })
+            }
+            record => write!(f, "{record}"),
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! An INVITE that we sent (RFC 3261 13.2).
+
+use super::established::Established;
+use super::session_timer::{self, SessionTimer};
+use super::{Call, CallEvent, CallId, Endpoint, Purpose};
+use crate::dialog::Dialog;
+use crate::transaction::{Answer, TxId};
+use crate::{Flow, Method, Request, Transmit};
+
+pub(super) struct Calling {
+    pub tx: TxId,
+}
+
+impl Endpoint {
+    /// Starts a call. The INVITE needs From, Contact and an offer.
+    pub fn invite(&mut self, mut invite: Request, flow: Flow) -> CallId {
+        let call = self.new_call_id();
+        self.originate(&mut invite, call);
+        invite.headers.set("Allow", &self.allow);
+        invite.headers.set("Supported", self.capabilities.advertised);
+        invite.headers.set("Session-Expires", self.capabilities.session_seconds);
+        self.dial(call, invite, flow);
+        call
+    }
+
+    fn dial(&mut self, call: CallId, invite: Request, flow: Flow) {
+        let tx = self.start(invite, flow, Some(Purpose::Invite(call)));
+        self.calls.insert(call, Call::Calling(Calling { tx }));
+    }
+
+    pub(super) fn on_invite_answer(&mut self, call: CallId, answer: Answer<Purpose>) {
+        let wanted = matches!(self.calls.get(&call), Some(Call::Calling(calling)) if calling.tx == answer.tx);
+        let Some(invite) = answer.request.clone().filter(|_| wanted) else { return self.dismiss(&answer) };
+        if answer.response.is_provisional() {
+            return self.tell(call, CallEvent::Progress(answer.response));
+        }
+        if answer.response.is_success() {
+            let dialog = Dialog::answered(&answer.response, Some(&invite), answer.flow, &self.listeners);
+            self.acknowledge(&dialog, &answer);
+            let mut established = Established::new(dialog, &invite.headers, &answer.response.headers, true);
+            established.timer = Some(SessionTimer::granted(&invite.headers, &answer.response.headers));
+            established.sdp = (invite.sdp(), answer.response.sdp());
+            self.calls.insert(call, Call::Established(Box::new(established)));
+            self.restart_session_timer(call);
+            return self.tell(call, CallEvent::Answered(answer.response));
+        }
+        if let Some(seconds) = session_timer::longer_interval(&invite.headers, &answer.response) {
+            let mut retry = Request::clone(&invite);
+            retry.headers.remove("Via");
+            retry.headers.set("CSeq", format_args!("{} INVITE", invite.headers.sequence() + 1));
+            retry.headers.set("Session-Expires", seconds);
+            retry.headers.set("Min-SE", seconds);
+            return self.dial(call, retry, answer.flow);
+        }
+        self.calls.remove(&call);
+        self.tell(call, CallEvent::Failed(answer.response));
+    }
+
+    /// A 2xx that crossed our CANCEL, or came from a second fork, gets ACK and then BYE.
+    pub(super) fn dismiss(&mut self, answer: &Answer<Purpose>) {
+        if answer.response.is_success() {
+            let mut dialog =
+                Dialog::answered(&answer.response, answer.request.as_deref(), answer.flow, &self.listeners);
+            self.acknowledge(&dialog, answer);
+            let sequence = dialog.next_sequence();
+            let bye = dialog.address(Request::new(Method::Bye, dialog.target().clone()), sequence);
+            self.start(bye, dialog.flow, None);
+        }
+    }
+
+    fn acknowledge(&mut self, dialog: &Dialog, answer: &Answer<Purpose>) {
+        self.send_ack(ack_for(dialog, answer), dialog.flow, answer);
+    }
+
+    pub(super) fn send_ack(&mut self, ack: Request, flow: Flow, answer: &Answer<Purpose>) {
+        let transmit = Transmit { flow, bytes: self.add_via(ack, flow).1.to_bytes() };
+        self.clients.remember_ack(answer.tx, &answer.response, transmit.clone());
+        self.transmits.push_back(transmit);
+    }
+}
+
+pub(super) fn ack_for(dialog: &Dialog, answer: &Answer<Purpose>) -> Request {
+    let mut ack = Request::new(Method::Ack, dialog.target().clone());
+    if let Some(invite) = &answer.request {
+        ack.headers.copy(&invite.headers, &["Resource-Priority", "Authorization", "Proxy-Authorization"]);
+    }
+    dialog.address(ack, answer.response.headers.sequence())
+}

@@ -1,0 +1,69 @@
+//! What an endpoint tells its user.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::{Request, Response};
+
+/// One side of a call or of a subscription. It is also our tag in the dialog.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct CallId(pub(crate) u64);
+
+/// A request, received or sent, that waits for its final response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct RequestId(pub(crate) u64);
+
+#[derive(Debug)]
+pub enum Event {
+    /// A request outside any dialog, other than INVITE. Answer it with `respond`.
+    Request(RequestId, Arc<Request>),
+    /// The final response to a `request`.
+    Response(RequestId, Response),
+    Call(CallId, CallEvent),
+}
+
+#[derive(Debug)]
+pub enum CallEvent {
+    /// A new call. Follow with `progress`, `accept`, `reject` or `forward`.
+    Invited(Arc<Request>),
+    /// A provisional response to our INVITE, other than 100.
+    Progress(Response),
+    /// Our INVITE succeeded, and the ACK is sent.
+    Answered(Response),
+    /// Our INVITE failed, and the call is gone.
+    Failed(Response),
+    /// A re-INVITE or UPDATE with a changed offer. Answer it with `respond`.
+    Offer(RequestId, Arc<Request>),
+    /// A re-INVITE or UPDATE with no new offer. Answer it with `respond`; a 2xx needs no body.
+    Refresh(RequestId, Arc<Request>),
+    /// The peer changed its answer to an offer that we only repeated.
+    AnswerChanged(Bytes),
+    /// Any other request in the dialog. Answer it with `respond`.
+    Request(RequestId, Arc<Request>),
+    /// A response to a `send` or `modify`; only a re-INVITE has provisional ones.
+    Response(RequestId, Response),
+    /// The peer or a timer ended the call, and it is gone.
+    Ended(Ending),
+}
+
+#[derive(Debug)]
+pub enum Ending {
+    Cancelled,
+    Bye(Arc<Request>),
+    /// No ACK, no PRACK, no session refresh, or the peer no longer knows the dialog.
+    Lost,
+}
+
+impl CallId {
+    pub(crate) fn from_tag(tag: &str) -> Option<Self> {
+        u64::from_str_radix(tag, 16).ok().map(Self)
+    }
+}
+
+impl fmt::Display for CallId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}

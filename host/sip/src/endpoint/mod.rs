@@ -1,0 +1,287 @@
+//! A SIP element: user agent, and record-routing proxy where asked.
+//!
+//! The user writes only the headers that mean something to it. The endpoint adds Via, tags, Call-ID,
+//! CSeq and routes, and deals with retransmission, ACK, CANCEL, PRACK, glare and session timers.
+
+mod answering;
+mod calling;
+mod established;
+mod event;
+mod local;
+mod modifying;
+mod proxy;
+mod receiving;
+mod session_timer;
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use rand::rngs::StdRng;
+use rand::{Rng, SeedableRng};
+
+pub use self::event::{CallEvent, CallId, Ending, Event, RequestId};
+pub use self::session_timer::Refresher;
+use crate::transaction::{Answer, Clients, Servers, TxId};
+use crate::{Flow, Headers, Listener, Method, Request, Response, Timers, Transmit, Transport, Uri};
+
+/// What this endpoint tells its peers about itself.
+#[derive(Clone, Debug)]
+pub struct Capabilities {
+    /// The value of User-Agent and Server.
+    pub product: String,
+    pub methods: Vec<Method>,
+    /// Option tags that a request may Require.
+    pub options: Vec<&'static str>,
+    /// The Supported header of our INVITEs.
+    pub advertised: &'static str,
+    /// The session interval that we ask for, in seconds (RFC 4028).
+    pub session_seconds: u32,
+}
+
+enum Call {
+    Calling(calling::Calling),
+    Answering(Box<answering::Answering>),
+    Established(Box<established::Established>),
+    Local(local::Link),
+    Forwarding(proxy::Forwarding),
+}
+
+/// Who waits for a client transaction.
+#[derive(Clone, Copy, Debug)]
+enum Purpose {
+    Standalone,
+    Invite(CallId),
+    Modify(CallId),
+    InDialog(CallId),
+    /// We are the proxy, and responses go up this server transaction.
+    Relay {
+        upstream: TxId,
+        dialog: CallId,
+        branch: Option<CallId>,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+enum Timer {
+    RepeatProvisional,
+    Refresh,
+    Expire,
+    RetryOffer,
+    ForgetRelay,
+}
+
+pub struct Endpoint {
+    capabilities: Capabilities,
+    allow: String,
+    listeners: Vec<Listener>,
+    now: Instant,
+    random: StdRng,
+    clients: Clients<Purpose>,
+    servers: Servers,
+    calls: HashMap<CallId, Call>,
+    local_requests: HashMap<RequestId, CallId>,
+    relays: proxy::Relays,
+    timers: Timers<(CallId, Timer)>,
+    transmits: VecDeque<Transmit>,
+    events: VecDeque<Event>,
+}
+
+impl Endpoint {
+    /// `seed` makes the tags and branches, so outside tests it must be unguessable.
+    ///
+    /// # Panics
+    /// If there is no listener.
+    pub fn new(capabilities: Capabilities, listeners: Vec<Listener>, seed: [u8; 32], now: Instant) -> Self {
+        assert!(!listeners.is_empty(), "an endpoint needs an address of its own");
+        Self {
+            allow: capabilities.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(", "),
+            capabilities,
+            listeners,
+            now,
+            random: StdRng::from_seed(seed),
+            clients: Clients::new(),
+            servers: Servers::default(),
+            calls: HashMap::new(),
+            local_requests: HashMap::new(),
+            relays: proxy::Relays::default(),
+            timers: Timers::default(),
+            transmits: VecDeque::new(),
+            events: VecDeque::new(),
+        }
+    }
+
+    /// Moves the clock on, and runs the timers that are due.
+    pub fn advance(&mut self, now: Instant) {
+        self.now = now;
+        while let Some(answer) = self.clients.poll_timeout(now, &mut self.transmits) {
+            self.on_answer(answer);
+        }
+        while let Some(call) = self.servers.poll_timeout(now, &mut self.transmits) {
+            self.lose(call);
+        }
+        while let Some((call, timer)) = self.timers.pop_due(now) {
+            match timer {
+                Timer::RepeatProvisional => self.repeat_provisional(call),
+                Timer::Refresh => self.refresh(call),
+                Timer::Expire => self.lose(call),
+                Timer::RetryOffer => self.resume_offers(call),
+                Timer::ForgetRelay => self.end_relay(call, Ending::Lost),
+            }
+        }
+    }
+
+    /// Reports that nothing can be delivered to `remote`.
+    pub fn transport_failed(&mut self, transport: Transport, remote: SocketAddr) {
+        for answer in self.clients.fail_towards(transport, remote) {
+            self.on_answer(answer);
+        }
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        [self.clients.next_timeout(), self.servers.next_timeout(), self.timers.next()]
+            .into_iter()
+            .flatten()
+            .min()
+    }
+
+    pub fn poll_transmit(&mut self) -> Option<Transmit> {
+        self.transmits.pop_front()
+    }
+
+    pub fn poll_event(&mut self) -> Option<Event> {
+        self.events.pop_front()
+    }
+
+    /// How many transactions, calls and proxied dialogs are held.
+    pub fn held(&self) -> usize {
+        self.clients.len()
+            + self.servers.len()
+            + self.calls.len()
+            + self.local_requests.len()
+            + self.relays.len()
+    }
+
+    pub fn listeners(&self) -> &[Listener] {
+        &self.listeners
+    }
+
+    /// Whether a URI names one of our own sockets.
+    pub fn is_own(&self, uri: &Uri) -> bool {
+        crate::dialog::names_us(uri, &self.listeners)
+    }
+
+    /// A URI that reaches us from the far end of `flow`, for a Contact header.
+    pub fn own_uri(&self, user: &str, flow: Option<Flow>) -> Uri {
+        let listener = flow.map_or(self.listeners[0], |flow| flow.local);
+        Uri::at(user, listener.address, listener.transport)
+    }
+
+    /// The way to a `contact` that the sender of `request` gave for itself.
+    pub fn flow_to_sender(&self, request: &Request, contact: &Uri) -> Option<Flow> {
+        let claimed = request.headers.top_via()?.sent_by();
+        Some(request.source?.toward(contact, claimed, &self.listeners))
+    }
+
+    /// A fresh unguessable token.
+    pub fn token(&mut self) -> String {
+        format!("{:016x}", self.random.random::<u64>())
+    }
+
+    /// Sends a request outside any dialog. It needs From and To, and may set Call-ID and CSeq.
+    pub fn request(&mut self, mut request: Request, flow: Flow) -> RequestId {
+        let tag = self.new_call_id();
+        self.originate(&mut request, tag);
+        RequestId(self.start(request, flow, Some(Purpose::Standalone)).0)
+    }
+
+    /// Answers a request that an event brought.
+    pub fn respond(&mut self, id: RequestId, mut response: Response) {
+        if self.local_requests.contains_key(&id) {
+            return self.respond_locally(id, response);
+        }
+        self.complete_in_dialog(TxId(id.0), &mut response);
+        self.reply(TxId(id.0), response);
+    }
+
+    /// Ends a call in whatever state it is, and reports nothing more of it. A BYE gets `headers`.
+    pub fn hang_up(&mut self, call: CallId, headers: Headers) {
+        self.events.retain(|event| match event {
+            // A request still needs its answer.
+            Event::Call(id, CallEvent::Request(..) | CallEvent::Refresh(..)) if *id == call => true,
+            Event::Call(id, _) => *id != call,
+            _ => true,
+        });
+        match self.calls.get(&call) {
+            Some(
+                &Call::Calling(calling::Calling { tx, .. }) | &Call::Forwarding(proxy::Forwarding { tx, .. }),
+            ) => {
+                self.calls.remove(&call);
+                self.clients.cancel(tx, self.now, &mut self.transmits);
+            }
+            Some(Call::Answering(_)) => self.reject(call, Response::new(480)),
+            Some(Call::Established(_)) => self.say_bye(call, headers),
+            Some(Call::Local(_)) => self.hang_up_locally(call, headers),
+            None => self.relays.remove(call, &mut self.timers),
+        }
+    }
+
+    fn new_call_id(&mut self) -> CallId {
+        CallId(self.random.random())
+    }
+
+    fn tell(&mut self, call: CallId, event: CallEvent) {
+        self.events.push_back(Event::Call(call, event));
+    }
+
+    /// Fills in what a request that belongs to no dialog needs (RFC 3261 8.1.1).
+    fn originate(&mut self, request: &mut Request, tag: CallId) {
+        let from = request.headers.get("From").unwrap_or("<sip:anonymous@anonymous.invalid>");
+        let from = format!("{from};tag={tag}");
+        let call_id = format!("{:032x}", self.random.random::<u128>());
+        let headers = &mut request.headers;
+        headers.set("From", from);
+        headers.set_if_absent("To", format_args!("<{}>", request.uri));
+        headers.set_if_absent("Call-ID", call_id);
+        headers.set_if_absent("CSeq", format_args!("1 {}", request.method));
+        headers.set_if_absent("Max-Forwards", 70);
+        headers.set_if_absent("User-Agent", &self.capabilities.product);
+    }
+
+    fn start(&mut self, request: Request, flow: Flow, purpose: Option<Purpose>) -> TxId {
+        let (tx, request) = self.add_via(request, flow);
+        self.clients.start(tx, request, flow, purpose, self.now, &mut self.transmits);
+        tx
+    }
+
+    fn add_via(&mut self, mut request: Request, flow: Flow) -> (TxId, Request) {
+        let tx = TxId::for_client(self.random.random());
+        request.headers.push_front("Via", tx.via(flow));
+        (tx, request)
+    }
+
+    fn reply(&mut self, tx: TxId, mut response: Response) {
+        response.headers.set_if_absent("Server", &self.capabilities.product);
+        self.servers.respond(tx, response, self.now, &mut self.transmits);
+    }
+
+    fn on_answer(&mut self, answer: Answer<Purpose>) {
+        if answer.response.status == 100 {
+            return;
+        }
+        let id = RequestId(answer.tx.0);
+        match answer.purpose {
+            Purpose::Invite(call) => self.on_invite_answer(call, answer),
+            Purpose::Modify(call) => self.on_modify_answer(call, answer),
+            Purpose::Relay { upstream, dialog, branch } => {
+                self.on_relayed_answer(upstream, dialog, branch, answer)
+            }
+            _ if answer.response.is_provisional() => {}
+            Purpose::Standalone => self.events.push_back(Event::Response(id, answer.response)),
+            Purpose::InDialog(call) if self.live(call).is_some() => {
+                self.tell(call, CallEvent::Response(id, answer.response));
+            }
+            Purpose::InDialog(_) => {}
+        }
+    }
+}

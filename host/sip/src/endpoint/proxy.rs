@@ -1,0 +1,250 @@
+//! A stateful, record-routing proxy (RFC 3261 section 16) for the requests that the user forwards.
+//!
+//! Requests in a proxied dialog only ever go to its other end, whatever their Route says.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Call, CallEvent, CallId, Ending, Endpoint, Purpose, RequestId, Timer};
+use crate::dialog::Dialog;
+use crate::transaction::{Answer, TIMEOUT, TxId};
+use crate::{Flow, Headers, Method, Request, Response, Timers, Transmit};
+
+/// How long a dialog that has no session timer is remembered after its last sign of life.
+const UNTIMED_DIALOG: Duration = Duration::from_secs(12 * 3600);
+const MAX_EARLY_DIALOGS: usize = 8;
+
+/// The branch of an INVITE that we forwarded.
+pub(super) struct Forwarding {
+    pub tx: TxId,
+    /// Added to each response that goes upstream.
+    extra: Headers,
+}
+
+struct Relay {
+    upstream: Flow,
+    downstream: Flow,
+    keys: Vec<String>,
+    /// The user has seen the call answered, and must hear of its end.
+    answered: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Relays {
+    all: HashMap<CallId, Relay>,
+    index: HashMap<String, CallId>,
+}
+
+/// A request's proxied dialog, and whether the caller sent it.
+#[derive(Clone, Copy)]
+pub(super) struct Hop {
+    dialog: CallId,
+    from_caller: bool,
+}
+
+fn key(headers: &Headers, caller: &str, callee: Option<&str>) -> String {
+    let tag = |name| headers.tag(name).unwrap_or_default();
+    format!("{} {} {}", tag(caller), callee.map(tag).unwrap_or_default(), headers.call_id())
+}
+
+impl Relays {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn dialog_of(&self, request: &Request) -> Option<Hop> {
+        let headers = &request.headers;
+        if self.all.is_empty() || headers.tag("To").is_none() {
+            return None;
+        }
+        let find = |key: String, from_caller| self.index.get(&key).map(|&dialog| Hop { dialog, from_caller });
+        find(key(headers, "From", Some("To")), true)
+            .or_else(|| find(key(headers, "To", Some("From")), false))
+            // A NOTIFY may come before the response that gives the notifier's tag.
+            .or_else(|| find(key(headers, "To", None), false))
+    }
+
+    fn learn(&mut self, dialog: CallId, key: String) {
+        if let Some(relay) = self.all.get_mut(&dialog).filter(|relay| !relay.keys.contains(&key)) {
+            if relay.keys.len() > MAX_EARLY_DIALOGS {
+                self.index.remove(&relay.keys.remove(0));
+            }
+            relay.keys.push(key.clone());
+            self.index.insert(key, dialog);
+        }
+    }
+
+    pub fn remove(&mut self, dialog: CallId, timers: &mut Timers<(CallId, Timer)>) {
+        let Some(relay) = self.all.remove(&dialog) else { return };
+        timers.cancel(&(dialog, Timer::ForgetRelay));
+        for key in relay.keys {
+            self.index.remove(&key);
+        }
+    }
+}
+
+impl Endpoint {
+    /// Forwards an unanswered call's INVITE, as the user has edited it. Returns the new branch.
+    ///
+    /// Provisional and 2xx responses go upstream by themselves, with `extra` added. After `Failed` on
+    /// the branch, `call` is still unanswered. After `Answered` the branch is gone, and `call` gets
+    /// only `Ended`.
+    pub fn forward(&mut self, call: CallId, invite: Request, flow: Flow, extra: Headers) -> Option<CallId> {
+        let Some(Call::Answering(answering)) = self.calls.get(&call) else { return None };
+        let (upstream, branch) = (answering.tx, self.new_call_id());
+        let tx = self.forward_initial(upstream, call, Some(branch), invite, flow)?;
+        self.calls.insert(branch, Call::Forwarding(Forwarding { tx, extra }));
+        Some(branch)
+    }
+
+    /// Forwards a SUBSCRIBE or REFER, and from then on everything in the dialog that it makes.
+    pub fn forward_request(&mut self, id: RequestId, request: Request, flow: Flow) {
+        let (dialog, first_notify) = (self.new_call_id(), key(&request.headers, "From", None));
+        if self.forward_initial(TxId(id.0), dialog, None, request, flow).is_some() {
+            self.relays.learn(dialog, first_notify);
+            self.timers.set((dialog, Timer::ForgetRelay), self.now + TIMEOUT * 2);
+        }
+    }
+
+    fn forward_initial(
+        &mut self,
+        upstream: TxId,
+        dialog: CallId,
+        branch: Option<CallId>,
+        mut request: Request,
+        flow: Flow,
+    ) -> Option<TxId> {
+        let source = request.source?;
+        let way_back = Dialog::answering(&request, source, dialog, &self.listeners).flow;
+        request.headers.remove("Route");
+        count_hop(&mut request.headers);
+        // Each side needs the address of the socket that faces it (RFC 5658).
+        for side in (source.local != flow.local).then_some(source).into_iter().chain([flow]) {
+            request.headers.push_front("Record-Route", format_args!("<{};lr>", self.own_uri("", Some(side))));
+        }
+        self.relays.remove(dialog, &mut self.timers);
+        let relay = Relay { upstream: way_back, downstream: flow, keys: Vec::new(), answered: false };
+        self.relays.all.insert(dialog, relay);
+        Some(self.start(request, flow, Some(Purpose::Relay { upstream, dialog, branch })))
+    }
+
+    pub(super) fn on_relayed_answer(
+        &mut self,
+        upstream: TxId,
+        dialog: CallId,
+        branch: Option<CallId>,
+        answer: Answer<Purpose>,
+    ) {
+        let Some(branch) = branch else {
+            self.track(dialog, &answer);
+            return self.pass_up(upstream, answer.response);
+        };
+        let Some(Call::Forwarding(forwarding)) = self.calls.get(&branch) else {
+            let repeats_answer = answer.request.is_none()
+                && self.relays.index.get(&key(&answer.response.headers, "From", Some("To"))) == Some(&dialog);
+            return if repeats_answer {
+                self.pass_up(upstream, answer.response)
+            } else {
+                self.dismiss(&answer)
+            };
+        };
+        if answer.response.status >= 300 {
+            self.calls.remove(&branch);
+            return self.tell(branch, CallEvent::Failed(answer.response));
+        }
+        if !matches!(self.calls.get(&dialog), Some(Call::Answering(_))) {
+            return self.dismiss(&answer);
+        }
+        let mut relayed = answer.response.clone();
+        relayed.headers.append(forwarding.extra.clone());
+        self.track(dialog, &answer);
+        self.pass_up(upstream, relayed);
+        if answer.response.is_provisional() {
+            return self.tell(branch, CallEvent::Progress(answer.response));
+        }
+        self.calls.remove(&branch);
+        self.stop_answering(dialog);
+        self.relays.all.get_mut(&dialog).into_iter().for_each(|relay| relay.answered = true);
+        self.tell(branch, CallEvent::Answered(answer.response));
+    }
+
+    /// Learns from a response where its dialog's far end is, and how long to remember it.
+    fn track(&mut self, dialog: CallId, answer: &Answer<Purpose>) {
+        let (Some(request), Some(relay)) = (&answer.request, self.relays.all.get_mut(&dialog)) else {
+            return;
+        };
+        let headers = &answer.response.headers;
+        if request.headers.tag("To").is_none() && answer.response.status < 300 {
+            relay.downstream =
+                Dialog::answered(&answer.response, Some(request), answer.flow, &self.listeners).flow;
+            self.relays.learn(dialog, key(headers, "From", Some("To")));
+        }
+        let seconds =
+            |name| headers.number(name).map(|seconds| Duration::from_secs(seconds.into()) + TIMEOUT);
+        let is_call = self.relays.all.get(&dialog).is_some_and(|relay| relay.answered);
+        let lifetime = match request.method {
+            _ if !answer.response.is_success() => return,
+            Method::Invite | Method::Update => seconds("Session-Expires"),
+            Method::Subscribe | Method::Refer if !is_call => seconds("Expires").or(Some(TIMEOUT * 6)),
+            _ => return,
+        };
+        let lifetime = lifetime.unwrap_or(UNTIMED_DIALOG).min(UNTIMED_DIALOG);
+        self.timers.set((dialog, Timer::ForgetRelay), self.now + lifetime);
+    }
+
+    fn pass_up(&mut self, upstream: TxId, mut response: Response) {
+        if response.source.is_none() {
+            return self.reply(upstream, response);
+        }
+        response.headers.replace_first("Via", None);
+        self.servers.relay(upstream, &response, self.now, &mut self.transmits);
+    }
+
+    pub(super) fn relay_in_dialog(&mut self, hop: Hop, tx: TxId, request: &Arc<Request>) {
+        let Some((onward, flow)) = self.next_hop(hop, Request::clone(request)) else {
+            return self.reply(tx, Response::new(483));
+        };
+        self.start(onward, flow, Some(Purpose::Relay { upstream: tx, dialog: hop.dialog, branch: None }));
+        if request.method == Method::Bye
+            && self.relays.all.get(&hop.dialog).is_some_and(|relay| relay.answered)
+        {
+            self.end_relay(hop.dialog, Ending::Bye(request.clone()));
+            // The ACK may still be on its way behind the BYE.
+            self.timers.set((hop.dialog, Timer::ForgetRelay), self.now + TIMEOUT);
+        }
+    }
+
+    pub(super) fn relay_ack(&mut self, hop: Hop, ack: Request) {
+        if let Some((ack, flow)) = self.next_hop(hop, ack) {
+            let bytes = self.add_via(ack, flow).1.to_bytes();
+            self.transmits.push_back(Transmit { flow, bytes });
+        }
+    }
+
+    fn next_hop(&self, hop: Hop, mut request: Request) -> Option<(Request, Flow)> {
+        let relay =
+            self.relays.all.get(&hop.dialog).filter(|_| request.headers.number("Max-Forwards") != Some(0))?;
+        count_hop(&mut request.headers);
+        while request.headers.address("Route").is_some_and(|route| self.is_own(&route.uri)) {
+            request.headers.replace_first("Route", None);
+        }
+        Some((request, if hop.from_caller { relay.downstream } else { relay.upstream }))
+    }
+
+    pub(super) fn end_relay(&mut self, dialog: CallId, ending: Ending) {
+        let answered =
+            self.relays.all.get_mut(&dialog).is_some_and(|relay| std::mem::take(&mut relay.answered));
+        if !matches!(ending, Ending::Bye(_)) {
+            self.relays.remove(dialog, &mut self.timers);
+        }
+        if answered {
+            self.tell(dialog, CallEvent::Ended(ending));
+        }
+    }
+}
+
+fn count_hop(headers: &mut Headers) {
+    let left = headers.number("Max-Forwards").map_or(70, |left| left.saturating_sub(1));
+    headers.set("Max-Forwards", left);
+}

@@ -1,0 +1,159 @@
+//! The first look at what arrives (RFC 3261 8.2).
+
+use std::sync::Arc;
+
+use rand::Rng;
+
+use super::{Call, CallId, Endpoint, Event, RequestId, session_timer};
+use crate::transaction::{Arrival, TxId, complete};
+use crate::{Flow, Headers, Malformed, Message, Method, Request, Response, SyntaxError, quote};
+
+/// New requests are refused, without state, while this many transactions are open or lingering.
+const MAX_TRANSACTIONS: usize = 1_000_000;
+
+impl Endpoint {
+    /// Takes one datagram or one frame. A peer that is not `welcome` can only continue what exists.
+    pub fn receive(&mut self, bytes: &[u8], source: Flow, welcome: bool) -> Result<(), SyntaxError> {
+        if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
+            return Ok(());
+        }
+        match Message::parse(bytes) {
+            Ok(Message::Request(request)) => self.on_request(request, source, welcome),
+            Ok(Message::Response(response)) => {
+                let response = Response { source: Some(source), ..response };
+                if let Some(answer) = self.clients.receive(response, self.now, &mut self.transmits) {
+                    self.on_answer(answer);
+                }
+            }
+            Err(Malformed { cause, answerable }) => {
+                if let Some(mut headers) = answerable.filter(|headers| headers.top_via().is_some()) {
+                    let source = note_source(&mut headers, source);
+                    let status = if cause == SyntaxError::Version { 505 } else { 400 };
+                    self.reply_statelessly(&headers, source, explained(status, source, &cause.to_string()));
+                }
+                return Err(cause);
+            }
+        }
+        Ok(())
+    }
+
+    fn on_request(&mut self, mut request: Request, source: Flow, welcome: bool) {
+        let source = note_source(&mut request.headers, source);
+        request.source = Some(source);
+        if let Arrival::Absorbed = self.servers.sort(&request, self.now, &mut self.transmits) {
+            return;
+        }
+        let (call, relay) = (self.dialog_of(&request), self.relays.dialog_of(&request));
+        if request.method == Method::Ack {
+            match (call, relay) {
+                (Some(call), _) => self.on_ack(call, &request),
+                (None, Some(relay)) => self.relay_ack(relay, request),
+                (None, None) => {}
+            }
+            return;
+        }
+        let cancelled =
+            if request.method == Method::Cancel { self.servers.cancelled_by(&request) } else { None };
+        let known = call.or(cancelled.map(|(_, tag)| tag));
+        if known.is_none() && relay.is_none() {
+            if !welcome {
+                let refusal = explained(403, source, "This server accepts requests from trusted peers only");
+                return self.reply_statelessly(&request.headers, source, refusal);
+            }
+            if self.servers.len() >= MAX_TRANSACTIONS {
+                return self.reply_statelessly(
+                    &request.headers,
+                    source,
+                    Response::new(503).with("Retry-After", 5),
+                );
+            }
+        }
+
+        let (tx, tag) = (TxId(self.random.random()), known.unwrap_or_else(|| self.new_call_id()));
+        let request = Arc::new(request);
+        self.servers.start(tx, request.clone(), source, tag, self.now);
+        if request.method == Method::Cancel {
+            return self.on_cancel(tx, cancelled);
+        }
+        if let (None, Some(relay)) = (call, relay) {
+            return self.relay_in_dialog(relay, tx, &request);
+        }
+        if let Err(refusal) = self.vet(&request) {
+            return self.reply(tx, refusal);
+        }
+        match (call, &request.method) {
+            (Some(call), _) => self.on_in_dialog(call, tx, request),
+            _ if request.headers.tag("To").is_some() => self.reply(tx, Response::new(481)),
+            (_, Method::Bye | Method::Prack | Method::Update | Method::Info | Method::Notify) => {
+                self.reply(tx, Response::new(481));
+            }
+            (_, Method::Invite) => self.on_invite(tag, tx, request),
+            (_, Method::Options) => self.reply(tx, self.describe_ourselves()),
+            _ => self.events.push_back(Event::Request(RequestId(tx.0), request)),
+        }
+    }
+
+    fn dialog_of(&self, request: &Request) -> Option<CallId> {
+        let call = CallId::from_tag(&request.headers.tag("To")?)?;
+        let matches = match self.calls.get(&call)? {
+            Call::Established(established) => established.dialog.matches(request),
+            Call::Answering(answering) => answering.invite.headers.call_id() == request.headers.call_id(),
+            Call::Calling(_) => true,
+            Call::Local(_) | Call::Forwarding(_) => false,
+        };
+        matches.then_some(call)
+    }
+
+    /// The checks that every request for us must pass (RFC 3261 8.2.1 to 8.2.3).
+    fn vet(&self, request: &Request) -> Result<(), Response> {
+        if !self.capabilities.methods.contains(&request.method) {
+            let status = if matches!(request.method, Method::Unknown(_)) { 501 } else { 405 };
+            return Err(Response::new(status).with("Allow", &self.allow));
+        }
+        if !request.uri.is_sip() && !request.uri.scheme().eq_ignore_ascii_case("tel") {
+            return Err(Response::new(416));
+        }
+        let known =
+            |option: &&str| self.capabilities.options.iter().any(|own| own.eq_ignore_ascii_case(option));
+        let unsupported: Vec<_> = request.headers.list("Require").filter(|option| !known(option)).collect();
+        if !unsupported.is_empty() {
+            return Err(Response::new(420).with("Unsupported", unsupported.join(", ")));
+        }
+        if request.headers.list("Content-Encoding").any(|coding| !coding.eq_ignore_ascii_case("identity")) {
+            return Err(Response::new(415).with("Accept-Encoding", "identity"));
+        }
+        session_timer::vet(request)
+    }
+
+    pub(super) fn describe_ourselves(&self) -> Response {
+        Response::new(200)
+            .with("Allow", &self.allow)
+            .with("Supported", self.capabilities.options.join(", "))
+            .with("Accept", "application/sdp, multipart/mixed")
+    }
+
+    /// For senders who must not be able to make us keep anything.
+    fn reply_statelessly(&mut self, request: &Headers, source: Flow, response: Response) {
+        use std::hash::{DefaultHasher, Hash, Hasher};
+        // Every copy of a request must get the same tag (RFC 3261 8.2.7).
+        let mut hasher = DefaultHasher::new();
+        (request.call_id(), request.get("Via")).hash(&mut hasher);
+        self.transmits.push_back(complete(response, request, source, CallId(hasher.finish())));
+    }
+}
+
+fn explained(status: u16, source: Flow, cause: &str) -> Response {
+    Response::new(status).with("Warning", format_args!("399 {} {}", source.local.address, quote(cause)))
+}
+
+/// Stamps the top Via, and notes the port on which a TCP peer takes connections.
+fn note_source(headers: &mut Headers, mut source: Flow) -> Flow {
+    let Some(via) = headers.top_via() else { return source };
+    if source.is_reliable() {
+        source.redial_port = via.port;
+    }
+    if let Some(stamped) = via.stamped(source.remote) {
+        headers.replace_first("Via", Some(&stamped));
+    }
+    source
+}

@@ -1,0 +1,23 @@
+//! SIP without I/O: messages, SDP, multipart bodies, transactions and dialogs.
+//!
+//! Nothing here owns a socket, a clock or a thread. Give an [`Endpoint`] the bytes that arrive and
+//! the time; take from it the bytes to send and the [`Event`]s to act on.
+
+mod dialog;
+mod endpoint;
+mod flow;
+mod message;
+pub mod preferences;
+pub mod sdp;
+mod syntax;
+mod timers;
+mod transaction;
+
+pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId};
+pub use flow::{Flow, Listener, Transmit, Transport};
+pub use message::{
+    Frame, Framer, Headers, MAX_MESSAGE_BYTES, Malformed, Message, Method, Part, Request, Response,
+    SyntaxError, read_parts, write_parts,
+};
+pub use syntax::{NameAddr, Params, Uri, escape, quote, unescape};
+pub use timers::Timers;

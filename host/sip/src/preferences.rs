@@ -1,0 +1,141 @@
+//! Feature tags (RFC 3840) and caller preferences (RFC 3841).
+
+use std::borrow::Cow;
+
+use crate::{Headers, Params};
+
+const BASE_TAGS: [&str; 20] = [
+    "actor",
+    "application",
+    "audio",
+    "automata",
+    "class",
+    "control",
+    "data",
+    "description",
+    "duplex",
+    "events",
+    "extensions",
+    "isfocus",
+    "language",
+    "methods",
+    "mobility",
+    "priority",
+    "schemes",
+    "text",
+    "type",
+    "video",
+];
+
+/// The feature tags among some parameters, with their values. A flag is `TRUE`.
+fn features(params: Params<'_>) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
+    params.iter().filter_map(|(name, value)| {
+        let is_one_of = |names: &[&str]| names.iter().any(|known| known.eq_ignore_ascii_case(name));
+        // Some clients write the values of `actor` as if they were tags.
+        if is_one_of(&["principal", "msg-taker"]) {
+            return Some(("actor", name.into()));
+        }
+        let value = if value.is_empty() { "TRUE".into() } else { value };
+        (name.starts_with('+') || is_one_of(&BASE_TAGS)).then_some((name, value))
+    })
+}
+
+fn feature<'a>(params: Params<'a>, tag: &str) -> Option<Cow<'a, str>> {
+    features(params).find(|(name, _)| name.eq_ignore_ascii_case(tag)).map(|(_, value)| value)
+}
+
+/// Whether two lists of values can both hold. Numeric ranges are compared as plain tokens.
+fn overlap(ours: &str, theirs: &str) -> bool {
+    let pair = |a: &str, b: &str| match (a.strip_prefix('!'), b.strip_prefix('!')) {
+        (None, None) if a.starts_with('<') => a == b,
+        (None, None) => a.eq_ignore_ascii_case(b),
+        (Some(excluded), None) => !excluded.eq_ignore_ascii_case(b),
+        (None, Some(excluded)) => !excluded.eq_ignore_ascii_case(a),
+        (Some(_), Some(_)) => true,
+    };
+    ours.split(',').any(|a| theirs.split(',').any(|b| pair(a.trim(), b.trim())))
+}
+
+/// Whether the parameters claim a boolean feature such as `isfocus`.
+pub fn claims(params: Params<'_>, tag: &str) -> bool {
+    claims_value(params, tag, "TRUE")
+}
+
+pub fn claims_value(params: Params<'_>, tag: &str, wanted: &str) -> bool {
+    feature(params, tag).is_some_and(|value| overlap(&value, wanted))
+}
+
+/// The values of Accept-Contact or Reject-Contact. The leading `*` may be missing.
+pub fn predicates<'a>(headers: &'a Headers, name: &str) -> impl Iterator<Item = Params<'a>> {
+    headers.list(name).map(|value| Params(value.strip_prefix('*').unwrap_or(value)))
+}
+
+/// Whether an Accept-Contact value names the tag with `require` and `explicit`.
+pub fn demands(headers: &Headers, tag: &str) -> bool {
+    predicates(headers, "Accept-Contact")
+        .any(|wanted| claims(wanted, tag) && wanted.has("require") && wanted.has("explicit"))
+}
+
+/// How well a registered contact suits a request, from 0 to 1; `None` rules it out (RFC 3841 7.2.4).
+pub fn score(contact: Params<'_>, request: &Headers) -> Option<f32> {
+    if features(contact).next().is_none() {
+        return Some(1.0);
+    }
+    // Per tag of a predicate: does the contact agree, disagree, or not mention it?
+    let compare = |predicate| {
+        features(predicate)
+            .map(|(tag, wanted)| feature(contact, tag).map(|own| overlap(&own, &wanted)))
+            .collect()
+    };
+    let mut rejections = predicates(request, "Reject-Contact").map(compare);
+    if rejections.any(|terms: Vec<_>| !terms.is_empty() && terms.iter().all(|term| *term == Some(true))) {
+        return None;
+    }
+    let mut scores = Vec::new();
+    for predicate in predicates(request, "Accept-Contact") {
+        let terms = compare(predicate);
+        let disagrees = terms.contains(&Some(false));
+        let silent = terms.contains(&None) && predicate.has("explicit");
+        if (disagrees || silent) && predicate.has("require") {
+            return None;
+        }
+        if !disagrees {
+            let mentioned = if silent { 0 } else { terms.iter().flatten().count() };
+            scores.push(mentioned as f32 / terms.len().max(1) as f32);
+        }
+    }
+    Some(scores.iter().sum::<f32>() / scores.len().max(1) as f32)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn score_for(contact: &str, name: &str, value: &str) -> Option<f32> {
+        let mut headers = Headers::default();
+        headers.push(name, value);
+        score(Params(contact), &headers)
+    }
+
+    #[test]
+    fn require_and_explicit_drop_a_contact_that_omits_the_tag() {
+        assert_eq!(score_for(";audio", "a", "*;automata;require;explicit"), None);
+        assert_eq!(score_for(";audio", "a", "*;automata;audio;require"), Some(0.5));
+        assert_eq!(
+            score_for(";automata;principal", "a", "automata;actor=\"principal\";require;explicit"),
+            Some(1.0)
+        );
+        assert_eq!(score_for(";automata=\"FALSE\"", "a", "*;automata;require"), None);
+    }
+
+    #[test]
+    fn a_contact_with_no_tags_is_exempt() {
+        assert_eq!(score_for(";expires=60", "a", "*;automata;require;explicit"), Some(1.0));
+    }
+
+    #[test]
+    fn a_rejection_needs_every_tag_to_match() {
+        assert_eq!(score_for(";automata;audio", "j", "*;automata"), None);
+        assert!(score_for(";automata;audio", "j", "*;automata;video").is_some());
+    }
+}

@@ -1,0 +1,96 @@
+use std::borrow::Cow;
+use std::fmt;
+use std::str::FromStr;
+
+use super::text::{find_outside_quotes, quote, unquote};
+use super::{Params, Uri};
+use crate::SyntaxError;
+
+/// The value of From, To, Contact, Route and their like: `"Name" <uri>;params`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct NameAddr {
+    pub name: Option<String>,
+    pub uri: Uri,
+    params: String,
+}
+
+impl NameAddr {
+    pub fn new(name: Option<&str>, uri: Uri) -> Self {
+        Self { name: name.map(str::to_owned), uri, params: String::new() }
+    }
+
+    /// The header's parameters, as opposed to the URI's.
+    pub fn params(&self) -> Params<'_> {
+        Params(&self.params)
+    }
+
+    /// Adds one parameter, written as `name` or `name=value`.
+    #[must_use]
+    pub fn with_param(mut self, param: &str) -> Self {
+        self.params.push(';');
+        self.params.push_str(param);
+        self
+    }
+
+    #[must_use]
+    pub fn without_params(mut self, names: &[&str]) -> Self {
+        self.params = self.params().without(names);
+        self
+    }
+}
+
+fn split(text: &str) -> Option<(&str, &str, &str)> {
+    let Some(open) = find_outside_quotes(text, b'<') else {
+        // Without brackets every parameter belongs to the header (RFC 3261 20.10).
+        let (uri, params) = text.split_at(text.find(';').unwrap_or(text.len()));
+        return Some(("", uri.trim(), params));
+    };
+    let (uri, params) = text[open + 1..].split_once('>')?;
+    Some((text[..open].trim(), uri.trim(), params.trim()))
+}
+
+/// The tag of a From or To value.
+pub(crate) fn tag_of(header: &str) -> Option<Cow<'_, str>> {
+    Params(split(header)?.2).get("tag")
+}
+
+impl FromStr for NameAddr {
+    type Err = SyntaxError;
+
+    fn from_str(text: &str) -> Result<Self, SyntaxError> {
+        let (name, uri, params) = split(text).ok_or(SyntaxError::Uri)?;
+        let name = Some(unquote(name).into_owned()).filter(|name| !name.is_empty());
+        Ok(Self { name, uri: uri.parse()?, params: params.to_owned() })
+    }
+}
+
+impl fmt::Display for NameAddr {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if let Some(name) = &self.name {
+            write!(f, "{} ", quote(name))?;
+        }
+        write!(f, "<{}>{}", self.uri, self.params)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn keeps_header_and_uri_parameters_apart() {
+        let text = r#""Ann <\"A\">" <sip:ann@x;lr=on>;+sip.instance="<urn:uuid:1>";tag=7"#;
+        let parsed: NameAddr = text.parse().unwrap();
+        assert_eq!(parsed.name.as_deref(), Some(r#"Ann <"A">"#));
+        assert!(parsed.uri.params().has("lr") && !parsed.params().has("lr"));
+        assert_eq!(parsed.to_string(), text);
+        assert_eq!(tag_of(text).unwrap(), "7");
+    }
+
+    #[test]
+    fn without_brackets_parameters_belong_to_the_header() {
+        let parsed: NameAddr = r#"sip:ann@x ;tag=7;+sip.instance="<urn:a>""#.parse().unwrap();
+        assert_eq!(parsed.uri.as_str(), "sip:ann@x");
+        assert_eq!(parsed.params().get("tag").unwrap(), "7");
+    }
+}

@@ -1,0 +1,51 @@
+use std::net::SocketAddr;
+
+use super::Params;
+use super::uri::{DEFAULT_PORT, ip_of, split_host_port};
+
+/// A view of one Via value.
+pub(crate) struct Via<'a> {
+    /// The protocol and sent-by, as written.
+    head: &'a str,
+    host: &'a str,
+    pub port: u16,
+    pub params: Params<'a>,
+}
+
+impl<'a> Via<'a> {
+    pub fn parse(text: &'a str) -> Option<Self> {
+        let (head, params) = Params::split(text);
+        let (_transport, sent_by) = head.splitn(3, '/').nth(2)?.trim_start().split_once([' ', '\t'])?;
+        let (host, port) = split_host_port(sent_by.trim())?;
+        Some(Self { head, host, port: port.unwrap_or(DEFAULT_PORT), params })
+    }
+
+    /// Where the sender believes it is, if it gave a numeric address.
+    pub fn sent_by(&self) -> Option<SocketAddr> {
+        Some(SocketAddr::new(ip_of(self.host)?, self.port))
+    }
+
+    /// The value with `received` and `rport` filled in, if it needs them (RFC 3261 18.2.1, RFC 3581).
+    pub fn stamped(&self, source: SocketAddr) -> Option<String> {
+        let wants_port = self.params.has("rport");
+        if !wants_port && ip_of(self.host) == Some(source.ip()) {
+            return None;
+        }
+        let others = self.params.without(&["received", "rport"]);
+        let port = if wants_port { format!(";rport={}", source.port()) } else { String::new() };
+        Some(format!("{}{others};received={}{port}", self.head, source.ip()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn records_where_the_request_came_from() {
+        let via = Via::parse("SIP / 2.0 / UDP phone.example : 5062 ; rport;branch=z9hG4bK1").unwrap();
+        assert_eq!(via.port, 5062);
+        let stamped = via.stamped("127.0.0.1:4000".parse().unwrap()).unwrap();
+        assert!(stamped.ends_with("5062;branch=z9hG4bK1;received=127.0.0.1;rport=4000"), "{stamped}");
+    }
+}

@@ -1,0 +1,279 @@
+//! Client transactions (RFC 3261 17.1), and CANCEL (9.1).
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Schedule, T2, TIMEOUT, TxId};
+use crate::{Flow, Method, Request, Response, Timers, Transmit, Transport};
+
+const MAGIC_COOKIE: &str = "z9hG4bK";
+/// Timer C: an INVITE that only ever gets provisional responses is cancelled after this.
+const LONGEST_RINGING: Duration = Duration::from_secs(181);
+/// Answers from more forks than this are ignored.
+const MAX_FORKS: usize = 8;
+
+enum State {
+    Waiting {
+        request: Arc<Request>,
+        bytes: Bytes,
+        heard: bool,
+        cancelled: bool,
+    },
+    /// An INVITE failed; this ACK answers each copy of the response.
+    Completed(Bytes),
+    /// An INVITE succeeded; each fork that answered has its To tag and ACK here.
+    Accepted(Vec<(String, Transmit)>),
+}
+
+struct Client<P> {
+    /// `None` if nobody waits for the outcome.
+    purpose: Option<P>,
+    flow: Flow,
+    state: State,
+    schedule: Schedule,
+}
+
+/// A response that the transaction's user must see. A timeout or a transport error makes one too.
+pub(crate) struct Answer<P> {
+    pub tx: TxId,
+    pub purpose: P,
+    pub flow: Flow,
+    /// `None` for a further 2xx to an INVITE.
+    pub request: Option<Arc<Request>>,
+    pub response: Response,
+}
+
+pub(crate) struct Clients<P> {
+    all: HashMap<TxId, Client<P>>,
+    timers: Timers<TxId>,
+}
+
+impl TxId {
+    /// The branch is the id, so no index is needed. An INVITE and its CANCEL differ in the lowest bit.
+    pub fn for_client(random: u64) -> Self {
+        Self(random & !1)
+    }
+
+    fn of_cancel(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    fn of_response(response: &Response) -> Option<Self> {
+        let branch = response.headers.top_via()?.params.get("branch")?;
+        let id = Self(u64::from_str_radix(branch.strip_prefix(MAGIC_COOKIE)?, 16).ok()?);
+        Some(if response.headers.cseq()?.1 == Method::Cancel { id.of_cancel() } else { id })
+    }
+
+    pub fn via(self, flow: Flow) -> String {
+        let transport = if flow.local.transport == Transport::Udp { "UDP" } else { "TCP" };
+        format!("SIP/2.0/{transport} {};branch={MAGIC_COOKIE}{:016x};rport", flow.local.address, self.0)
+    }
+}
+
+impl<P: Copy> Clients<P> {
+    pub fn new() -> Self {
+        Self { all: HashMap::new(), timers: Timers::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    /// Sends a request whose top Via is `tx.via(flow)`.
+    pub fn start(
+        &mut self,
+        tx: TxId,
+        request: Request,
+        flow: Flow,
+        purpose: Option<P>,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) {
+        let bytes = request.to_bytes();
+        out.push_back(Transmit { flow, bytes: bytes.clone() });
+        let schedule = match request.method {
+            _ if flow.is_reliable() => Schedule::until(now + TIMEOUT),
+            Method::Invite => Schedule::repeating(now, TIMEOUT),
+            _ => Schedule::repeating(now, T2),
+        };
+        self.timers.set(tx, schedule.wake());
+        let state = State::Waiting { request: Arc::new(request), bytes, heard: false, cancelled: false };
+        self.all.insert(tx, Client { purpose, flow, state, schedule });
+    }
+
+    /// Cancels an INVITE. The CANCEL is held until a provisional response has come.
+    pub fn cancel(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
+        if let Some(Client { state: State::Waiting { request, heard, cancelled, .. }, .. }) =
+            self.all.get_mut(&tx)
+            && request.method == Method::Invite
+            && !std::mem::replace(cancelled, true)
+            && *heard
+        {
+            self.send_cancel(tx, now, out);
+        }
+    }
+
+    fn send_cancel(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
+        let Some(Client { state: State::Waiting { request, .. }, flow, schedule, .. }) =
+            self.all.get_mut(&tx)
+        else {
+            return;
+        };
+        *schedule = Schedule::until(now + TIMEOUT);
+        self.timers.set(tx, schedule.wake());
+        let (cancel, flow) = (companion(Method::Cancel, request, request.headers.get("To")), *flow);
+        self.start(tx.of_cancel(), cancel, flow, None, now, out);
+    }
+
+    /// Keeps the ACK of a 2xx, to be repeated whenever the 2xx is.
+    pub fn remember_ack(&mut self, tx: TxId, response: &Response, ack: Transmit) {
+        if let Some(Client { state: State::Accepted(acks), .. }) = self.all.get_mut(&tx) {
+            acks.push((response.headers.tag("To").unwrap_or_default().into_owned(), ack));
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        response: Response,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) -> Option<Answer<P>> {
+        let tx = TxId::of_response(&response)?;
+        let client = self.all.get_mut(&tx)?;
+        let (flow, purpose) = (client.flow, client.purpose);
+        let request = match &client.state {
+            State::Waiting { request, .. } => Some(request.clone()),
+            State::Completed(ack) => {
+                if response.status >= 300 {
+                    out.push_back(Transmit { flow, bytes: ack.clone() });
+                }
+                return None;
+            }
+            State::Accepted(_) if !response.is_success() => return None,
+            State::Accepted(acks) => {
+                let tag = response.headers.tag("To").unwrap_or_default();
+                let known = acks.iter().find(|(fork, _)| *fork == tag);
+                out.extend(known.map(|(_, ack)| ack.clone()));
+                if known.is_some() || acks.len() >= MAX_FORKS {
+                    return None;
+                }
+                None
+            }
+        };
+        match &request {
+            Some(request) if response.is_provisional() => self.proceed(tx, request, now, out),
+            Some(request) => self.finish(tx, request, &response, now, out),
+            None => {}
+        }
+        Some(Answer { tx, purpose: purpose?, flow, request, response })
+    }
+
+    fn proceed(&mut self, tx: TxId, request: &Request, now: Instant, out: &mut VecDeque<Transmit>) {
+        let Some(Client { state: State::Waiting { heard, cancelled, .. }, schedule, .. }) =
+            self.all.get_mut(&tx)
+        else {
+            return;
+        };
+        let first = !std::mem::replace(heard, true);
+        if request.method != Method::Invite {
+            schedule.gap = T2;
+        } else if first && *cancelled {
+            self.send_cancel(tx, now, out);
+        } else if !*cancelled {
+            *schedule = Schedule::until(now + LONGEST_RINGING);
+            self.timers.set(tx, schedule.wake());
+        }
+    }
+
+    fn finish(
+        &mut self,
+        tx: TxId,
+        request: &Request,
+        response: &Response,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) {
+        let Some(mut client) = self.remove(tx).filter(|_| request.method == Method::Invite) else {
+            // Timer K is not needed: a response that matches nothing is dropped anyway.
+            return;
+        };
+        client.state = if response.is_success() {
+            State::Accepted(Vec::new())
+        } else {
+            let ack = companion(Method::Ack, request, response.headers.get("To")).to_bytes();
+            out.push_back(Transmit { flow: client.flow, bytes: ack.clone() });
+            State::Completed(ack)
+        };
+        client.schedule = Schedule::until(now + TIMEOUT);
+        self.timers.set(tx, client.schedule.wake());
+        self.all.insert(tx, client);
+    }
+
+    /// Runs due timers until one of them ends in a 408.
+    pub fn poll_timeout(&mut self, now: Instant, out: &mut VecDeque<Transmit>) -> Option<Answer<P>> {
+        while let Some(tx) = self.timers.pop_due(now) {
+            let Some(client) = self.all.get_mut(&tx) else { continue };
+            let in_time = client.schedule.step(now);
+            match &client.state {
+                State::Waiting { bytes, .. } if in_time => {
+                    out.push_back(Transmit { flow: client.flow, bytes: bytes.clone() });
+                    self.timers.set(tx, client.schedule.wake());
+                }
+                State::Waiting { request, heard: true, cancelled: false, .. }
+                    if request.method == Method::Invite =>
+                {
+                    self.cancel(tx, now, out);
+                }
+                _ => {
+                    if let Some(answer) = self.give_up(tx, 408) {
+                        return Some(answer);
+                    }
+                }
+            }
+        }
+        None
+    }
+
+    /// Fails every request that could not be delivered to `remote` (RFC 3261 8.1.3.1).
+    pub fn fail_towards(&mut self, transport: Transport, remote: SocketAddr) -> Vec<Answer<P>> {
+        let affected = |client: &Client<P>| {
+            (client.flow.local.transport, client.flow.remote) == (transport, remote)
+                && matches!(client.state, State::Waiting { heard: false, .. })
+        };
+        let mut failed: Vec<TxId> =
+            self.all.iter().filter(|(_, client)| affected(client)).map(|(tx, _)| *tx).collect();
+        failed.sort();
+        failed.into_iter().filter_map(|tx| self.give_up(tx, 503)).collect()
+    }
+
+    fn give_up(&mut self, tx: TxId, status: u16) -> Option<Answer<P>> {
+        let Client { purpose, flow, state: State::Waiting { request, .. }, .. } = self.remove(tx)? else {
+            return None;
+        };
+        Some(Answer { tx, purpose: purpose?, flow, request: Some(request), response: Response::new(status) })
+    }
+
+    fn remove(&mut self, tx: TxId) -> Option<Client<P>> {
+        self.timers.cancel(&tx);
+        self.all.remove(&tx)
+    }
+}
+
+/// The CANCEL or the failure's ACK that goes with an INVITE (RFC 3261 9.1, 17.1.1.3).
+fn companion(method: Method, invite: &Request, to: Option<&str>) -> Request {
+    let mut request = Request::new(method.clone(), invite.uri.clone())
+        .with("Via", invite.headers.list("Via").next().unwrap_or_default())
+        .with("Max-Forwards", 70)
+        .with("To", to.unwrap_or_default())
+        .with("CSeq", format_args!("{} {method}", invite.headers.sequence()));
+    request.headers.copy(&invite.headers, &["From", "Call-ID", "Route", "Resource-Priority"]);
+    request
+}

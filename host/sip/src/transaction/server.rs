@@ -1,0 +1,250 @@
+//! Server transactions (RFC 3261 17.2). They also repeat a 2xx until its ACK comes (13.3.1.4).
+
+use std::collections::{HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use super::{Schedule, T2, T4, TIMEOUT, TxId};
+use crate::{CallId, Flow, Headers, Method, Request, Response, Timers, Transmit};
+
+/// How long an INVITE may go unanswered before it gets 100 Trying.
+const TRYING_DELAY: Duration = Duration::from_millis(200);
+
+enum State {
+    /// No final response yet.
+    Open(Arc<Request>),
+    /// A final response that is repeated only when the request is.
+    Completed,
+    /// A failure to an INVITE, repeated until its ACK.
+    Rejected,
+    /// Our 2xx to an INVITE, repeated until the dialog reports its ACK.
+    Accepted,
+    /// Only absorbs late copies.
+    Confirmed,
+}
+
+struct Server {
+    key: Arc<str>,
+    flow: Flow,
+    /// The To tag of our responses: the call's id, if there is a call.
+    tag: CallId,
+    state: State,
+    last_response: Option<Bytes>,
+    schedule: Schedule,
+}
+
+/// How a request relates to the transactions that exist.
+pub(crate) enum Arrival {
+    New,
+    /// A copy, or the ACK of a failure: already dealt with.
+    Absorbed,
+}
+
+#[derive(Default)]
+pub(crate) struct Servers {
+    all: HashMap<TxId, Server>,
+    index: HashMap<Arc<str>, TxId>,
+    timers: Timers<TxId>,
+}
+
+/// The sent-by is left out, because clients behind NAT change it between INVITE and CANCEL.
+/// Call-ID, From tag and CSeq keep apart senders whose branches are not unique.
+fn key(request: &Request, method: &Method) -> String {
+    let headers = &request.headers;
+    let branch = headers.top_via().and_then(|via| via.params.get("branch")).unwrap_or_default();
+    let tag = headers.tag("From").unwrap_or_default();
+    format!("{method} {} {branch} {tag} {}", headers.sequence(), headers.call_id())
+}
+
+/// Ties a response to a request's headers, and picks its way back (RFC 3261 8.2.6.2, 18.2.2).
+pub(crate) fn complete(mut response: Response, request: &Headers, source: Flow, tag: CallId) -> Transmit {
+    let mut headers = Headers::default();
+    headers.copy(request, &["Via", "From"]);
+    match request.get("To") {
+        Some(to) if response.status > 100 && request.tag("To").is_none() => {
+            headers.push("To", format_args!("{to};tag={tag}"));
+        }
+        _ => headers.copy(request, &["To"]),
+    }
+    headers.copy(request, &["Call-ID", "CSeq"]);
+    if (101..300).contains(&response.status) && response.headers.has("Contact") {
+        let makes_dialog = |(_, method)| matches!(method, Method::Invite | Method::Subscribe | Method::Refer);
+        if request.cseq().is_some_and(makes_dialog) {
+            headers.copy(request, &["Record-Route"]);
+        }
+    }
+    headers.append(response.headers);
+    response.headers = headers;
+    Transmit { flow: way_back(request, source), bytes: response.to_bytes() }
+}
+
+fn way_back(request: &Headers, source: Flow) -> Flow {
+    match request.top_via() {
+        // `received` means that the sender is behind NAT or asked for rport.
+        Some(via) if !source.is_reliable() && !via.params.has("received") => {
+            Flow::new(source.local, SocketAddr::new(source.remote.ip(), via.port))
+        }
+        _ => source,
+    }
+}
+
+impl Servers {
+    pub fn len(&self) -> usize {
+        self.all.len()
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.timers.next()
+    }
+
+    pub fn sort(&mut self, request: &Request, now: Instant, out: &mut VecDeque<Transmit>) -> Arrival {
+        let is_ack = request.method == Method::Ack;
+        let method = if is_ack { &Method::Invite } else { &request.method };
+        let Some(&tx) = self.index.get(key(request, method).as_str()) else { return Arrival::New };
+        let Some(server) = self.all.get(&tx) else { return Arrival::New };
+        match server.state {
+            State::Rejected if is_ack => self.confirm(tx, now + T4),
+            // Old senders give the ACK of a 2xx the INVITE's branch.
+            State::Accepted | State::Completed if is_ack => return Arrival::New,
+            _ if is_ack => {}
+            State::Open(_) if server.last_response.is_none() => self.send_trying(tx, out),
+            _ => out.extend(server.last_response.clone().map(|bytes| Transmit { flow: server.flow, bytes })),
+        }
+        Arrival::Absorbed
+    }
+
+    pub fn start(&mut self, tx: TxId, request: Arc<Request>, source: Flow, tag: CallId, now: Instant) {
+        let key: Arc<str> = key(&request, &request.method).into();
+        let schedule =
+            Schedule::until(now + if request.method == Method::Invite { TRYING_DELAY } else { TIMEOUT });
+        self.timers.set(tx, schedule.wake());
+        self.index.insert(key.clone(), tx);
+        let flow = way_back(&request.headers, source);
+        self.all.insert(
+            tx,
+            Server { key, flow, tag, state: State::Open(request), last_response: None, schedule },
+        );
+    }
+
+    /// The INVITE that a CANCEL is for, with the To tag of its responses.
+    pub fn cancelled_by(&self, cancel: &Request) -> Option<(TxId, CallId)> {
+        let tx = *self.index.get(key(cancel, &Method::Invite).as_str())?;
+        Some((tx, self.all.get(&tx)?.tag))
+    }
+
+    /// The request, while it has no final response.
+    pub fn open_request(&self, tx: TxId) -> Option<&Arc<Request>> {
+        match &self.all.get(&tx)?.state {
+            State::Open(request) => Some(request),
+            _ => None,
+        }
+    }
+
+    pub fn tag(&self, tx: TxId) -> Option<CallId> {
+        self.all.get(&tx).map(|server| server.tag)
+    }
+
+    /// Sends a response of our own. After a final one, any other is dropped.
+    pub fn respond(&mut self, tx: TxId, response: Response, now: Instant, out: &mut VecDeque<Transmit>) {
+        let Some(Server { state: State::Open(request), flow, tag, .. }) = self.all.get(&tx) else { return };
+        let status = response.status;
+        let bytes = complete(response, &request.headers, *flow, *tag).bytes;
+        self.send(tx, status, bytes, State::Accepted, now, out);
+    }
+
+    /// Passes on a response as a proxy, which leaves the repeating of a 2xx to its sender.
+    pub fn relay(&mut self, tx: TxId, response: &Response, now: Instant, out: &mut VecDeque<Transmit>) {
+        match self.all.get(&tx) {
+            Some(Server { state: State::Open(_), .. }) => {
+                self.send(tx, response.status, response.to_bytes(), State::Completed, now, out);
+            }
+            Some(Server { flow, .. }) if response.is_success() => {
+                out.push_back(Transmit { flow: *flow, bytes: response.to_bytes() });
+            }
+            _ => {}
+        }
+    }
+
+    fn send(
+        &mut self,
+        tx: TxId,
+        status: u16,
+        bytes: Bytes,
+        success: State,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) {
+        let Some(server) = self.all.get_mut(&tx) else { return };
+        let is_invite = matches!(&server.state, State::Open(request) if request.method == Method::Invite);
+        out.push_back(Transmit { flow: server.flow, bytes: bytes.clone() });
+        server.last_response = Some(bytes);
+        server.state = match status {
+            ..200 if is_invite => return self.timers.cancel(&tx),
+            ..200 => return,
+            _ if !is_invite => State::Completed,
+            200..300 => success,
+            _ => State::Rejected,
+        };
+        server.schedule = match server.state {
+            State::Accepted => Schedule::repeating(now, T2),
+            State::Rejected if !server.flow.is_reliable() => Schedule::repeating(now, T2),
+            _ => Schedule::until(now + TIMEOUT),
+        };
+        self.timers.set(tx, server.schedule.wake());
+    }
+
+    /// Sends the last provisional response again (RFC 3262 3).
+    pub fn repeat(&self, tx: TxId, out: &mut VecDeque<Transmit>) {
+        if let Some(Server { flow, last_response: Some(bytes), .. }) = self.all.get(&tx) {
+            out.push_back(Transmit { flow: *flow, bytes: bytes.clone() });
+        }
+    }
+
+    fn send_trying(&mut self, tx: TxId, out: &mut VecDeque<Transmit>) {
+        if let Some(Server { state: State::Open(request), flow, tag, last_response, .. }) =
+            self.all.get_mut(&tx)
+            && request.method == Method::Invite
+        {
+            let trying = complete(Response::new(100), &request.headers, *flow, *tag);
+            *last_response = Some(trying.bytes.clone());
+            out.push_back(trying);
+            self.timers.cancel(&tx);
+        }
+    }
+
+    /// Stops repeating a 2xx.
+    pub fn acknowledge(&mut self, tx: TxId) {
+        if let Some(Server { state: State::Accepted, schedule, .. }) = self.all.get(&tx) {
+            self.confirm(tx, schedule.deadline);
+        }
+    }
+
+    fn confirm(&mut self, tx: TxId, until: Instant) {
+        let Some(server) = self.all.get_mut(&tx) else { return };
+        (server.state, server.last_response, server.schedule) =
+            (State::Confirmed, None, Schedule::until(until));
+        self.timers.set(tx, until);
+    }
+
+    /// Runs due timers until one shows that a call's 2xx was never acknowledged.
+    pub fn poll_timeout(&mut self, now: Instant, out: &mut VecDeque<Transmit>) -> Option<CallId> {
+        while let Some(tx) = self.timers.pop_due(now) {
+            let Some(server) = self.all.get_mut(&tx) else { continue };
+            if matches!(&server.state, State::Open(request) if request.method == Method::Invite) {
+                self.send_trying(tx, out);
+            } else if server.schedule.step(now) {
+                self.timers.set(tx, server.schedule.wake());
+                self.repeat(tx, out);
+            } else if let Some(server) = self.all.remove(&tx) {
+                self.index.remove(&server.key);
+                if matches!(server.state, State::Accepted) {
+                    return Some(server.tag);
+                }
+            }
+        }
+        None
+    }
+}
