@@ -1,1 +1,42 @@
+//! OMA PoC without I/O: the directory, the participating and controlling functions, and floor control.
+//!
+//! [`Core`] is all of the signalling. [`media::Rooms`] is all of the user plane. Neither owns a
+//! socket, a clock or a thread. Clause numbers are those of the OMA PoC Control Plane.
 
+mod address;
+mod backlog;
+mod config;
+mod content;
+mod controlling;
+mod core;
+mod decider;
+mod directory;
+mod event;
+pub mod floor;
+mod focus_uri;
+mod invite;
+pub mod media;
+mod network_box;
+mod node;
+pub mod offer;
+mod participating;
+mod presence;
+mod refer;
+mod refusal;
+mod roles;
+pub mod tags;
+mod uri_list;
+pub mod xml;
+
+pub use address::{Address, Pattern};
+pub use backlog::{Backlog, Waiting};
+pub use config::Config;
+pub use controlling::{ParticipantView, SessionId, SessionKind, SessionView};
+pub use directory::{Allowed, Directory, Group, GroupKind, User};
+pub use event::{Event, Output, ProbeId};
+pub use node::Now;
+pub use presence::{Binding, Presence, Settings};
+pub use talkburst_policy::wit::box_routing::BoxRule;
+pub use talkburst_policy::wit::types::QoeProfile;
+
+pub use crate::core::Core;

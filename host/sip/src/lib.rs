@@ -13,7 +13,7 @@ mod syntax;
 mod timers;
 mod transaction;
 
-pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId};
+pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId, Welcome};
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{
     Frame, Framer, Headers, MAX_MESSAGE_BYTES, Malformed, Message, Method, Part, Request, Response,

@@ -151,13 +151,16 @@ impl Endpoint {
             return;
         };
         let acknowledged = established.unacknowledged.remove(index);
-        let answer = ack.sdp().filter(|_| acknowledged.brings_answer);
+
         let closing = established.closing.take();
         self.servers.acknowledge(acknowledged.tx);
         match closing {
             Some(headers) => self.say_bye(call, headers),
             None => {
-                self.note_answer(call, answer);
+                if acknowledged.brings_answer {
+                    let Request { headers, body, source, .. } = ack.clone();
+                    self.note_answer(call, &Response { headers, body, source, ..Response::new(200) });
+                }
                 self.send_next_modification(call);
             }
         }

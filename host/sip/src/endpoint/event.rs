@@ -3,8 +3,6 @@
 use std::fmt;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
 use crate::{Request, Response};
 
 /// One side of a call or of a subscription. It is also our tag in the dialog.
@@ -38,8 +36,8 @@ pub enum CallEvent {
     Offer(RequestId, Arc<Request>),
     /// A re-INVITE or UPDATE with no new offer. Answer it with `respond`; a 2xx needs no body.
     Refresh(RequestId, Arc<Request>),
-    /// The peer changed its answer to an offer that we only repeated.
-    AnswerChanged(Bytes),
+    /// The peer changed its answer to an offer that we only repeated. An ACK is given as a 200.
+    AnswerChanged(Response),
     /// Any other request in the dialog. Answer it with `respond`.
     Request(RequestId, Arc<Request>),
     /// A response to a `send` or `modify`; only a re-INVITE has provisional ones.

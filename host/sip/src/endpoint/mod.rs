@@ -21,6 +21,7 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 pub use self::event::{CallEvent, CallId, Ending, Event, RequestId};
+pub use self::receiving::Welcome;
 pub use self::session_timer::Refresher;
 use crate::transaction::{Answer, Clients, Servers, TxId};
 use crate::{Flow, Headers, Listener, Method, Request, Response, Timers, Transmit, Transport, Uri};

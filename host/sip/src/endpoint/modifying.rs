@@ -3,7 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytes::Bytes;
 use rand::Rng;
 
 use super::calling::ack_for;
@@ -183,17 +182,17 @@ impl Endpoint {
         if offered {
             established.sdp = (request.sdp(), response.sdp());
         } else {
-            self.note_answer(call, response.sdp());
+            self.note_answer(call, response);
         }
         self.restart_session_timer(call);
     }
 
-    pub(super) fn note_answer(&mut self, call: CallId, answer: Option<Bytes>) {
-        if let Some(answer) = answer
+    pub(super) fn note_answer(&mut self, call: CallId, message: &Response) {
+        if let Some(answer) = message.sdp()
             && let Some(established) = self.live(call)
-            && established.sdp.1.replace(answer.clone()).as_ref() != Some(&answer)
+            && established.sdp.1.replace(answer.clone()) != Some(answer)
         {
-            self.tell(call, CallEvent::AnswerChanged(answer));
+            self.tell(call, CallEvent::AnswerChanged(message.clone()));
         }
     }
 

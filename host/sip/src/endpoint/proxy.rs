@@ -117,7 +117,6 @@ impl Endpoint {
     ) -> Option<TxId> {
         let source = request.source?;
         let way_back = Dialog::answering(&request, source, dialog, &self.listeners).flow;
-        request.headers.remove("Route");
         count_hop(&mut request.headers);
         // Each side needs the address of the socket that faces it (RFC 5658).
         for side in (source.local != flow.local).then_some(source).into_iter().chain([flow]) {

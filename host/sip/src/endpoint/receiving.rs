@@ -11,9 +11,17 @@ use crate::{Flow, Headers, Malformed, Message, Method, Request, Response, Syntax
 /// New requests are refused, without state, while this many transactions are open or lingering.
 const MAX_TRANSACTIONS: usize = 1_000_000;
 
+/// Whether a sender may start something new. It may always continue what exists.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Welcome {
+    Yes,
+    Untrusted,
+    Overloaded,
+}
+
 impl Endpoint {
-    /// Takes one datagram or one frame. A peer that is not `welcome` can only continue what exists.
-    pub fn receive(&mut self, bytes: &[u8], source: Flow, welcome: bool) -> Result<(), SyntaxError> {
+    /// Takes one datagram or one frame.
+    pub fn receive(&mut self, bytes: &[u8], source: Flow, welcome: Welcome) -> Result<(), SyntaxError> {
         if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return Ok(());
         }
@@ -37,7 +45,7 @@ impl Endpoint {
         Ok(())
     }
 
-    fn on_request(&mut self, mut request: Request, source: Flow, welcome: bool) {
+    fn on_request(&mut self, mut request: Request, source: Flow, welcome: Welcome) {
         let source = note_source(&mut request.headers, source);
         request.source = Some(source);
         if let Arrival::Absorbed = self.servers.sort(&request, self.now, &mut self.transmits) {
@@ -56,16 +64,18 @@ impl Endpoint {
             if request.method == Method::Cancel { self.servers.cancelled_by(&request) } else { None };
         let known = call.or(cancelled.map(|(_, tag)| tag));
         if known.is_none() && relay.is_none() {
-            if !welcome {
-                let refusal = explained(403, source, "This server accepts requests from trusted peers only");
-                return self.reply_statelessly(&request.headers, source, refusal);
-            }
-            if self.servers.len() >= MAX_TRANSACTIONS {
-                return self.reply_statelessly(
-                    &request.headers,
-                    source,
-                    Response::new(503).with("Retry-After", 5),
-                );
+            let overloaded = self.servers.len() >= MAX_TRANSACTIONS;
+            match welcome {
+                Welcome::Yes if !overloaded => {}
+                Welcome::Untrusted => {
+                    let refusal =
+                        explained(403, source, "This server accepts requests from trusted peers only");
+                    return self.reply_statelessly(&request.headers, source, refusal);
+                }
+                Welcome::Yes | Welcome::Overloaded => {
+                    let refusal = explained(503, source, "The server is overloaded").with("Retry-After", 5);
+                    return self.reply_statelessly(&request.headers, source, refusal);
+                }
             }
         }
 

@@ -27,6 +27,16 @@ impl Framer {
         self.buffer.extend_from_slice(bytes);
     }
 
+    /// Whether part of a message has come, and the rest has not.
+    pub fn is_mid_message(&self) -> bool {
+        !self.buffer.is_empty()
+    }
+
+    /// What has come of the message that `next_frame` gave up on.
+    pub fn remains(&self) -> &[u8] {
+        &self.buffer
+    }
+
     /// After an error the stream cannot be followed any further.
     pub fn next_frame(&mut self) -> Result<Option<Frame>, SyntaxError> {
         while let Some(&byte @ (b'\r' | b'\n')) = self.buffer.first() {

@@ -1,0 +1,83 @@
+//! The operator's settings for the procedures.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::time::Duration;
+
+use ipnet::IpNet;
+use talkburst_sip::Uri;
+
+use crate::Address;
+use crate::floor::FloorTimers;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Config {
+    /// In lower case.
+    pub domain: String,
+    pub trusted_peers: Vec<IpNet>,
+    /// The SIP core, for addresses that are not served here.
+    pub next_hop: Option<Uri>,
+    /// The address in our SDP.
+    pub media_address: IpAddr,
+    /// The stock answer to `media-path`.
+    pub anchor: bool,
+    /// `None` for the built-in recorder.
+    pub box_address: Option<Uri>,
+    pub crisis_entity: Option<Uri>,
+    /// How long a user with a network box rings before the box is considered.
+    pub alert_time: Duration,
+    /// How long anyone else rings.
+    pub ring_time: Duration,
+    pub session_seconds: u32,
+    /// The shortest and longest life of a registration, publication or subscription, in seconds.
+    pub min_expires: u32,
+    pub max_expires: u32,
+    pub floor: FloorTimers,
+    pub talk_seconds: u16,
+    /// A session with no talk for this long ends, unless it is a chat or a crisis.
+    pub idle_session: Option<Duration>,
+    /// Sessions controlled here, plus calls relayed for other servers.
+    pub max_sessions: usize,
+    /// Participants of a session whose group sets no limit, and entries of a URI list.
+    pub max_participants: usize,
+    pub max_contacts: usize,
+    /// Warning texts by language, then by number. `{}` stands for the detail.
+    pub warnings: BTreeMap<String, BTreeMap<u16, String>>,
+    /// URL prefixes of the content servers that an invitation may refer to.
+    pub content_origins: Vec<String>,
+}
+
+impl Config {
+    pub fn new(domain: &str) -> Self {
+        Self {
+            domain: domain.trim().trim_end_matches('.').to_ascii_lowercase(),
+            trusted_peers: Vec::new(),
+            next_hop: None,
+            media_address: IpAddr::from([127, 0, 0, 1]),
+            anchor: true,
+            box_address: None,
+            crisis_entity: None,
+            alert_time: Duration::from_secs(20),
+            ring_time: Duration::from_secs(60),
+            session_seconds: 1800,
+            min_expires: 1,
+            max_expires: 86_400,
+            floor: FloorTimers::default(),
+            talk_seconds: 30,
+            idle_session: Some(Duration::from_secs(30)),
+            max_sessions: 20_000,
+            max_participants: 1000,
+            max_contacts: 16,
+            warnings: BTreeMap::new(),
+            content_origins: Vec::new(),
+        }
+    }
+
+    pub fn conference_factory(&self) -> Address {
+        Address::from_parts(Some("conference"), &self.domain, None)
+    }
+
+    pub fn trusts(&self, peer: IpAddr) -> bool {
+        self.trusted_peers.iter().any(|network| network.contains(&peer.to_canonical()))
+    }
+}

@@ -1,0 +1,121 @@
+//! What an invitation includes besides its offer, and the limits on that (7.2.1.3.1 step 10 d to f,
+//! 7.3.2.2 steps 7 to 9).
+
+use talkburst_policy::wit::media_limits::{self, Question, Verdict};
+use talkburst_policy::wit::types::Invitation;
+use talkburst_sip::sdp::{self, Sdp};
+use talkburst_sip::{Headers, Part, Request, write_parts};
+
+use crate::decider::Decider;
+use crate::node::Node;
+use crate::refusal::{Refusal, Warning};
+use crate::uri_list::{self, Recipient};
+
+const CONDITIONS_TYPE: &str = "application/vnd.cbus";
+
+#[derive(Clone, Default)]
+pub(crate) struct Content {
+    pub parts: Vec<Part>,
+    /// Subject, Alert-Info and Call-Info.
+    headers: Headers,
+    /// The URI list as it came, and its entries.
+    pub list: Option<(Part, Vec<Recipient>)>,
+    /// Whether included media, text, and referenced media have been removed.
+    discarded: [bool; 3],
+}
+
+impl Content {
+    pub fn read(request: &Headers, mut parts: Vec<Part>, list_limit: usize) -> Result<Self, Refusal> {
+        let list =
+            parts.extract_if(.., |part| uri_list::is_list(part)).collect::<Vec<_>>().into_iter().next();
+        let list =
+            list.map(|part| uri_list::read(&part, list_limit).map(|entries| (part, entries))).transpose()?;
+        let mut headers = Headers::default();
+        headers.copy(request, &["Subject", "Alert-Info", "Call-Info"]);
+        Ok(Self { parts, headers, list, discarded: [false; 3] })
+    }
+
+    pub fn recipients(&self) -> &[Recipient] {
+        self.list.as_ref().map_or(&[], |(_, entries)| entries)
+    }
+
+    pub fn subject(&self) -> Option<&str> {
+        self.headers.get("Subject")
+    }
+
+    /// Asks `media-limits`, if there is anything to ask about.
+    pub fn limit(
+        &mut self,
+        node: &Node,
+        decider: &Decider,
+        invitation: Invitation,
+        user_takes_media: Option<bool>,
+    ) -> Result<(), Refusal> {
+        if self.parts.is_empty() && self.headers.iter().next().is_none() {
+            return Ok(());
+        }
+        let describe =
+            |part: &Part| media_limits::Part { media_type: part.media_type(), size: part.body.len() as u32 };
+        let values = |name| self.headers.list(name).map(str::to_owned).collect();
+        let question = Question {
+            invitation,
+            parts: self.parts.iter().map(describe).collect(),
+            subject: self.subject().map(str::to_owned),
+            alert_info: values("Alert-Info"),
+            call_info: values("Call-Info"),
+            user_takes_media,
+        };
+        let removal = match decider.ask(node, question)? {
+            Verdict::Keep => return Ok(()),
+            Verdict::Strip(removal) => removal,
+            Verdict::TooLarge => return Err(Refusal::TooLarge(None)),
+            Verdict::Unsupported(accepted) => return Err(Refusal::UnsupportedType(accepted)),
+        };
+        self.remove_parts(|position| removal.parts.contains(&(position as u32)));
+        for (remove, name, kind) in [
+            (removal.subject, "Subject", 1),
+            (removal.alert_info, "Alert-Info", 2),
+            (removal.call_info, "Call-Info", 2),
+        ] {
+            if remove && self.headers.has(name) {
+                self.headers.remove(name);
+                self.discarded[kind] = true;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn remove_parts(&mut self, unwanted: impl Fn(usize) -> bool) {
+        let (before, mut positions) = (self.parts.len(), 0..);
+        self.parts.retain(|_| positions.next().is_some_and(|position| !unwanted(position)));
+        self.discarded[0] |= self.parts.len() < before;
+    }
+
+    /// Takes out the conditions of a dynamic group, which are for the controlling function alone.
+    pub fn take_conditions(&mut self) -> Option<Part> {
+        self.parts.extract_if(.., |part| part.media_type().starts_with(CONDITIONS_TYPE)).last()
+    }
+
+    pub fn is_whole(&self) -> bool {
+        self.discarded == [false; 3]
+    }
+
+    /// One warning 108 for each kind of content that was removed (7.3.2.1 note 2).
+    pub fn warnings(&self) -> impl Iterator<Item = Warning> {
+        self.discarded.into_iter().filter(|discarded| *discarded).map(|_| Warning::MediaDiscarded)
+    }
+
+    /// Gives a request the offer, what is left of the content, and a URI list.
+    pub fn write(&self, request: &mut Request, offer: Part, list: Option<Part>) {
+        for name in ["Subject", "Alert-Info", "Call-Info"] {
+            request.headers.remove(name);
+        }
+        request.headers.append(self.headers.clone());
+        let parts: Vec<_> = [offer].into_iter().chain(list).chain(self.parts.iter().cloned()).collect();
+        request.body = write_parts(&mut request.headers, &parts);
+    }
+}
+
+pub(crate) fn sdp_part(sdp: &Sdp) -> Part {
+    Part::new(sdp::CONTENT_TYPE, sdp.to_string())
+}

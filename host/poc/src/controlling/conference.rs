@@ -1,0 +1,227 @@
+//! Who is in the session, for subscribers to the conference event package (RFC 4575, RFC 6665).
+
+use std::time::{Duration, Instant};
+
+use talkburst_sip::{CallEvent, CallId, Headers, Method, Request, RequestId, Response};
+
+use super::participant::Participant;
+use super::session::Session;
+use crate::invite::Identity;
+use crate::node::{Node, Owner, Timer};
+use crate::refusal::Refusal;
+use crate::{Address, xml};
+
+const PACKAGE: &str = "conference";
+const CONTENT_TYPE: &str = "application/conference-info+xml";
+const MAX_PER_ADDRESS: usize = 4;
+/// With more changes waiting than this, the whole state is sent instead.
+const MAX_CHANGES: usize = 32;
+
+pub(super) struct Subscriber {
+    pub dialog: CallId,
+    /// The dialog is not also a participant's call.
+    own_dialog: bool,
+    address: Address,
+    event: String,
+    expires: Instant,
+    version: u32,
+    /// Only one NOTIFY is under way, so that none overtakes another.
+    under_way: Option<RequestId>,
+    changes: Vec<Identity>,
+    wants_everything: bool,
+}
+
+fn user_element(user: &Identity, connected: bool) -> String {
+    let entity = xml::escape(user.address.as_str());
+    let name = user
+        .nick_name
+        .as_ref()
+        .map(|name| format!("<display-text>{}</display-text>", xml::escape(name)))
+        .unwrap_or_default();
+    let status = if connected { "connected" } else { "disconnected" };
+    format!(
+        "<user entity=\"{entity}\" state=\"full\">{name}<endpoint entity=\"{entity}\"><status>{status}</status></endpoint></user>\r\n"
+    )
+}
+
+impl Subscriber {
+    fn note(&mut self, node: &mut Node, session: &Session, shown: &Identity) {
+        self.wants_everything |= self.changes.len() >= MAX_CHANGES;
+        if !self.wants_everything && !self.changes.contains(shown) {
+            self.changes.push(shown.clone());
+        }
+        self.send_changes(node, session);
+    }
+
+    fn send_changes(&mut self, node: &mut Node, session: &Session) {
+        if self.under_way.is_none() && (self.wants_everything || !self.changes.is_empty()) {
+            let seconds = self.expires.saturating_duration_since(node.now.instant).as_secs();
+            self.under_way = self.notify(node, session, &format!("active;expires={seconds}"));
+        }
+    }
+
+    fn notify(&mut self, node: &mut Node, session: &Session, state: &str) -> Option<RequestId> {
+        let mut present: Vec<_> = session.joined().map(Participant::shown).collect();
+        present.sort_by(|a, b| a.address.cmp(&b.address));
+        present.dedup_by(|a, b| a.address == b.address);
+        let (scope, users): (_, String) = if std::mem::take(&mut self.wants_everything) {
+            ("full", present.iter().map(|user| user_element(user, true)).collect())
+        } else {
+            (
+                "partial",
+                self.changes
+                    .iter()
+                    .map(|user| user_element(user, present.iter().any(|other| other.address == user.address)))
+                    .collect(),
+            )
+        };
+        self.changes.clear();
+        self.version += 1;
+        let entity = session
+            .group
+            .as_ref()
+            .map_or_else(|| session.identity(node, None).bare(), |group| group.address.uri());
+        let body = format!(
+            "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n<conference-info xmlns=\"urn:ietf:params:xml:ns:conference-info\" \
+             entity=\"{}\" state=\"{scope}\" version=\"{}\">\r\n<conference-state><user-count>{}</user-count></conference-state>\r\n\
+             <users state=\"{scope}\">\r\n{users}</users>\r\n</conference-info>\r\n",
+            xml::escape(entity.as_str()),
+            self.version,
+            present.len(),
+        );
+        let notify =
+            Request::new(Method::Notify, entity).with("Event", &self.event).with("Subscription-State", state);
+        node.sip.send(self.dialog, notify.with_body(CONTENT_TYPE, body))
+    }
+}
+
+impl Session {
+    /// Starts, refreshes or ends a subscription. `dialog` is the one that the SUBSCRIBE came in.
+    pub fn subscribe(
+        &mut self,
+        node: &mut Node,
+        id: RequestId,
+        request: &Request,
+        sender: &Address,
+        dialog: Option<CallId>,
+    ) -> Result<(), Refusal> {
+        if !request.headers.is("Event", PACKAGE) {
+            return Err(Refusal::BadEvent(PACKAGE));
+        }
+        let existing = self.subscribers.iter().position(|subscriber| Some(subscriber.dialog) == dialog);
+        if existing.is_none() {
+            self.authorize_subscriber(sender)?;
+        }
+        let seconds = node.lifetime(request.headers.number("Expires"))?;
+        let response = Response::new(200).with("Expires", seconds);
+        let accepted = match dialog {
+            Some(dialog) => {
+                node.sip.respond(id, response);
+                dialog
+            }
+            None => {
+                let dialog = node
+                    .sip
+                    .accept_subscription(id, response.with("Contact", self.contact(node, request.source)));
+                let dialog = dialog.ok_or(Refusal::NotFound(None))?;
+                node.owners.insert(dialog, Owner::Subscriber(self.id));
+                dialog
+            }
+        };
+        let expires = node.now.instant + Duration::from_secs(seconds.into());
+        let new = || Subscriber {
+            dialog: accepted,
+            own_dialog: dialog.is_none(),
+            address: sender.clone(),
+            event: request.headers.get("Event").unwrap_or(PACKAGE).to_owned(),
+            expires,
+            version: 0,
+            under_way: None,
+            changes: Vec::new(),
+            wants_everything: true,
+        };
+        let mut subscriber = Subscriber {
+            expires,
+            wants_everything: true,
+            ..existing.map_or_else(new, |position| self.subscribers.remove(position))
+        };
+        if seconds > 0 {
+            node.timers.set(Timer::Subscription(self.id, accepted), expires);
+            subscriber.send_changes(node, self);
+        }
+        self.subscribers.push(subscriber);
+        if seconds == 0 {
+            self.unsubscribe(node, accepted, Some("timeout"));
+        }
+        Ok(())
+    }
+
+    fn authorize_subscriber(&self, sender: &Address) -> Result<(), Refusal> {
+        let own = || self.joined().filter(|participant| participant.identity.address == *sender);
+        let allowed = match &self.group {
+            Some(group) if group.has_member(sender) || own().next().is_none() => {
+                group.allows(&group.conference_state, sender)
+            }
+            _ => own().next().is_some(),
+        };
+        if !allowed {
+            return Err(Refusal::not_allowed("the sender not being allowed to see the participants"));
+        }
+        let too_many = self.subscribers.iter().filter(|subscriber| subscriber.address == *sender).count()
+            >= MAX_PER_ADDRESS;
+        if too_many { Err(Refusal::not_allowed("too many subscriptions")) } else { Ok(()) }
+    }
+
+    /// Ends the subscription in a dialog, with a last NOTIFY if there is a `reason` to give.
+    pub fn unsubscribe(&mut self, node: &mut Node, dialog: CallId, reason: Option<&str>) {
+        let Some(mut subscriber) =
+            self.subscribers.extract_if(.., |subscriber| subscriber.dialog == dialog).next()
+        else {
+            return;
+        };
+        node.timers.cancel(&Timer::Subscription(self.id, dialog));
+        if let Some(reason) = reason {
+            subscriber.notify(node, self, &format!("terminated;reason={reason}"));
+        }
+        if subscriber.own_dialog {
+            node.hang_up(dialog, Headers::default());
+        }
+    }
+
+    /// Someone has joined or left.
+    pub fn publish(&mut self, node: &mut Node, shown: &Identity) {
+        let mut subscribers = std::mem::take(&mut self.subscribers);
+        subscribers.iter_mut().for_each(|subscriber| subscriber.note(node, self, shown));
+        self.subscribers = subscribers;
+    }
+
+    pub fn on_subscriber(&mut self, node: &mut Node, dialog: CallId, event: CallEvent) {
+        let Some(position) = self.subscribers.iter().position(|subscriber| subscriber.dialog == dialog)
+        else {
+            return;
+        };
+        match event {
+            CallEvent::Response(id, response) if self.subscribers[position].under_way == Some(id) => {
+                let mut subscriber = self.subscribers.remove(position);
+                subscriber.under_way = None;
+                if response.is_success() {
+                    subscriber.send_changes(node, self);
+                }
+                self.subscribers.insert(position, subscriber);
+                if !response.is_success() {
+                    self.unsubscribe(node, dialog, None);
+                }
+            }
+            CallEvent::Request(id, request) => {
+                let sender = self.subscribers[position].address.clone();
+                let outcome = match request.method {
+                    Method::Subscribe => self.subscribe(node, id, &request, &sender, Some(dialog)),
+                    _ => Err(Refusal::MethodNotAllowed),
+                };
+                outcome.unwrap_or_else(|refusal| node.answer(id, &request, Err(refusal)));
+            }
+            CallEvent::Ended(_) => self.unsubscribe(node, dialog, None),
+            _ => {}
+        }
+    }
+}

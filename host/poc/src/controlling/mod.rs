@@ -1,0 +1,144 @@
+//! The controlling function (7.2): it owns a session, invites its members and runs its floor.
+
+mod conference;
+mod crisis;
+mod external_content;
+mod inviting;
+mod joining;
+mod kind;
+mod mid_call;
+mod participant;
+mod referring;
+mod session;
+mod setup;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use talkburst_sip::{CallEvent, CallId, Method, Request, RequestId, Uri};
+
+pub use self::kind::{SessionId, SessionKind};
+use self::session::Session;
+pub use self::session::{ParticipantView, SessionView};
+use crate::decider::Decider;
+use crate::invite::Invite;
+use crate::media::{Notice, RoomId};
+use crate::node::{Loan, Node, Timer};
+use crate::refusal::Refusal;
+use crate::{Address, ProbeId};
+
+/// Someone who has sent an INVITE to start or join a session.
+pub(crate) struct Caller {
+    pub call: CallId,
+    pub invite: Invite,
+    pub decider: Decider,
+    pub loan: Option<Loan>,
+    /// We are its participating function too.
+    pub served: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Controlling {
+    sessions: HashMap<SessionId, Session>,
+    /// A group's one session. Dispatch sub-groups are not listed, since there can be many.
+    by_group: HashMap<Address, SessionId>,
+    by_room: HashMap<RoomId, SessionId>,
+}
+
+impl Controlling {
+    pub fn held(&self) -> usize {
+        self.sessions.len() + self.by_group.len() + self.by_room.len()
+    }
+
+    pub fn views(&self) -> Vec<SessionView> {
+        let mut views: Vec<_> = self.sessions.values().map(Session::view).collect();
+        views.sort_by_key(|view| (view.started, view.id));
+        views
+    }
+
+    /// The session that a URI names, by its identity or by its group.
+    pub fn named_by(&self, node: &Node, uri: &Uri) -> Option<SessionId> {
+        let by_identity = SessionId::named_by(node, uri).filter(|id| self.sessions.contains_key(id));
+        by_identity.or_else(|| self.by_group.get(&node.address_of(uri)?).copied())
+    }
+
+    pub fn group_of(&self, node: &Node, uri: &Uri) -> Option<Address> {
+        Some(self.sessions.get(&self.named_by(node, uri)?)?.group.as_ref()?.address.clone())
+    }
+
+    /// Runs `step` on a session, then applies the release policy.
+    fn with_session<T>(
+        &mut self,
+        node: &mut Node,
+        id: SessionId,
+        step: impl FnOnce(&mut Session, &mut Node) -> T,
+    ) -> Option<T> {
+        let session = self.sessions.get_mut(&id)?;
+        let outcome = step(session, node);
+        if session.is_over() {
+            self.end(node, id);
+        }
+        Some(outcome)
+    }
+
+    fn insert(&mut self, session: Session) {
+        if session.kind.has_group() && session.kind != SessionKind::DispatchSubgroup {
+            self.by_group.insert(session.target.clone(), session.id);
+        }
+        self.by_room.insert(session.room, session.id);
+        self.sessions.insert(session.id, session);
+    }
+
+    pub fn end(&mut self, node: &mut Node, id: SessionId) -> bool {
+        let Some(session) = self.sessions.remove(&id) else { return false };
+        if self.by_group.get(&session.target) == Some(&id) {
+            self.by_group.remove(&session.target);
+        }
+        self.by_room.remove(&session.room);
+        session.release(node);
+        true
+    }
+
+    pub fn on_participant(&mut self, node: &mut Node, id: SessionId, call: CallId, event: CallEvent) {
+        self.with_session(node, id, |session, node| session.on_participant(node, call, event));
+    }
+
+    pub fn on_subscriber(&mut self, node: &mut Node, id: SessionId, call: CallId, event: CallEvent) {
+        self.with_session(node, id, |session, node| session.on_subscriber(node, call, event));
+    }
+
+    /// A SUBSCRIBE or REFER from outside any dialog.
+    pub fn on_request(
+        &mut self,
+        node: &mut Node,
+        session: SessionId,
+        id: RequestId,
+        request: &Arc<Request>,
+        sender: &Address,
+    ) -> Result<(), Refusal> {
+        let handle = |session: &mut Session, node: &mut Node| match request.method {
+            Method::Subscribe => session.subscribe(node, id, request, sender, None),
+            _ => session.refer(node, id, request, sender, None),
+        };
+        self.with_session(node, session, handle).unwrap_or(Err(Refusal::NotFound(None)))
+    }
+
+    pub fn on_timer(&mut self, node: &mut Node, id: SessionId, timer: Timer) {
+        self.with_session(node, id, |session, node| match timer {
+            Timer::Ring(_, call) => session.on_declined(node, call, &talkburst_sip::Response::new(408)),
+            Timer::Subscription(_, dialog) => session.unsubscribe(node, dialog, Some("timeout")),
+            Timer::Probes(_) => session.finish_probing(node),
+            Timer::Alert(_) => {}
+        });
+    }
+
+    pub fn on_probed(&mut self, node: &mut Node, ProbeId(id, part): ProbeId, available: bool) {
+        self.with_session(node, id, |session, node| session.on_probed(node, part, available));
+    }
+
+    pub fn on_notice(&mut self, node: &mut Node, room: RoomId, notice: &Notice) {
+        if let Some(id) = self.by_room.get(&room).copied() {
+            self.with_session(node, id, |session, node| session.on_notice(node, notice));
+        }
+    }
+}

@@ -1,0 +1,128 @@
+//! Adding and expelling participants by REFER.
+
+use std::sync::Arc;
+
+use talkburst_policy::wit::floor_policy::Role;
+use talkburst_sip::{CallId, Headers, Request, RequestId, Response, Uri};
+
+use super::crisis::Crisis;
+use super::participant::Participant;
+use super::session::Session;
+use super::{SessionId, SessionKind};
+use crate::Address;
+use crate::node::Node;
+use crate::refer::{Referral, Referred, asks_for_bye};
+use crate::refusal::{Refusal, Warning};
+
+impl Session {
+    /// Nothing is done unless every target is allowed.
+    pub fn refer(
+        &mut self,
+        node: &mut Node,
+        id: RequestId,
+        refer: &Arc<Request>,
+        sender: &Address,
+        dialog: Option<CallId>,
+    ) -> Result<(), Refusal> {
+        let is_sender = |other: &&Participant| {
+            dialog.map_or(other.identity.address == *sender, |dialog| other.call == dialog)
+        };
+        let referrer = self
+            .joined()
+            .find(is_sender)
+            .ok_or_else(|| Refusal::not_allowed("the sender not being a participant"))?;
+        let Referred { uris, list } = Referred::read(node, refer)?;
+        let (leaving, coming): (Vec<_>, Vec<_>) = uris.into_iter().partition(asks_for_bye);
+        let expelled: Vec<_> = leaving
+            .iter()
+            .map(|uri| self.authorize_expulsion(node, referrer, uri))
+            .collect::<Result<_, _>>()?;
+        coming.iter().try_for_each(|uri| self.authorize_addition(node, referrer, uri))?;
+        if coming.len() > self.places(node) + expelled.len() {
+            return Err(Refusal::Busy(Some(Warning::TooManyParticipants)));
+        }
+
+        let summons = Arc::new(self.summons(node, refer, referrer));
+        let mut referral = Referral::accept(node, id, refer, dialog, list.is_some());
+        if coming.is_empty() {
+            // First, since the one expelled may be the one to be told.
+            Referral::conclude(referral.take(), node, &Response::new(200));
+        }
+        for call in expelled.into_iter().flatten() {
+            self.position(call)
+                .into_iter()
+                .for_each(|position| drop(self.remove(node, position, &Headers::default())));
+        }
+        for uri in coming {
+            let address = node.address_of(&uri);
+            if self.participants.iter().any(|other| Some(&other.shown().address) == address.as_ref()) {
+                Referral::conclude(referral.take(), node, &Response::new(200));
+                continue;
+            }
+            if self.kind == SessionKind::OneToOne {
+                self.kind = SessionKind::AdHoc;
+            }
+            match self.invite(node, &summons, &uri.without_headers(), Role::Member) {
+                Ok(invited) => invited.referral = referral.take(),
+                Err(failure) => Referral::conclude(referral.take(), node, &failure),
+            }
+        }
+        Ok(())
+    }
+
+    /// In a crisis only the entity decides who takes part.
+    fn require_no_crisis(&self) -> Result<(), Refusal> {
+        if self.crisis == Crisis::Active { Err(Refusal::not_allowed("crisis handling")) } else { Ok(()) }
+    }
+
+    /// The calls that a URI names. An anonymous participant is known only by its alias.
+    fn authorize_expulsion(
+        &self,
+        node: &Node,
+        referrer: &Participant,
+        uri: &Uri,
+    ) -> Result<Vec<CallId>, Refusal> {
+        let address = node.address_of(uri).ok_or(Refusal::NotFound(None))?;
+        if address == referrer.identity.address
+            || Some(&address) == referrer.alias.as_ref()
+            || SessionId::named_by(node, uri) == Some(self.id)
+        {
+            return Ok(vec![referrer.call]);
+        }
+        if referrer.role != Role::CrisisEntity {
+            self.require_no_crisis()?;
+            if referrer.role != Role::Dispatcher
+                && (referrer.identity.address != self.initiator
+                    || self.kind.is_dispatch()
+                    || self.kind == SessionKind::Chat)
+            {
+                return Err(Refusal::not_allowed("the sender not being allowed to expel"));
+            }
+        }
+        let named: Vec<_> = self
+            .participants
+            .iter()
+            .filter(|other| other.shown().address == address)
+            .map(|other| other.call)
+            .collect();
+        if named.is_empty() { Err(Refusal::NotFound(None)) } else { Ok(named) }
+    }
+
+    fn authorize_addition(&self, node: &Node, referrer: &Participant, uri: &Uri) -> Result<(), Refusal> {
+        let address = node.address_of(uri).ok_or(Refusal::NotFound(None))?;
+        if referrer.role == Role::CrisisEntity {
+            return Ok(());
+        }
+        self.require_no_crisis()?;
+        let allowed = self.group.as_ref().is_none_or(|group| {
+            let may_add_members = !self.kind.is_dispatch() || referrer.role == Role::Dispatcher;
+            (may_add_members && group.has_member(&address))
+                || group.allows(&group.invite_others, &referrer.identity.address)
+        });
+        if allowed {
+            Ok(())
+        } else {
+            Err(Refusal::not_allowed("the sender not being allowed to add this user"))
+        }
+    }
+}

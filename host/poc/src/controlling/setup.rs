@@ -1,0 +1,323 @@
+//! An INVITE to a group or to the conference factory, up to the point where a session starts (7.2.1.3.1).
+
+use std::collections::{HashSet, VecDeque};
+use std::sync::Arc;
+
+use talkburst_policy::wit::floor_policy::Role;
+use talkburst_policy::wit::qoe_authorization::Stage;
+use talkburst_policy::wit::{admission, member_selection};
+use talkburst_sip::Uri;
+
+use super::inviting::Summons;
+use super::session::{Session, model_of};
+use super::{Caller, Controlling, SessionKind, crisis};
+use crate::decider::Decider;
+use crate::invite::Invite;
+use crate::node::Node;
+use crate::offer::Qoe;
+use crate::refusal::{Refusal, Warning};
+use crate::roles::require_profile_for_priority;
+use crate::{Address, Group, GroupKind, QoeProfile, tags, xml};
+
+/// Whom a new session invites.
+#[derive(Default)]
+pub(super) struct Guests {
+    pub members: VecDeque<Uri>,
+    /// Tried one after another, until one answers.
+    pub dispatchers: VecDeque<Uri>,
+    pub crisis_entities: VecDeque<Uri>,
+    admitted: Option<HashSet<Address>>,
+    warning: Option<Warning>,
+}
+
+impl Controlling {
+    /// 7.2.1.3.1, and for a chat group 7.2.1.5.
+    pub fn call_group(&mut self, node: &mut Node, caller: Caller, group: &Arc<Group>) -> Result<(), Refusal> {
+        let invite = &caller.invite;
+        let as_dispatcher = !group.dispatchers.is_empty() && invite.contact_claims(tags::DISPATCHER);
+        let names_members = as_dispatcher && invite.content.list.is_some();
+        let ongoing = self.by_group.get(&group.address).copied().filter(|_| !names_members);
+        if ongoing.is_none() {
+            admit_new_session(node, &caller)?;
+        }
+        require_talkburst(invite)?;
+        authorize_initiation(invite, group, ongoing.is_some() || group.kind == GroupKind::Chat)?;
+        require_group_usage(invite)?;
+        refuse_nested_focus(invite, group)?;
+        authorize_anonymity(invite, Some(group))?;
+        let role = dispatch_role(invite, group)?;
+        if let Some(id) = ongoing {
+            return self.join(node, caller, id, role, group.kind != GroupKind::Chat);
+        }
+        let kind = match group.kind {
+            _ if as_dispatcher && !names_members => SessionKind::Dispatch,
+            _ if !group.dispatchers.is_empty() => SessionKind::DispatchSubgroup,
+            GroupKind::Prearranged => SessionKind::Prearranged,
+            GroupKind::Chat => SessionKind::Chat,
+        };
+        self.start(node, caller, kind, Some(group), role)
+    }
+
+    /// 7.2.1.2: a one-to-one or ad hoc session, from a URI list.
+    pub fn call_list(&mut self, node: &mut Node, caller: Caller) -> Result<(), Refusal> {
+        admit_new_session(node, &caller)?;
+        require_talkburst(&caller.invite)?;
+        let listed = listed(node, &caller.invite);
+        let is_group = |uri: &Uri| {
+            node.address_of(uri).is_some_and(|address| node.directory.groups.contains_key(&address))
+        };
+        let kind = match &listed[..] {
+            [] if !caller.invite.crisis => {
+                return Err(Refusal::BadRequest("The URI list names nobody to invite".into()));
+            }
+            [one] if !is_group(one) => SessionKind::OneToOne,
+            _ => SessionKind::AdHoc,
+        };
+        self.start(node, caller, kind, None, Role::Member)
+    }
+
+    /// Step 10.
+    fn start(
+        &mut self,
+        node: &mut Node,
+        mut caller: Caller,
+        kind: SessionKind,
+        group: Option<&Arc<Group>>,
+        mut role: Role,
+    ) -> Result<(), Refusal> {
+        let no_floor =
+            || Refusal::NotAcceptable("The offer needs an RTP stream bound to a TBCP floor".into());
+        let model = model_of(&caller.invite.offer()?.sdp).ok_or_else(no_floor)?;
+        let required = group.and_then(|group| group.qoe).map(|profile| Qoe { profile, mandatory: true });
+        authorize_qoe(node, &mut caller, required)?;
+        let qoe =
+            if caller.invite.wps.is_some() { caller.invite.qoe } else { required.or(caller.invite.qoe) };
+        let invitation = caller.invite.invitation();
+        caller.invite.content.limit(node, &caller.decider, invitation, None)?;
+        let guests = choose_guests(node, &mut caller, kind, group.map(Arc::as_ref), &mut role)?;
+
+        let mut session =
+            Session::open(node, kind, group.cloned(), caller.invite.caller.address.clone(), model, qoe);
+        session.admitted = guests.admitted.clone();
+        let (id, invite, decider) = (session.id, caller.invite.clone(), caller.decider.clone());
+        let position = match session.add_caller(node, caller, role, guests.warning.clone()) {
+            Ok(position) => position,
+            Err(refusal) => {
+                session.release(node);
+                return Err(refusal);
+            }
+        };
+        let summons = Summons::of_invite(&invite, decider, &session.participants[position], kind);
+        self.insert(session);
+        self.with_session(node, id, |session, node| session.probe_then_invite(node, summons, guests));
+        Ok(())
+    }
+}
+
+/// Step 1.
+fn admit_new_session(node: &Node, caller: &Caller) -> Result<(), Refusal> {
+    let (invitation, situation) = (caller.invite.invitation(), admission::Situation::NewSession);
+    match caller
+        .decider
+        .ask(node, admission::Question { invitation, situation, load_percent: node.load_percent() })?
+    {
+        admission::Verdict::Admit => node.require_room(),
+        admission::Verdict::RetryAfter(seconds) => {
+            Err(Refusal::Overloaded(seconds, "There is no room for this QoE profile"))
+        }
+        admission::Verdict::Busy | admission::Verdict::Displace(_) => Err(Refusal::Busy(None)),
+    }
+}
+
+/// Step 2.
+pub(super) fn require_talkburst(invite: &Invite) -> Result<(), Refusal> {
+    if invite.wants_talkburst() { Ok(()) } else { Err(Refusal::Forbidden(Some(Warning::Routing))) }
+}
+
+/// Step 3. Someone who may only join is checked again in step 11.
+fn authorize_initiation(invite: &Invite, group: &Group, joins: bool) -> Result<(), Refusal> {
+    let has = |right| group.allows(right, &invite.caller.address);
+    let allowed = if joins {
+        has(&group.join) || (has(&group.initiate) && group.kind != GroupKind::Chat)
+    } else {
+        has(&group.initiate)
+    };
+    if allowed {
+        Ok(())
+    } else {
+        Err(Refusal::not_allowed("the caller not being allowed to call this group"))
+    }
+}
+
+/// Step 4.
+fn require_group_usage(invite: &Invite) -> Result<(), Refusal> {
+    match invite.request.uri.params().get("uriusage") {
+        Some(usage) if !usage.eq_ignore_ascii_case("group") => {
+            Err(Refusal::Forbidden(Some(Warning::ConflictingUri(invite.request.uri.to_string()))))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Step 5: another focus gets the members, to invite by itself.
+fn refuse_nested_focus(invite: &Invite, group: &Group) -> Result<(), Refusal> {
+    match group.kind {
+        _ if !invite.contact_claims(tags::FOCUS) => Ok(()),
+        GroupKind::Prearranged if group.dispatchers.is_empty() => {
+            Err(Refusal::NestedFocus(group.address.clone(), group.members().to_vec()))
+        }
+        _ => Err(Refusal::not_allowed("the caller being a focus")),
+    }
+}
+
+/// Step 6.
+pub(super) fn authorize_anonymity(invite: &Invite, group: Option<&Group>) -> Result<(), Refusal> {
+    let forbidden = invite.anonymous
+        && group.is_some_and(|group| !group.allows(&group.anonymity, &invite.caller.address));
+    if forbidden { Err(Refusal::Forbidden(Some(Warning::NoAnonymity))) } else { Ok(()) }
+}
+
+/// Step 7: a dispatcher says so in its Contact.
+pub(super) fn dispatch_role(invite: &Invite, group: &Group) -> Result<Role, Refusal> {
+    match group.dispatchers.contains(&invite.caller.address) {
+        _ if group.dispatchers.is_empty() || !invite.contact_claims(tags::DISPATCHER) => Ok(Role::Member),
+        true => Ok(Role::Dispatcher),
+        false => Err(Refusal::not_allowed("the caller not being a dispatcher of this group")),
+    }
+}
+
+/// Steps 10 b and c, and 11 d and e. `required` is the group's or the session's profile.
+pub(super) fn authorize_qoe(node: &Node, caller: &mut Caller, required: Option<Qoe>) -> Result<(), Refusal> {
+    let invite = &mut caller.invite;
+    require_profile_for_priority(invite)?;
+    let granted = caller.decider.authorize_qoe(
+        node,
+        invite.invitation(),
+        Stage::Controlling,
+        &invite.caller.address,
+        invite.asked_qoe(),
+    )?;
+    invite.grant(granted);
+    let too_low = required.is_some_and(|required| {
+        required.mandatory && granted < required.profile && granted != QoeProfile::GovernmentUse
+    });
+    if too_low { Err(Refusal::Forbidden(Some(Warning::Qoe))) } else { Ok(()) }
+}
+
+/// The URI list without the caller, and with nobody twice.
+fn listed(node: &Node, invite: &Invite) -> Vec<Uri> {
+    let mut seen = HashSet::from([invite.caller.address.clone()]);
+    let is_new = |uri: &Uri| node.address_of(uri).is_some_and(|address| seen.insert(address));
+    invite.content.recipients().iter().map(|entry| entry.uri.without_headers()).filter(is_new).collect()
+}
+
+/// Steps 10 g, h and j.
+fn choose_guests(
+    node: &Node,
+    caller: &mut Caller,
+    kind: SessionKind,
+    group: Option<&Group>,
+    role: &mut Role,
+) -> Result<Guests, Refusal> {
+    let conditions = caller.invite.content.take_conditions();
+    let (invite, decider) = (&caller.invite, &caller.decider);
+    let mut guests = Guests::default();
+    if invite.crisis {
+        guests.crisis_entities = crisis::entities(node, decider, invite.invitation(), group)?;
+        if guests.crisis_entities.front().and_then(|first| node.address_of(first)).as_ref()
+            != Some(&invite.caller.address)
+        {
+            guests.admitted = group
+                .is_none()
+                .then(|| listed(node, invite).iter().filter_map(|uri| node.address_of(uri)).collect());
+            return Ok(guests);
+        }
+        // The entity has called by itself, and wants the others.
+        *role = Role::CrisisEntity;
+        guests.crisis_entities.clear();
+    }
+    let Some(group) = group else {
+        guests.members = listed(node, invite).into();
+        guests.admitted = Some(HashSet::new());
+        return Ok(guests);
+    };
+    let places = group.max_participants.unwrap_or(node.config.max_participants).saturating_sub(1);
+    let candidates = match (kind, *role) {
+        (SessionKind::Chat, _) => return Ok(guests),
+        (SessionKind::DispatchSubgroup, Role::Member) => {
+            guests.dispatchers = dispatchers(node, decider, invite.invitation(), group)?;
+            guests.admitted = Some(HashSet::new());
+            return Ok(guests);
+        }
+        (SessionKind::DispatchSubgroup, Role::Dispatcher) => {
+            guests.admitted = Some(HashSet::new());
+            listed(node, invite)
+                .iter()
+                .filter_map(|uri| node.address_of(uri))
+                .filter(|address| group.has_member(address))
+                .collect()
+        }
+        _ => group.members().to_vec(),
+    };
+    if conditions.is_some() && !group.allows(&group.change_conditions, &invite.caller.address) {
+        return Err(Refusal::not_allowed("the caller not being allowed to change the group's conditions"));
+    }
+    let conditions = conditions
+        .map(|part| xml::decode(&part.body).map(String::from))
+        .transpose()
+        .map_err(Refusal::BadRequest)?;
+    conditions.iter().try_for_each(|text| xml::parse(text).map(drop)).map_err(Refusal::BadRequest)?;
+    let others = candidates.iter().filter(|member| **member != invite.caller.address).count();
+    let (chosen, confined) = select(node, decider, invite.invitation(), &candidates, places, conditions)?;
+    guests.warning = match chosen.len() {
+        count if count > places => Some(Warning::TooManyMembers),
+        count if count < others && confined => Some(Warning::NotAllInvited),
+        _ => None,
+    };
+    if confined {
+        guests.admitted = Some(chosen.iter().cloned().collect());
+    }
+    guests.members = chosen.iter().map(Address::uri).collect();
+    Ok(guests)
+}
+
+/// The group's dispatchers, in the order in which to try them.
+pub(super) fn dispatchers(
+    node: &Node,
+    decider: &Decider,
+    invitation: talkburst_policy::wit::types::Invitation,
+    group: &Group,
+) -> Result<VecDeque<Uri>, Refusal> {
+    Ok(select(node, decider, invitation, &group.dispatchers, 1, None)?.0.iter().map(Address::uri).collect())
+}
+
+/// Asks `member-selection`. Returns those chosen, and whether the session is confined to them.
+fn select(
+    node: &Node,
+    decider: &Decider,
+    invitation: talkburst_policy::wit::types::Invitation,
+    candidates: &[Address],
+    places: usize,
+    conditions: Option<String>,
+) -> Result<(Vec<Address>, bool), Refusal> {
+    let now = node.now.unix;
+    let describe = |address: &Address| {
+        let online = node.presences.settings(address, now).is_some_and(|settings| !settings.barred)
+            && (node.next_hop.is_some() || node.presences.bindings(address, now).next().is_some());
+        member_selection::Member {
+            address: address.to_string(),
+            reachable: online || !node.directory.users.contains_key(address),
+        }
+    };
+    let members = candidates
+        .iter()
+        .filter(|address| address.as_str() != invitation.caller.address)
+        .map(describe)
+        .collect();
+    let question = member_selection::Question { invitation, members, places: places as u32, conditions };
+    let (chosen, confined) = match decider.ask(node, question)? {
+        member_selection::Verdict::Invite(chosen) => (chosen, false),
+        member_selection::Verdict::ConfineTo(chosen) => (chosen, true),
+    };
+    Ok((chosen.iter().filter_map(|address| address.parse().ok()).collect(), confined))
+}

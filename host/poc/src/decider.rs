@@ -1,0 +1,126 @@
+//! Puts a call's questions to one generation of plugins.
+
+use std::sync::Arc;
+
+use talkburst_policy::wit::qoe_authorization::{Question, Stage, Verdict};
+use talkburst_policy::wit::types::Invitation;
+use talkburst_policy::{Ask, Chain, Facts};
+use talkburst_sip::{Headers, Request, Uri};
+
+use crate::invite::{Identity, priority_of};
+use crate::node::Node;
+use crate::offer::Qoe;
+use crate::refusal::{Refusal, Warning};
+use crate::{Address, Config, Directory, QoeProfile};
+
+#[derive(Clone)]
+pub(crate) struct Decider {
+    chain: Arc<Chain>,
+    facts: Arc<dyn Facts>,
+}
+
+struct CallFacts {
+    request: Arc<Request>,
+    group: Option<Address>,
+    directory: Arc<Directory>,
+    config: Arc<Config>,
+}
+
+impl Facts for CallFacts {
+    fn call_id(&self) -> &str {
+        self.request.headers.call_id()
+    }
+
+    fn header(&self, name: &str) -> Vec<String> {
+        self.request.headers.all(name).map(str::to_owned).collect()
+    }
+
+    fn attribute(&self, address: &str, key: &str) -> Option<String> {
+        self.directory.attribute(address, key).map(str::to_owned)
+    }
+
+    fn group(&self) -> Option<&str> {
+        self.group.as_ref().map(Address::as_str)
+    }
+
+    fn can_reach(&self, address: &str) -> bool {
+        let Ok(uri) = address.parse::<Uri>() else { return false };
+        let Some(canonical) = Address::of(&uri) else { return false };
+        let of_group =
+            self.group.as_ref().and_then(|group| self.directory.groups.get(group)?.crisis_entity.as_ref());
+        let mut configured = self.config.box_address.iter().chain(&self.config.crisis_entity).chain(of_group);
+        self.directory.users.contains_key(&canonical)
+            || configured.any(|known| *known == uri)
+            || uri
+                .socket_address()
+                .map_or(self.config.next_hop.is_some(), |host| self.config.trusts(host.ip()))
+    }
+}
+
+impl Decider {
+    pub fn new(node: &Node, request: &Arc<Request>, group: Option<&Address>) -> Self {
+        let (directory, config) = (node.directory.clone(), node.config.clone());
+        let facts = CallFacts { request: request.clone(), group: group.cloned(), directory, config };
+        Self { chain: node.plugins.chain(), facts: Arc::new(facts) }
+    }
+
+    pub fn ask<Q: Ask>(&self, node: &Node, question: Q) -> Result<Q::Verdict, Refusal> {
+        self.chain
+            .decide(question, &self.facts, node.now.unix.as_secs())
+            .map_err(|_| Refusal::not_allowed("a policy failure"))
+    }
+
+    /// 5.8: the profile that `user` is granted.
+    pub fn authorize_qoe(
+        &self,
+        node: &Node,
+        invitation: Invitation,
+        stage: Stage,
+        user: &Address,
+        asked: Qoe,
+    ) -> Result<QoeProfile, Refusal> {
+        let served = node.directory.users.get(user);
+        let question = Question {
+            invitation,
+            stage,
+            user: user.to_string(),
+            requested: asked.profile,
+            mandatory: asked.mandatory,
+            subscribed: served.map(|user| user.qoe),
+            subscribed_wps: served.and_then(|user| user.wps),
+        };
+        match self.ask(node, question)? {
+            Verdict::Grant(profile) => Ok(profile),
+            Verdict::Refuse => Err(Refusal::Forbidden(Some(Warning::Qoe))),
+        }
+    }
+}
+
+/// 5.8.2: the `wps` level of a request that carries no offer, if it has one that `sender` is granted.
+pub(crate) fn authorize_priority(
+    node: &Node,
+    request: &Arc<Request>,
+    sender: &Address,
+) -> Result<Option<u8>, Refusal> {
+    let Some(wps) = priority_of(&request.headers)? else { return Ok(None) };
+    let qoe = QoeProfile::GovernmentUse;
+    let caller = Identity::plain(sender.clone()).party(false);
+    let invitation = Invitation { caller, target: sender.to_string(), crisis: false, qoe, wps: Some(wps) };
+    let granted = Decider::new(node, request, None).authorize_qoe(
+        node,
+        invitation,
+        Stage::Priority,
+        sender,
+        Qoe::of(qoe),
+    )?;
+    Ok((granted == qoe).then_some(wps))
+}
+
+/// The Resource-Priority to pass on from a request within a call: none, unless it is authorised.
+pub(crate) fn carried_priority(node: &Node, request: &Arc<Request>, sender: Option<&Address>) -> Headers {
+    let mut headers = Headers::default();
+    if sender.is_none_or(|sender| matches!(authorize_priority(node, request, sender), Ok(Some(_)))) {
+        headers.copy(&request.headers, &["Resource-Priority"]);
+    }
+    headers
+}

@@ -1,0 +1,165 @@
+//! The users served here and the groups owned here.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+
+use talkburst_sip::Uri;
+
+use crate::{Address, BoxRule, Pattern, QoeProfile};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct User {
+    pub address: Address,
+    pub nick_name: Option<String>,
+    /// The highest profile subscribed.
+    pub qoe: QoeProfile,
+    /// The highest `wps` level assigned.
+    pub wps: Option<u8>,
+    pub network_box: bool,
+    pub network_box_rule: BoxRule,
+    pub ue_box_rule: BoxRule,
+    pub accept_from: Vec<Pattern>,
+    pub reject_from: Vec<Pattern>,
+    /// The kinds of media that may be answered automatically; `None` for all.
+    pub accept_media: Option<Vec<String>>,
+    pub reject_anonymous: bool,
+    /// May override the manual answer of anyone served here.
+    pub may_override_answer_mode: bool,
+    /// Others who may override this user's manual answer.
+    pub override_from: Vec<Pattern>,
+    /// The limit, once the user has published support for simultaneous sessions.
+    pub max_sessions: u32,
+    pub attributes: BTreeMap<String, String>,
+}
+
+impl User {
+    pub fn new(address: Address) -> Self {
+        Self {
+            address,
+            nick_name: None,
+            qoe: QoeProfile::Basic,
+            wps: None,
+            network_box: false,
+            network_box_rule: BoxRule::Allowed,
+            ue_box_rule: BoxRule::Allowed,
+            accept_from: Vec::new(),
+            reject_from: Vec::new(),
+            accept_media: None,
+            reject_anonymous: false,
+            may_override_answer_mode: false,
+            override_from: Vec::new(),
+            max_sessions: 4,
+            attributes: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum GroupKind {
+    /// A call invites the members.
+    Prearranged,
+    /// Each member joins by itself.
+    Chat,
+}
+
+/// Who has one right in a group.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Allowed {
+    pub members: bool,
+    pub others: Vec<Pattern>,
+}
+
+impl Allowed {
+    pub fn members(members: bool) -> Self {
+        Self { members, others: Vec::new() }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Group {
+    pub address: Address,
+    pub name: Option<String>,
+    pub kind: GroupKind,
+    members: Vec<Address>,
+    member_set: HashSet<Address>,
+    /// Any entry makes this a dispatch group.
+    pub dispatchers: Vec<Address>,
+    pub initiate: Allowed,
+    pub join: Allowed,
+    pub anonymity: Allowed,
+    pub conference_state: Allowed,
+    /// May add people who are not members.
+    pub invite_others: Allowed,
+    pub change_conditions: Allowed,
+    pub max_participants: Option<usize>,
+    pub qoe: Option<QoeProfile>,
+    pub crisis_entity: Option<Uri>,
+    /// The session ends when the one who started it leaves.
+    pub ends_with_initiator: bool,
+    pub attributes: BTreeMap<String, String>,
+}
+
+impl Group {
+    /// A group whose members may start it, join it and see who is in it.
+    pub fn new(address: Address, kind: GroupKind, mut members: Vec<Address>) -> Self {
+        let mut member_set = HashSet::new();
+        members.retain(|member| member_set.insert(member.clone()));
+        Self {
+            address,
+            name: None,
+            kind,
+            members,
+            member_set,
+            dispatchers: Vec::new(),
+            initiate: Allowed::members(true),
+            join: Allowed::members(true),
+            anonymity: Allowed::default(),
+            conference_state: Allowed::members(true),
+            invite_others: Allowed::default(),
+            change_conditions: Allowed::default(),
+            max_participants: None,
+            qoe: None,
+            crisis_entity: None,
+            ends_with_initiator: false,
+            attributes: BTreeMap::new(),
+        }
+    }
+
+    pub fn members(&self) -> &[Address] {
+        &self.members
+    }
+
+    /// Dispatchers count as members, whether or not they are listed twice.
+    pub fn has_member(&self, address: &Address) -> bool {
+        self.member_set.contains(address) || self.dispatchers.contains(address)
+    }
+
+    pub fn allows(&self, right: &Allowed, address: &Address) -> bool {
+        (right.members && self.has_member(address)) || Pattern::any(&right.others, address)
+    }
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Directory {
+    pub users: HashMap<Address, Arc<User>>,
+    pub groups: HashMap<Address, Arc<Group>>,
+}
+
+impl Directory {
+    pub fn add_user(&mut self, user: User) {
+        self.users.insert(user.address.clone(), Arc::new(user));
+    }
+
+    pub fn add_group(&mut self, group: Group) {
+        self.groups.insert(group.address.clone(), Arc::new(group));
+    }
+
+    pub fn attribute(&self, address: &str, key: &str) -> Option<&str> {
+        let of = |address: &str| {
+            let of_user = self.users.get(address).map(|user| &user.attributes);
+            of_user.or_else(|| self.groups.get(address).map(|group| &group.attributes))
+        };
+        let attributes = of(address).or_else(|| of(address.parse::<Address>().ok()?.as_str()))?;
+        attributes.get(key).map(String::as_str)
+    }
+}

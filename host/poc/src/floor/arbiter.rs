@@ -1,0 +1,302 @@
+//! The state of one floor. It sees messages and sequence numbers, never sockets.
+
+use std::collections::{HashMap, VecDeque};
+use std::time::{Duration, Instant};
+
+use super::tbcp::{Tbcp, UNKNOWN_SSRC, deny, revoke};
+use super::{FloorTimers, LISTEN_ONLY, NORMAL, PRE_EMPTIVE, Talker};
+use crate::media::SeatId;
+
+/// How long the packet that a Release names is waited for. The floor is not kept for one that was lost.
+const LAST_PACKET_WAIT: Duration = Duration::from_millis(500);
+
+#[derive(Debug, PartialEq)]
+pub(crate) enum Signal {
+    To(SeatId, Tbcp),
+    /// To everyone but this seat.
+    ToOthers(Option<SeatId>, Tbcp),
+    /// The floor has a new holder, or none.
+    Holder(Option<SeatId>),
+}
+
+struct Member {
+    talker: Talker,
+    ssrc: u32,
+    /// Requests are denied until then.
+    barred_until: Option<Instant>,
+    /// Stray media gets no Revoke until then.
+    quiet_until: Option<Instant>,
+}
+
+struct Burst {
+    seat: SeatId,
+    priority: u8,
+    /// When the floor is freed if nothing more comes.
+    lapses: Instant,
+    talk_ends: Option<Instant>,
+    /// The next repeat of Revoke, and the end of the grace.
+    revoked: Option<(Instant, Instant)>,
+    newest: Option<u16>,
+    /// The packet that a Release named, and that has not come yet.
+    awaited: Option<u16>,
+}
+
+pub(crate) struct Arbiter {
+    timers: FloorTimers,
+    members: HashMap<SeatId, Member>,
+    burst: Option<Burst>,
+    /// By priority, then by arrival.
+    queue: Vec<(SeatId, u8)>,
+    pub signals: VecDeque<Signal>,
+}
+
+/// Sequence numbers wrap (RFC 3550 A.1).
+fn reaches(sequence: u16, target: u16) -> bool {
+    sequence.wrapping_sub(target) < 0x8000
+}
+
+impl Arbiter {
+    pub fn new(timers: FloorTimers) -> Self {
+        Self { timers, members: HashMap::new(), burst: None, queue: Vec::new(), signals: VecDeque::new() }
+    }
+
+    pub fn holder(&self) -> Option<SeatId> {
+        self.burst.as_ref().map(|burst| burst.seat)
+    }
+
+    pub fn knows(&self, seat: SeatId) -> bool {
+        self.members.contains_key(&seat)
+    }
+
+    /// Adds a participant. One that `opens` the session has asked for the floor by its INVITE.
+    pub fn join(&mut self, seat: SeatId, talker: Talker, opens: bool, now: Instant) {
+        let priority = talker.usual_priority.min(talker.highest_priority);
+        self.members
+            .insert(seat, Member { talker, ssrc: UNKNOWN_SSRC, barred_until: None, quiet_until: None });
+        if opens && self.burst.is_none() && priority > LISTEN_ONLY {
+            self.grant(seat, priority, now);
+        } else {
+            self.tell_state(seat);
+        }
+    }
+
+    pub fn change_rights(&mut self, seat: SeatId, talker: Talker, now: Instant) {
+        let highest = talker.highest_priority;
+        self.members.entry(seat).and_modify(|member| member.talker = talker);
+        self.queue.retain(|(queued, priority)| *queued != seat || *priority <= highest);
+        if let Some(burst) = self.burst.as_mut().filter(|burst| burst.seat == seat) {
+            burst.priority = burst.priority.min(highest);
+            if highest == LISTEN_ONLY {
+                self.take_away(revoke::NO_PERMISSION, now);
+            }
+        }
+    }
+
+    /// A holder who is left alone loses the floor, unless others are `expected`.
+    pub fn leave(&mut self, seat: SeatId, expected: bool, now: Instant) {
+        self.members.remove(&seat);
+        self.queue.retain(|(queued, _)| *queued != seat);
+        if self.holder() == Some(seat) {
+            self.free(now);
+        } else if self.members.len() == 1 && !expected {
+            self.take_away(revoke::ONLY_PARTICIPANT, now);
+        }
+    }
+
+    pub fn on_message(&mut self, seat: SeatId, ssrc: u32, message: &Tbcp, now: Instant) {
+        self.members.entry(seat).and_modify(|member| member.ssrc = ssrc);
+        match *message {
+            Tbcp::Request { priority, .. } => self.request(seat, priority, now),
+            Tbcp::Release { last } => self.release(seat, last, now),
+            Tbcp::QueueQuery => self.tell_position(seat),
+            _ => {}
+        }
+    }
+
+    /// Whether a packet may be relayed. `sequence` is given for the stream that Release counts.
+    pub fn on_media(&mut self, seat: SeatId, sequence: Option<u16>, now: Instant) -> bool {
+        let Some(burst) = self.burst.as_mut().filter(|burst| burst.seat == seat) else {
+            if let Some(member) = self.members.get_mut(&seat).filter(|member| member.quiet_until <= Some(now))
+            {
+                member.quiet_until = Some(now + self.timers.revoke_repeat);
+                self.signals.push_back(Signal::To(
+                    seat,
+                    Tbcp::Revoke { reason: revoke::NO_PERMISSION, retry_seconds: 0 },
+                ));
+            }
+            return false;
+        };
+        burst.newest =
+            sequence.filter(|new| burst.newest.is_none_or(|old| reaches(*new, old))).or(burst.newest);
+        match (burst.awaited, sequence) {
+            (Some(awaited), Some(sequence)) if reaches(sequence, awaited) => self.free(now),
+            (Some(_), _) => {}
+            (None, _) => burst.lapses = now + self.timers.end_of_media,
+        }
+        true
+    }
+
+    /// Keeps the floor with its holder while its words wait in a buffer.
+    pub fn keep_alive(&mut self, now: Instant) {
+        self.burst.iter_mut().for_each(|burst| burst.lapses = now + self.timers.end_of_media);
+    }
+
+    fn request(&mut self, seat: SeatId, asked: Option<u8>, now: Instant) {
+        let Some(member) = self.members.get(&seat) else { return };
+        let talker = &member.talker;
+        let priority = asked
+            .filter(|asked| *asked >= NORMAL)
+            .unwrap_or(talker.usual_priority)
+            .min(talker.highest_priority);
+        let (queues, barred) = (talker.queues, member.barred_until > Some(now));
+        match &mut self.burst {
+            _ if priority == LISTEN_ONLY => self.deny(seat, deny::LISTEN_ONLY, "Listen only"),
+            _ if barred => self.deny(seat, deny::RETRY_LATER, "Wait before talking again"),
+            // Its Granted was lost, or it presses again at once. The talk time runs on.
+            Some(burst) if burst.seat == seat => {
+                (burst.awaited, burst.lapses) = (None, now + self.timers.end_of_media);
+                self.tell_granted(now);
+            }
+            _ if self.members.len() == 1 => {
+                self.deny(seat, deny::ONLY_PARTICIPANT, "Nobody else is in the session")
+            }
+            None => self.grant(seat, priority, now),
+            // No grace here: whoever pre-empts must be heard at once.
+            Some(burst) if priority == PRE_EMPTIVE && burst.priority < PRE_EMPTIVE => {
+                self.signals.push_back(Signal::To(
+                    burst.seat,
+                    Tbcp::Revoke { reason: revoke::PRE_EMPTED, retry_seconds: 0 },
+                ));
+                self.end_burst(now);
+                self.grant(seat, priority, now);
+            }
+            Some(_) if queues => self.enqueue(seat, priority),
+            Some(_) => self.deny(seat, deny::FLOOR_HELD, "Someone else is talking"),
+        }
+    }
+
+    fn enqueue(&mut self, seat: SeatId, priority: u8) {
+        if !self.queue.contains(&(seat, priority)) {
+            self.queue.retain(|(queued, _)| *queued != seat);
+            self.queue.insert(self.queue.partition_point(|(_, ahead)| *ahead >= priority), (seat, priority));
+        }
+        self.tell_position(seat);
+    }
+
+    fn release(&mut self, seat: SeatId, last: Option<u16>, now: Instant) {
+        let Some(burst) = self.burst.as_mut().filter(|burst| burst.seat == seat) else {
+            // It gives up its place, or the answer to its first Release was lost.
+            self.queue.retain(|(queued, _)| *queued != seat);
+            return self.tell_state(seat);
+        };
+        match last.filter(|last| burst.newest.is_none_or(|newest| !reaches(newest, *last))) {
+            Some(last) => {
+                (burst.awaited, burst.lapses) = (Some(last), burst.lapses.min(now + LAST_PACKET_WAIT))
+            }
+            None => self.free(now),
+        }
+    }
+
+    fn grant(&mut self, seat: SeatId, priority: u8, now: Instant) {
+        self.queue.retain(|(queued, _)| *queued != seat);
+        let seconds = self.members.get(&seat).and_then(|member| member.talker.talk_seconds);
+        self.burst = Some(Burst {
+            seat,
+            priority,
+            lapses: now + self.timers.end_of_media,
+            talk_ends: seconds.map(|seconds| now + Duration::from_secs(seconds.into())),
+            revoked: None,
+            newest: None,
+            awaited: None,
+        });
+        self.tell_granted(now);
+        self.signals.extend([Signal::ToOthers(Some(seat), self.state()), Signal::Holder(Some(seat))]);
+    }
+
+    fn take_away(&mut self, reason: u16, now: Instant) {
+        if let Some(seat) = self.holder() {
+            self.signals.push_back(Signal::To(seat, Tbcp::Revoke { reason, retry_seconds: 0 }));
+            self.free(now);
+        }
+    }
+
+    fn end_burst(&mut self, now: Instant) {
+        let Some(burst) = self.burst.take() else { return };
+        if let Some(member) = self.members.get_mut(&burst.seat) {
+            // Its last packets may still be on their way, and deserve no Revoke.
+            member.quiet_until = Some(now + self.timers.revoke_repeat);
+            member.barred_until = burst.revoked.map(|_| now + self.timers.retry_after);
+        }
+    }
+
+    /// Ends the burst, and serves the head of the queue.
+    fn free(&mut self, now: Instant) {
+        self.end_burst(now);
+        match self.queue.first() {
+            Some(&(seat, priority)) if self.members.len() > 1 => self.grant(seat, priority, now),
+            _ => {
+                self.queue.clear();
+                self.signals.extend([Signal::ToOthers(None, Tbcp::Idle), Signal::Holder(None)]);
+            }
+        }
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        let burst = self.burst.as_ref()?;
+        let revoke = burst.revoked.map(|(repeat, grace_ends)| repeat.min(grace_ends)).or(burst.talk_ends);
+        Some(revoke.map_or(burst.lapses, |revoke| revoke.min(burst.lapses)))
+    }
+
+    pub fn on_timeout(&mut self, now: Instant) {
+        let Some(burst) = &mut self.burst else { return };
+        let grace_ends = burst.revoked.map_or(now + self.timers.grace, |(_, grace_ends)| grace_ends);
+        if burst.revoked.map(|(repeat, _)| repeat).or(burst.talk_ends).is_some_and(|due| due <= now) {
+            burst.revoked = Some((now + self.timers.revoke_repeat, grace_ends));
+            if grace_ends > now || self.timers.grace.is_zero() {
+                let retry_seconds = self.timers.retry_after.as_secs().try_into().unwrap_or(u16::MAX);
+                self.signals.push_back(Signal::To(
+                    burst.seat,
+                    Tbcp::Revoke { reason: revoke::TOO_LONG, retry_seconds },
+                ));
+            }
+        }
+        if burst.lapses <= now || (burst.revoked.is_some() && grace_ends <= now) {
+            self.free(now);
+        }
+    }
+
+    fn participants(&self) -> Option<u16> {
+        Some(self.members.len().try_into().unwrap_or(u16::MAX))
+    }
+
+    /// Taken or Idle.
+    fn state(&self) -> Tbcp {
+        let Some(Member { talker, ssrc, .. }) = self.holder().and_then(|seat| self.members.get(&seat)) else {
+            return Tbcp::Idle;
+        };
+        let (uri, nick_name) = (talker.uri.clone(), talker.nick_name.clone());
+        Tbcp::Taken { ssrc: *ssrc, uri, nick_name, participants: self.participants(), wants_ack: false }
+    }
+
+    fn tell_state(&mut self, seat: SeatId) {
+        self.signals.push_back(Signal::To(seat, self.state()));
+    }
+
+    fn tell_granted(&mut self, now: Instant) {
+        let Some(burst) = &self.burst else { return };
+        let seconds =
+            burst.talk_ends.map(|ends| ends.saturating_duration_since(now).as_millis().div_ceil(1000) as u16);
+        self.signals
+            .push_back(Signal::To(burst.seat, Tbcp::Granted { seconds, participants: self.participants() }));
+    }
+
+    fn tell_position(&mut self, seat: SeatId) {
+        let place = (1..=u16::MAX).zip(&self.queue).find(|(_, (queued, _))| *queued == seat);
+        let (position, priority) = place.map_or((0, 0), |(position, (_, priority))| (position, *priority));
+        self.signals.push_back(Signal::To(seat, Tbcp::QueueStatus { priority, position }));
+    }
+
+    fn deny(&mut self, seat: SeatId, reason: u8, phrase: &str) {
+        self.signals.push_back(Signal::To(seat, Tbcp::Deny { reason, phrase: phrase.to_owned() }));
+    }
+}

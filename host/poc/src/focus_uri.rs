@@ -1,0 +1,46 @@
+//! The URI of ours that a client is given in place of a remote session's identity (7.3.2.1 step 8).
+//!
+//! It holds the original, so that it still resolves after the client has left, as rejoining needs.
+
+use sha2::{Digest, Sha256};
+use talkburst_sip::{Flow, Uri, escape, unescape};
+
+use crate::node::Node;
+
+const PREFIX: &str = "focus-";
+
+fn signature(node: &Node, focus: &str) -> String {
+    hex::encode(&Sha256::new().chain_update(focus).chain_update(&node.secret).finalize()[..8])
+}
+
+/// Keeps the focus's URI parameters, such as the session type.
+pub(crate) fn for_client(node: &Node, focus: &Uri, flow: Option<Flow>) -> Uri {
+    let user = if node.sip.is_own(focus) {
+        focus.user().unwrap_or_default().to_owned()
+    } else {
+        let original = focus.transport().map_or_else(
+            || focus.bare(),
+            |transport| focus.bare().with_param(&format!("transport={transport}")),
+        );
+        format!(
+            "{PREFIX}{}-{}",
+            signature(node, original.as_str()),
+            escape(original.as_str()).replace(':', "%3A")
+        )
+    };
+    with_params_of(node.sip.own_uri(&user, flow), focus)
+}
+
+/// The remote identity that a URI stands for, and the way to it.
+pub(crate) fn resolve(node: &Node, uri: &Uri) -> Option<(Uri, Option<Flow>)> {
+    let (signed, escaped) = uri.user()?.strip_prefix(PREFIX)?.split_once('-')?;
+    let original = unescape(escaped);
+    let focus: Uri = original.parse().ok().filter(|_| signed == signature(node, &original))?;
+    let flow = node.route(&focus, focus.socket_address().is_some_and(|host| node.config.trusts(host.ip())));
+    Some((with_params_of(focus, uri), flow))
+}
+
+fn with_params_of(uri: Uri, other: &Uri) -> Uri {
+    let kept = other.params().without(&["transport", "maddr", "ttl", "lr", "gr", "ob"]);
+    talkburst_sip::Params(&kept).written().fold(uri, |uri, param| uri.with_param(param))
+}

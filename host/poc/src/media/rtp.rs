@@ -1,0 +1,47 @@
+//! The RTP header (RFC 3550 5.1).
+
+use bytes::{Buf, BufMut};
+
+pub const HEADER_BYTES: usize = 12;
+pub const FIRST_DYNAMIC_TYPE: u8 = 96;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Header {
+    pub marker: bool,
+    pub payload_type: u8,
+    pub sequence: u16,
+    pub timestamp: u32,
+    pub ssrc: u32,
+}
+
+impl Header {
+    /// The header and the payload. `None` for anything else, such as RTCP, STUN or an empty keep-alive.
+    pub fn read(packet: &[u8]) -> Option<(Self, &[u8])> {
+        let (mut fixed, rest) = packet.split_at_checked(HEADER_BYTES)?;
+        let (flags, kind) = (fixed.get_u8(), fixed.get_u8());
+        if flags >> 6 != 2 || (192..224).contains(&kind) {
+            return None;
+        }
+        let mut payload = rest.get(usize::from(flags & 0x0f) * 4..)?;
+        if flags & 0x10 != 0 {
+            let words = payload.get(2..)?.try_get_u16().ok()?;
+            payload = payload.get(4 + usize::from(words) * 4..)?;
+        }
+        if flags & 0x20 != 0 {
+            payload = &payload[..payload.len().checked_sub((*payload.last()?).into())?];
+        }
+        let (sequence, timestamp, ssrc) = (fixed.get_u16(), fixed.get_u32(), fixed.get_u32());
+        let header = Self { marker: kind & 0x80 != 0, payload_type: kind & 0x7f, sequence, timestamp, ssrc };
+        (!payload.is_empty()).then_some((header, payload))
+    }
+
+    pub fn write(&self, payload: &[u8]) -> Vec<u8> {
+        let mut packet = Vec::with_capacity(HEADER_BYTES + payload.len());
+        packet.extend([0x80, u8::from(self.marker) << 7 | self.payload_type]);
+        packet.put_u16(self.sequence);
+        packet.put_u32(self.timestamp);
+        packet.put_u32(self.ssrc);
+        packet.extend(payload);
+        packet
+    }
+}

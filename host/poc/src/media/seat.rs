@@ -1,0 +1,128 @@
+//! One peer's streams, and whose packets count as that peer's.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use super::{Outlet, SeatId, rtp};
+
+/// The far end of one flow of packets.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Peer {
+    signalled: SocketAddr,
+    /// Where the peer's SIP came from.
+    heard_from: IpAddr,
+    latched: Option<SocketAddr>,
+}
+
+impl Peer {
+    pub fn new(signalled: SocketAddr, heard_from: IpAddr, latched: Option<SocketAddr>) -> Self {
+        Self { signalled, heard_from, latched }
+    }
+
+    /// `None` while the stream is on hold in the old way, with 0.0.0.0.
+    pub(super) fn address(&self) -> Option<SocketAddr> {
+        self.latched.or(Some(self.signalled)).filter(|_| !self.signalled.ip().is_unspecified())
+    }
+
+    /// Whether a packet is this peer's; `Some(true)` if it shows the peer to be somewhere new.
+    ///
+    /// The signalled address always counts. Otherwise the first packet from the peer's host fixes the
+    /// port, since NAT changes it. A private address that a trusted proxy passed on says nothing of
+    /// the host, so there the first packet fixes both.
+    pub(super) fn admit(&mut self, from: SocketAddr) -> Option<bool> {
+        if self.latched == Some(from) {
+            return Some(false);
+        }
+        let is_private =
+            matches!(self.signalled.ip(), IpAddr::V4(ip) if ip.is_private() || ip.octets()[0] == 100);
+        let hidden = is_private && self.signalled.ip() != self.heard_from;
+        let plausible = hidden || [self.signalled.ip(), self.heard_from].contains(&from.ip());
+        (from == self.signalled || (plausible && self.latched.is_none())).then(|| {
+            self.latched = Some(from);
+            from != self.signalled
+        })
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stream {
+    pub slot: usize,
+    /// Our even port.
+    pub port: u16,
+    pub rtp: Peer,
+    pub rtcp: Peer,
+    /// Set on the stream whose RTCP port also carries TBCP.
+    pub floor: Option<Peer>,
+    pub sends: bool,
+    pub receives: bool,
+    /// The peer's number for the stream's one codec.
+    pub payload_type: Option<u8>,
+}
+
+impl Stream {
+    pub(super) fn send_rtp(&self, packet: &mut [u8], out: &mut impl Outlet) {
+        let Some(to) = self.rtp.address().filter(|_| self.receives) else { return };
+        let original = packet[1];
+        // Each peer numbers dynamic codecs in its own way.
+        if let Some(own) = self.payload_type.filter(|_| original & 0x7f >= rtp::FIRST_DYNAMIC_TYPE) {
+            packet[1] = original & 0x80 | own;
+        }
+        out.send(self.port, to, packet);
+        packet[1] = original;
+    }
+
+    pub(super) fn send_control(&self, peer: Option<&Peer>, packet: &[u8], out: &mut impl Outlet) {
+        if let Some(to) = peer.and_then(Peer::address) {
+            out.send(self.port + 1, to, packet);
+        }
+    }
+}
+
+/// A peer's streams, speech first.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Wire(pub Vec<Stream>);
+
+/// A Connect or Disconnect that waits for its Ack.
+pub(super) struct Announcement {
+    pub subtype: u8,
+    pub packet: Vec<u8>,
+    pub repeats_left: u8,
+    pub due: Instant,
+}
+
+pub(super) struct Seat {
+    pub id: SeatId,
+    pub wire: Wire,
+    pub in_fleet: bool,
+    pub announcement: Option<Announcement>,
+}
+
+impl Seat {
+    pub fn stream(&self, slot: usize) -> Option<&Stream> {
+        self.wire.0.iter().find(|stream| stream.slot == slot)
+    }
+
+    pub fn send_tbcp(&self, packet: &[u8], out: &mut impl Outlet) {
+        if let Some(stream) = self.wire.0.iter().find(|stream| stream.floor.is_some()) {
+            stream.send_control(stream.floor.as_ref(), packet, out);
+        }
+    }
+
+    /// Takes new ends. What was learnt of an end that has not moved is kept.
+    pub fn rewire(&mut self, mut wire: Wire) {
+        for new in &mut wire.0 {
+            let Some(old) = self.wire.0.iter().find(|old| old.port == new.port) else { continue };
+            let ends = [
+                (Some(&mut new.rtp), Some(old.rtp)),
+                (Some(&mut new.rtcp), Some(old.rtcp)),
+                (new.floor.as_mut(), old.floor),
+            ];
+            for (new, old) in ends.into_iter().filter_map(|(new, old)| new.zip(old)) {
+                if (new.signalled, new.heard_from) == (old.signalled, old.heard_from) {
+                    *new = old;
+                }
+            }
+        }
+        self.wire = wire;
+    }
+}

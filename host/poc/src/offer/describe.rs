@@ -1,0 +1,170 @@
+//! Writes the SDP that puts our ports in place of a peer's.
+
+use std::net::IpAddr;
+
+use talkburst_sip::sdp::{Attributes, Media, Sdp};
+
+use super::{FloorParams, Pick, Plan, Qoe};
+use crate::media::Ports;
+
+/// Attributes about the peer's own transport, which ends here. `upcc` is an optimisation that we lack.
+const NOT_RELAYED: [&str; 13] = [
+    "rtcp",
+    "rtcp-mux",
+    "candidate",
+    "remote-candidates",
+    "end-of-candidates",
+    "ice-ufrag",
+    "ice-pwd",
+    "ice-lite",
+    "ice-options",
+    "group",
+    "upcc",
+    "label",
+    "floorid",
+];
+
+/// Our side of one call's SDP exchanges.
+#[derive(Clone, Debug)]
+pub(crate) struct Describer {
+    address: IpAddr,
+    origin: (u64, u64),
+    pub ports: Ports,
+}
+
+fn relayed(attributes: &Attributes, format: Option<&str>) -> Attributes {
+    let mut kept = Attributes::default();
+    for (name, value) in attributes.iter() {
+        let is = |names: &[&str]| names.iter().any(|known| known.eq_ignore_ascii_case(name));
+        let about = value.split_ascii_whitespace().next();
+        let of_other_format = format.is_some() && is(&["rtpmap", "fmtp", "rtcp-fb"]) && about != format;
+        // In a session the streams come from many sources.
+        let names_source = format.is_some() && is(&["ssrc", "ssrc-group"]);
+        if !(is(&NOT_RELAYED) || of_other_format || names_source) {
+            kept.push(name, value);
+        }
+    }
+    kept
+}
+
+impl Describer {
+    pub fn new(address: IpAddr, session_id: u64) -> Self {
+        Self { address, origin: (session_id, 0), ports: Ports::default() }
+    }
+
+    /// `model` with our address and ports on the planned lines, and the other lines rejected.
+    ///
+    /// `content` gives the line whose formats and attributes a planned stream takes, and `floor` a floor
+    /// line's parameters.
+    pub fn describe(
+        &mut self,
+        model: &Sdp,
+        plan: &Plan,
+        content: impl Fn(&Pick) -> Media,
+        floor: impl Fn(&Pick) -> FloorParams,
+    ) -> Sdp {
+        let mut media: Vec<_> = model.media.iter().map(Media::rejected).collect();
+        for pick in &plan.0 {
+            let Some(port) = self.ports.get(pick.slot) else { continue };
+            let mut line = content(pick);
+            line.attributes = relayed(&line.attributes, pick.format.as_deref());
+            line.formats = pick.format.clone().map_or(line.formats, |format| vec![format]);
+            media[pick.line] = Media { port: port.number, address: None, ..line };
+            if let Some(floor_line) = pick.floor.filter(|_| plan.carries_floor(pick)) {
+                media[floor_line].port = port.number + 1;
+                floor(pick).write(&mut media[floor_line]);
+            }
+        }
+        bind(&mut media, model, plan);
+        self.origin.1 += 1;
+        Sdp { origin: self.origin, address: Some(self.address), attributes: Attributes::default(), media }
+    }
+
+    /// Passes on an offer (7.3.2.1a).
+    pub fn offer(&mut self, offer: &Sdp, plan: &Plan, qoe: Option<Qoe>) -> Sdp {
+        let floor =
+            |pick: &Pick| pick.floor.map(|line| FloorParams::read(&offer.media[line])).unwrap_or_default();
+        let mut sdp = self.describe(offer, plan, |pick| with_direction(offer, pick.line, false), floor);
+        Qoe::write(qoe, &mut sdp);
+        sdp
+    }
+
+    /// Answers an offer ourselves (7.2.1.1a, 7.3.2.1c). `floor` is the most that we allow.
+    pub fn answer(&mut self, offer: &Sdp, plan: &Plan, floor: FloorParams, qoe: Option<Qoe>) -> Sdp {
+        let mut sdp = self.describe(
+            offer,
+            plan,
+            |pick| with_direction(offer, pick.line, true),
+            |_| floor.within(plan.floor_params(offer)),
+        );
+        Qoe::write(qoe, &mut sdp);
+        sdp
+    }
+
+    /// Passes on an answer (7.3.2.1b). The plans are those of `Plan::answered`.
+    pub fn pass_answer(&mut self, (offer, offered): (&Sdp, &Plan), (answer, accepted): (&Sdp, &Plan)) -> Sdp {
+        let theirs = |own: &Pick| accepted.0.iter().find(|other| other.slot == own.slot);
+        let content = |own: &Pick| {
+            theirs(own).map(|other| with_direction(answer, other.line, false)).unwrap_or_default()
+        };
+        let params = |sdp: &Sdp, line: Option<usize>| {
+            line.map(|line| FloorParams::read(&sdp.media[line])).unwrap_or_default()
+        };
+        let floor = |own: &Pick| {
+            params(answer, theirs(own).and_then(|other| other.floor)).within(params(offer, own.floor))
+        };
+        let mut sdp = self.describe(offer, offered, content, floor);
+        Qoe::write(Qoe::read(answer), &mut sdp);
+        sdp
+    }
+}
+
+/// A line with its direction on it, wherever the SDP gave that.
+fn with_direction(sdp: &Sdp, line: usize, reversed: bool) -> Media {
+    let mut media = sdp.media[line].clone();
+    let direction = sdp.direction_of(&media);
+    media.attributes.set_direction(if reversed { direction.reversed() } else { direction });
+    media
+}
+
+/// Labels the bound streams and lists them on their floor lines, unless there is only speech.
+fn bind(media: &mut [Media], model: &Sdp, plan: &Plan) {
+    if matches!(&plan.0[..], [only] if model.media[only.line].kind == "audio") {
+        return;
+    }
+    let label = |pick: &Pick| {
+        model.media[pick.line]
+            .attributes
+            .get("label")
+            .map_or_else(|| format!("s{}", pick.line), str::to_owned)
+    };
+    for pick in plan.0.iter().filter(|pick| pick.floor.is_some()) {
+        media[pick.line].attributes.push("label", label(pick));
+    }
+    for (id, carrier) in plan.0.iter().filter(|pick| plan.carries_floor(pick)).enumerate() {
+        let Some(line) = carrier.floor else { continue };
+        let labels: Vec<_> = plan.0.iter().filter(|pick| pick.floor == carrier.floor).map(label).collect();
+        let given = model.media[line]
+            .attributes
+            .get("floorid")
+            .and_then(|value| value.split_ascii_whitespace().next());
+        let id = given.map_or_else(|| id.to_string(), str::to_owned);
+        media[line].attributes.push("floorid", format_args!("{id} mstrm:{}", labels.join(" ")));
+    }
+}
+
+/// 7.3.2a: an offer as a PoC 1 client understands it, with speech and its floor alone.
+pub(crate) fn speech_only(offer: &mut Sdp) {
+    let plan = Plan::of(offer);
+    let speech = plan.0.first().filter(|pick| offer.media[pick.line].kind == "audio");
+    let kept = [speech.map(|pick| pick.line), speech.and_then(|pick| pick.floor)];
+    for (line, media) in offer.media.iter_mut().enumerate() {
+        if !kept.contains(&Some(line)) {
+            *media = media.rejected();
+        } else if kept[1] == Some(line) {
+            FloorParams::read(media).with("multimedia", None).write(media);
+        }
+        ["label", "floorid"].iter().for_each(|name| media.attributes.remove(name));
+    }
+    Qoe::write(None, offer);
+}

@@ -1,0 +1,74 @@
+//! SDP offers and answers (7.3.2.1a to c): which streams are relayed, and how each side is told.
+
+mod codec;
+mod describe;
+mod floor_params;
+mod plan;
+mod qoe;
+
+use std::net::{IpAddr, SocketAddr};
+
+pub use codec::Codec;
+pub(crate) use describe::{Describer, speech_only};
+pub use floor_params::FloorParams;
+pub use plan::{Pick, Plan};
+pub use qoe::{Qoe, profile_name, profile_named};
+use talkburst_sip::sdp::{Media, Sdp};
+
+use crate::media::{Peer, Ports, Stream, Wire};
+
+/// A peer's SDP, and the address that its signalling came from.
+#[derive(Clone, Debug)]
+pub struct Heard {
+    pub sdp: Sdp,
+    pub from: IpAddr,
+}
+
+impl Heard {
+    /// Replaces each media address that is `doubted`, or is a host name, by the signalling address.
+    pub(crate) fn confine(&mut self, doubted: impl Fn(IpAddr) -> bool) {
+        let session = self.sdp.address;
+        for media in &mut self.sdp.media {
+            let address = media.address.or(session);
+            // 0.0.0.0 is the old way to put a stream on hold.
+            if address.is_none_or(|address| !address.is_unspecified() && doubted(address)) {
+                media.address = Some(self.from);
+            }
+            let rtcp = Sdp::rtcp_of(
+                media,
+                SocketAddr::new(media.address.or(session).unwrap_or(self.from), media.port),
+            );
+            if rtcp.ip() != self.from && doubted(rtcp.ip()) && media.attributes.get("rtcp").is_some() {
+                media.attributes.remove("rtcp");
+                media.attributes.push("rtcp", rtcp.port());
+            }
+        }
+    }
+
+    /// Where the peer wants the packets of one line.
+    pub fn address(&self, media: &Media) -> SocketAddr {
+        SocketAddr::new(self.sdp.address_of(media).unwrap_or(self.from), media.port)
+    }
+
+    /// The peer's end of each planned stream, joined to our ports.
+    pub(crate) fn wire(&self, plan: &Plan, ports: &Ports) -> Wire {
+        let stream = |pick: &Pick| {
+            let (port, media) = (ports.get(pick.slot)?, self.sdp.media.get(pick.line)?);
+            let (rtp, direction) = (self.address(media), self.sdp.direction_of(media));
+            let floor =
+                pick.floor.filter(|_| plan.carries_floor(pick)).and_then(|line| self.sdp.media.get(line));
+            let peer = |address, latched| Peer::new(address, self.from, latched);
+            Some(Stream {
+                slot: pick.slot,
+                port: port.number,
+                rtp: peer(rtp, port.latched[0]),
+                rtcp: peer(Sdp::rtcp_of(media, rtp), None),
+                floor: floor.map(|floor| peer(self.address(floor), port.latched[1])),
+                sends: direction.sends,
+                receives: direction.receives,
+                payload_type: pick.format.as_ref().and_then(|format| format.parse().ok()),
+            })
+        };
+        Wire(plan.0.iter().filter_map(stream).collect())
+    }
+}

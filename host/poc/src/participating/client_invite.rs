@@ -1,0 +1,210 @@
+//! The headers of what we send on behalf of a served user's invitation (7.3.2.1).
+
+use talkburst_sip::{
+    Flow, Headers, Method, NameAddr, Part, Request, Response, Uri, preferences, read_parts, sdp::Sdp,
+};
+
+use super::leg::Leg;
+use super::relay::{Relay, Side};
+use super::terminating::{Terminating, Way};
+use crate::content::sdp_part;
+use crate::invite::{Identity, contact_claims, wants_privacy};
+use crate::node::Node;
+use crate::offer::Qoe;
+use crate::refusal::Refusal;
+use crate::{Address, focus_uri, tags, uri_list};
+
+const WANTS_UE_BOX: &str = "*;automata;actor=\"principal\";require;explicit";
+
+impl Leg {
+    /// The INVITE that we send as a B2BUA.
+    pub fn invite_for_client(
+        &mut self,
+        node: &mut Node,
+        setup: &Terminating,
+        uri: Uri,
+        flow: Option<Flow>,
+    ) -> Result<Request, Refusal> {
+        let (mut offer, qoe) = (setup.invite.offer()?.clone(), setup.invite.qoe);
+        let sdp = if self.is_local {
+            Qoe::write(qoe, &mut offer.sdp);
+            offer.sdp
+        } else {
+            self.relay.get_or_insert_with(|| Relay::new(node)).offer(node, Side::Focus, offer, qoe)?
+        };
+        let mut invite = setup.request(node, uri, flow, &sdp);
+        invite.headers.push("From", setup.shown_caller());
+        invite.headers.push("To", format_args!("<{}>", setup.user.address));
+        invite.headers.push("Max-Forwards", setup.invite.hops_left());
+        Ok(invite)
+    }
+}
+
+impl Terminating {
+    /// The caller, as the client may see it.
+    pub fn shown_caller(&self) -> NameAddr {
+        let from =
+            self.invite.headers().address("From").map(|from| NameAddr::new(from.name.as_deref(), from.uri));
+        if !self.invite.anonymous {
+            return from.unwrap_or_else(|| self.invite.caller.header());
+        }
+        let alias = from.map(|from| from.uri).filter(|uri| uri.host() == "anonymous.invalid");
+        NameAddr::new(Some("Anonymous"), alias.unwrap_or_else(|| Address::anonymous(1).uri()))
+    }
+
+    /// The session's identity, as the client at the end of `flow` is to see it.
+    pub fn shown_focus(&self, node: &Node, flow: Option<Flow>) -> Uri {
+        let focus = self.invite.headers().address("Contact");
+        focus
+            .map_or_else(|| node.sip.own_uri("", flow), |focus| focus_uri::for_client(node, &focus.uri, flow))
+    }
+
+    /// Accept-Contact and Reject-Contact, for choosing a contact and for the INVITE (step 2).
+    pub fn preferences(&self) -> Headers {
+        let mut headers = Headers::default();
+        headers.push("Accept-Contact", tags::WANTS_TALKBURST);
+        for wanted in preferences::predicates(self.invite.headers(), "Accept-Contact") {
+            // The way is settled by now, and what is sent must not rule out whoever it goes to.
+            let others =
+                wanted.without(&[tags::TALKBURST, tags::AUTOMATA, "actor", "principal", "msg-taker"]);
+            if !talkburst_sip::Params(&others).without(&["require", "explicit", "q"]).is_empty() {
+                headers.push("Accept-Contact", format_args!("*{others}"));
+            }
+        }
+        if self.way == Way::UeBox {
+            headers.push("Accept-Contact", WANTS_UE_BOX);
+        }
+        headers.copy(self.invite.headers(), &["Reject-Contact"]);
+        headers
+    }
+
+    fn write_answer_mode(&self, headers: &mut Headers) {
+        headers.remove("Answer-Mode");
+        headers.remove("Priv-Answer-Mode");
+        match self.way {
+            Way::Automatic => headers.push("Answer-Mode", "Auto"),
+            Way::Forced => headers.push("Priv-Answer-Mode", "Auto"),
+            Way::Manual | Way::UeBox | Way::NetworkBox => headers.push("Answer-Mode", "Manual;Require"),
+        }
+    }
+
+    fn list_for_client(&self) -> Option<Part> {
+        uri_list::history(self.invite.content.recipients())
+    }
+
+    /// An INVITE or re-INVITE to the client, but for the headers of its dialog.
+    pub fn request(&self, node: &Node, uri: Uri, flow: Option<Flow>, offer: &Sdp) -> Request {
+        let (incoming, anonymous) = (self.invite.headers(), self.invite.anonymous);
+        let mut request = Request { headers: self.preferences(), ..Request::new(Method::Invite, uri) };
+        let mut contact = NameAddr::new(None, self.shown_focus(node, flow))
+            .with_param(tags::TALKBURST)
+            .with_param(tags::FOCUS);
+        if self.invite.contact_claims(tags::DISPATCHER) {
+            contact = contact.with_param(tags::DISPATCHER);
+        }
+        let headers = &mut request.headers;
+        headers.push("Contact", contact);
+        // RFC 3325: a hidden identity goes no further than the SIP core, and only if we trust that.
+        let to_trusted_core =
+            flow.is_some() && flow == node.next_hop && node.trusts(flow) && self.way != Way::NetworkBox;
+        if !anonymous || to_trusted_core || self.invite.group().is_some() {
+            headers.push(
+                "P-Asserted-Identity",
+                NameAddr::new(self.invite.originator.nick_name.as_deref(), self.invite.asserted.uri.clone()),
+            );
+        }
+        if anonymous {
+            headers.push("Privacy", "id");
+        } else {
+            headers.copy(incoming, &["Referred-By"]);
+        }
+        headers.copy(incoming, &["Priority"]);
+        self.write_answer_mode(headers);
+        self.invite.carry_priority(headers);
+        self.invite.content.write(&mut request, sdp_part(offer), self.list_for_client());
+        request
+    }
+
+    /// 7.3.2.2.3 step 3: the INVITE as it came, for us to forward as a proxy. Its SDP is untouched.
+    pub fn invite_to_forward(&self, uri: Uri) -> Request {
+        let mut request = Request { uri, ..Request::clone(&self.invite.request) };
+        self.write_answer_mode(&mut request.headers);
+        request.headers.remove("Route");
+        if self.invite.wps.is_none() {
+            request.headers.remove("Resource-Priority");
+        }
+        let content = &self.invite.content;
+        if !content.is_whole() || content.list.is_some() {
+            let parts = read_parts(&request.headers, &request.body).unwrap_or_default();
+            parts
+                .into_iter()
+                .find(Part::is_session)
+                .into_iter()
+                .for_each(|offer| content.write(&mut request, offer, self.list_for_client()));
+        }
+        request
+    }
+
+    pub fn warnings(&self, node: &Node) -> Headers {
+        let mut headers = Headers::default();
+        self.invite
+            .content
+            .warnings()
+            .for_each(|warning| headers.push("Warning", warning.header(&node.config, self.invite.headers())));
+        headers
+    }
+
+    /// 7.3.2a: the focus is told which release the client has.
+    pub fn with_release(&self, response: Response) -> Response {
+        match self.settings.release {
+            Some((major, minor)) => response.with("Server", tags::product(&format!("{major}.{minor}"))),
+            None => response,
+        }
+    }
+
+    /// Completes a provisional response or a 2xx to the focus. `client` holds the headers of the client's
+    /// own response, or those of the INVITE that made its pre-established session.
+    pub fn response(&self, node: &Node, response: Response, client: Option<&Headers>) -> Response {
+        let nothing = Headers::default();
+        let client = client.unwrap_or(&nothing);
+        let mut uri = node.sip.own_uri(self.user.address.user(), self.invite.request.source);
+        if response.is_success() {
+            uri = uri.with_param("stay-on-media-path");
+        }
+        let mut contact = NameAddr::new(None, uri).with_param(tags::TALKBURST);
+        for tag in [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| contact_claims(client, tag)) {
+            contact = contact.with_param(tag);
+        }
+        if contact_claims(client, tags::AUTOMATA) || (self.way.is_box() && response.is_success()) {
+            contact = contact.with_param(tags::AUTOMATA);
+        }
+        let plays = |actor: &&str| {
+            client
+                .address("Contact")
+                .is_some_and(|own| preferences::claims_value(own.params(), "actor", actor))
+        };
+        if let Some(actor) = ["principal", "msg-taker"].into_iter().find(plays) {
+            contact = contact.with_param(&format!("actor=\"{actor}\""));
+        }
+        // A client may name itself, but it answers for no other address than the one invited.
+        let asserted = client.address("P-Asserted-Identity");
+        let identity = Identity::named(
+            node,
+            self.user.address.clone(),
+            asserted.as_ref().and_then(|given| given.name.as_deref()),
+        );
+        let own_uri = asserted
+            .map(|given| given.uri)
+            .filter(|uri| node.address_of(uri).as_ref() == Some(&identity.address));
+        let identity =
+            NameAddr::new(identity.nick_name.as_deref(), own_uri.unwrap_or_else(|| identity.address.uri()));
+
+        let mut response =
+            self.with_release(response).with("Contact", contact).with("P-Asserted-Identity", identity);
+        if wants_privacy(client) {
+            response.headers.push("Privacy", "id");
+        }
+        response.headers.append(self.warnings(node));
+        response
+    }
+}

@@ -1,0 +1,252 @@
+//! A served user's request for a session that another server controls (7.3.1.4), and any call that it
+//! starts over a pre-established session.
+
+use std::sync::Arc;
+
+use talkburst_sip::sdp;
+use talkburst_sip::{
+    CallEvent, CallId, Flow, Headers, Method, NameAddr, Refresher, Request, RequestId, Response, Uri,
+};
+
+use super::Participating;
+use super::leg::{Client, Leg, Setup};
+use super::pre_established::PreEstablishedSessions;
+use super::relay::{Relay, Side};
+use crate::content::sdp_part;
+use crate::decider::{Decider, carried_priority};
+use crate::floor::tbcp::Connect;
+use crate::invite::{Identity, Invite};
+use crate::node::{Loan, Node, Owner};
+use crate::offer::Plan;
+use crate::refer::Referral;
+use crate::refusal::{Refusal, passed_on};
+use crate::roles::{self, Role};
+use crate::{SessionKind, focus_uri, tags};
+
+/// What a caller asks of the callees, and the focus passes on.
+pub(super) const WISHES: [&str; 7] = [
+    "Accept-Contact",
+    "Reject-Contact",
+    "Privacy",
+    "Priority",
+    "Answer-Mode",
+    "Priv-Answer-Mode",
+    "Accept-Language",
+];
+
+pub(super) struct Originating {
+    /// Where the client is.
+    flow: Option<Flow>,
+    pub referral: Option<Referral>,
+}
+
+impl Participating {
+    pub fn originate(
+        &mut self,
+        node: &mut Node,
+        call: CallId,
+        invite: &Invite,
+        uri: Uri,
+        flow: Flow,
+    ) -> Result<(), Refusal> {
+        let relay = Relay::new(node);
+        let mut leg = invite_focus(node, relay, invite, uri, flow)?;
+        node.owners.insert(call, Owner::Leg(leg.focus));
+        leg.client = Client::OnDemand(call);
+        leg.setup =
+            Some(Setup::Originating(Box::new(Originating { flow: invite.request.source, referral: None })));
+        self.legs.insert(leg.focus, leg);
+        Ok(())
+    }
+
+    /// Starts the call that a REFER on a pre-established session asks for. `request` is that call's INVITE.
+    pub(super) fn originate_over(
+        &mut self,
+        node: &mut Node,
+        call: CallId,
+        request: Request,
+    ) -> Result<CallId, Refusal> {
+        let session = self.standing.get(call).ok_or(Refusal::Unavailable(None))?;
+        let mut invite = Invite::read(node, Arc::new(request))?;
+        let mut leg = if let Role::Originating(uri, flow) = roles::determine(node, &invite, true)? {
+            let decider = Decider::new(node, &invite.request, None);
+            roles::authorize_caller(node, &mut invite, &decider)?;
+            let mut relay = Relay::new(node);
+            relay.borrow_ports(node, session, &Plan::of(&session.client.sdp));
+            invite_focus(node, relay, &invite, uri, flow)?
+        } else {
+            // The focus here treats it like any call of a served user, and counts it as that user's session.
+            let (focus, borrower) = node.sip.invite_locally(Request::clone(&invite.request));
+            node.loans
+                .insert(borrower, Loan { ports: session.ports().clone(), connect: Some(Connect::default()) });
+            Leg::open(node, focus, session.user.clone(), true)
+        };
+        session.reserve(leg.focus, None);
+        leg.client = Client::PreEstablished(call);
+        leg.setup = Some(Setup::Originating(Box::new(Originating { flow: session.flow, referral: None })));
+        let focus = leg.focus;
+        self.legs.insert(focus, leg);
+        Ok(focus)
+    }
+}
+
+fn invite_focus(
+    node: &mut Node,
+    mut relay: Box<Relay>,
+    invite: &Invite,
+    uri: Uri,
+    flow: Flow,
+) -> Result<Leg, Refusal> {
+    let offer = node
+        .require_room()
+        .and(invite.offer())
+        .and_then(|offer| relay.offer(node, Side::Client, offer.clone(), invite.qoe));
+    let offer = offer.inspect_err(|_| relay.close(node))?;
+    let user = &invite.originator;
+    let mut request =
+        Request::new(Method::Invite, uri.without_headers()).with("Max-Forwards", invite.hops_left());
+    let own_uri = node.sip.own_uri(if invite.anonymous { "" } else { user.address.user() }, Some(flow));
+    let claimed = [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| invite.contact_claims(tag));
+    request.headers.push(
+        "Contact",
+        claimed.fold(NameAddr::new(None, own_uri).with_param(tags::TALKBURST), NameAddr::with_param),
+    );
+    request.headers.push("To", format_args!("<{}>", uri.bare()));
+    if !invite.anonymous {
+        request.headers.push("From", user.header());
+    }
+    if !invite.anonymous || node.trusts(Some(flow)) {
+        request.headers.push("P-Asserted-Identity", user.header());
+    }
+    request.headers.copy(invite.headers(), &WISHES);
+    invite.carry_priority(&mut request.headers);
+    invite.content.write(
+        &mut request,
+        sdp_part(&offer),
+        invite.content.list.as_ref().map(|(part, _)| part.clone()),
+    );
+
+    let focus = node.sip.invite(request, flow);
+    let mut leg = Leg::open(node, focus, user.address.clone(), false);
+    (leg.relay, leg.qoe) = (Some(relay), invite.asked_qoe().profile);
+    leg.set_engaged(node, true);
+    Ok(leg)
+}
+
+impl Leg {
+    pub fn on_focus_event(
+        &mut self,
+        node: &mut Node,
+        standing: &mut PreEstablishedSessions,
+        mut setup: Box<Originating>,
+        event: CallEvent,
+    ) {
+        let failure = match event {
+            CallEvent::Answered(answer) => match self.on_focus_answer(node, standing, &setup, &answer) {
+                Ok(()) => return Referral::conclude(setup.referral.take(), node, &answer),
+                Err(refusal) => refusal.response(&node.config, &Headers::default()),
+            },
+            CallEvent::Failed(failure) => passed_on(&failure),
+            other => {
+                match (other, self.client) {
+                    (CallEvent::Progress(progress), Client::OnDemand(call)) => {
+                        node.sip.progress(call, for_client(node, &setup, &progress))
+                    }
+                    (CallEvent::Request(id, _) | CallEvent::Offer(id, _) | CallEvent::Refresh(id, _), _) => {
+                        node.sip.respond(id, Response::new(491))
+                    }
+                    _ => {}
+                }
+                self.setup = Some(Setup::Originating(setup));
+                return;
+            }
+        };
+        Referral::conclude(setup.referral.take(), node, &failure);
+        if let Client::OnDemand(call) = self.client {
+            node.reject(call, failure);
+        }
+        self.release(node, standing, &Headers::default());
+    }
+
+    fn on_focus_answer(
+        &mut self,
+        node: &mut Node,
+        standing: &mut PreEstablishedSessions,
+        setup: &Originating,
+        answer: &Response,
+    ) -> Result<(), Refusal> {
+        let identity = identity_in(node, setup, answer);
+        let session_type = SessionKind::named_in(&identity).map_or(0, SessionKind::tbcp_code);
+        let mut connect = None;
+        if let Client::PreEstablished(call) = self.client {
+            connect =
+                Some(Connect { session: Some(identity.to_string()), session_type, ..Connect::default() });
+            let session = standing.get(call).ok_or(Refusal::Unavailable(None))?;
+            session.attach(node, self.focus, self.relay.as_ref().map(|relay| relay.room), identity);
+        }
+        let Some(relay) = &mut self.relay else { return Ok(()) };
+        let heard = node.hear(answer.sdp(), &answer.headers, answer.source)?;
+        let sdp = relay.answer(node, &heard, connect)?;
+        if let Client::OnDemand(call) = self.client {
+            node.accept(
+                call,
+                for_client(node, setup, answer).with_body(sdp::CONTENT_TYPE, sdp.to_string()),
+                Refresher::Caller,
+            );
+        }
+        Ok(())
+    }
+}
+
+fn identity_in(node: &Node, setup: &Originating, response: &Response) -> Uri {
+    let focus = response.headers.address("Contact");
+    focus.map_or_else(
+        || node.sip.own_uri("", setup.flow),
+        |focus| focus_uri::for_client(node, &focus.uri, setup.flow),
+    )
+}
+
+fn for_client(node: &Node, setup: &Originating, response: &Response) -> Response {
+    let contact = NameAddr::new(None, identity_in(node, setup, response))
+        .with_param(tags::TALKBURST)
+        .with_param(tags::FOCUS);
+    let mut onward = Response { reason: response.reason.clone(), ..Response::new(response.status) }
+        .with("Contact", contact);
+    onward.headers.copy(&response.headers, &["Warning", "P-Answer-State"]);
+    if !crate::invite::wants_privacy(&response.headers) {
+        onward.headers.copy(&response.headers, &["P-Asserted-Identity"]);
+    }
+    onward
+}
+
+/// Sends a served user's SUBSCRIBE or REFER on to a remote focus. Its NOTIFYs come back the same way (7.3.2.4).
+pub(crate) fn forward(
+    node: &mut Node,
+    id: RequestId,
+    request: &Arc<Request>,
+    sender: &Identity,
+) -> Result<(), Refusal> {
+    let served = node.directory.users.contains_key(&sender.address);
+    let (uri, flow) =
+        roles::remote_target(node, &request.uri).filter(|_| served).ok_or(Refusal::NotFound(None))?;
+    if request.headers.number("Max-Forwards") == Some(0) {
+        return Err(Refusal::TooManyHops);
+    }
+    let mut onward = Request { uri, ..Request::clone(request) };
+    for name in [
+        "Route",
+        "Resource-Priority",
+        "Authorization",
+        "Proxy-Authorization",
+        "P-Preferred-Identity",
+        "P-Asserted-Identity",
+    ] {
+        onward.headers.remove(name);
+    }
+    if node.trusts(Some(flow)) || !crate::invite::wants_privacy(&request.headers) {
+        onward.headers.push("P-Asserted-Identity", sender.header());
+    }
+    onward.headers.append(carried_priority(node, request, Some(&sender.address)));
+    node.sip.forward_request(id, onward, flow);
+    Ok(())
+}

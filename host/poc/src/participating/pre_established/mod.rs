@@ -1,0 +1,225 @@
+//! Pre-established sessions (7.3.1.2): media that a client sets up once, for one call after another to use.
+
+mod requests;
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+
+use talkburst_sip::sdp::Sdp;
+use talkburst_sip::{CallId, Flow, Headers, RequestId, Uri, preferences};
+
+use super::relay::nothing_to_relay;
+use crate::floor::tbcp::Tbcp;
+use crate::invite::{Invite, contact_claims};
+use crate::media::{Command, Ports, RoomId, SeatId};
+use crate::node::Node;
+use crate::offer::{Describer, FloorParams, Heard, Plan, Qoe};
+use crate::refusal::Refusal;
+use crate::{Address, tags};
+
+const SEAT: SeatId = SeatId(0);
+
+pub(super) struct PreEstablished {
+    pub call: CallId,
+    pub user: Address,
+    pub flow: Option<Flow>,
+    /// The client's SDP, cut down to the streams and codecs that were agreed.
+    pub client: Heard,
+    pub qoe: Option<Qoe>,
+    /// Contact, Privacy, P-Asserted-Identity and Resource-Priority of its INVITE.
+    headers: Headers,
+    /// Where its ports wait between calls.
+    room: RoomId,
+    describer: Describer,
+    usage: Option<Usage>,
+}
+
+/// The call that is using a pre-established session, or is about to.
+struct Usage {
+    leg: CallId,
+    /// The re-INVITE that is ringing.
+    ringing: Option<RequestId>,
+    /// Once the ports have gone to the call: its session identity, and its bridge if it has one.
+    attached: Option<(Uri, Option<RoomId>)>,
+}
+
+/// An SDP with only the streams and formats of `plan`, and their floor.
+fn cut_down(mut heard: Heard, plan: &Plan) -> Heard {
+    for (line, media) in heard.sdp.media.iter_mut().enumerate() {
+        match plan.0.iter().find(|pick| pick.line == line) {
+            Some(pick) => media.formats = pick.format.iter().cloned().collect(),
+            None if plan.floor() == Some(line) => {}
+            None => *media = media.rejected(),
+        }
+    }
+    heard
+}
+
+impl PreEstablished {
+    pub fn ports(&self) -> &Ports {
+        &self.describer.ports
+    }
+
+    fn plan(&self) -> Plan {
+        Plan::for_session(&self.client.sdp)
+    }
+
+    pub fn floor_params(&self) -> FloorParams {
+        self.plan().floor_params(&self.client.sdp)
+    }
+
+    pub fn claims(&self, tag: &str) -> bool {
+        contact_claims(&self.headers, tag)
+    }
+
+    /// The plans for a focus's offer and for the client's SDP, if they have speech in common.
+    pub fn accepts(&self, offer: &Sdp) -> Option<(Plan, Plan)> {
+        let whole = Plan::of(offer);
+        let (offered, accepted) = whole.matched(offer, &self.client.sdp);
+        let speech = |plan: &Plan| plan.0.first().map(|pick| pick.line);
+        (offered.keeps_first_of(&whole)
+            && offered.floor().is_some()
+            && speech(&accepted) == speech(&self.plan()))
+        .then_some((offered, accepted))
+    }
+
+    /// Whether an invitation can ring over this session. If not, it goes on demand.
+    pub fn suits(&self, invite: &Invite) -> bool {
+        let capable =
+            self.claims(tags::DISPATCHER) || !preferences::demands(invite.headers(), tags::DISPATCHER);
+        capable && invite.offer().is_ok_and(|offer| self.accepts(&offer.sdp).is_some())
+    }
+
+    /// What the client said of itself, for our answer on its behalf (7.3.2.2.2 steps 5 to 7).
+    pub fn headers_for_answer(&self, as_dispatcher: bool) -> Headers {
+        let mut headers = self.headers.clone();
+        if let Some(contact) = headers.address("Contact").filter(|_| !as_dispatcher) {
+            headers.set("Contact", contact.without_params(&[tags::DISPATCHER]));
+        }
+        headers
+    }
+
+    /// Our side of the session as it stands: an answer to the client, or an offer that changes no stream.
+    pub fn offer(&mut self, qoe: Option<Qoe>) -> Sdp {
+        let floor = self.floor_params().with("tb_granted", None).with("timestamp", None);
+        self.describer.answer(&self.client.sdp, &Plan::for_session(&self.client.sdp), floor, qoe)
+    }
+
+    /// Takes new addresses from the client, for the same streams and codecs.
+    pub fn follow(&mut self, heard: Heard) -> Result<(), Refusal> {
+        let plan = self.plan();
+        let (kept, moved) = plan.matched(&self.client.sdp, &heard.sdp);
+        if !kept.keeps_first_of(&plan)
+            || moved.floor().is_none()
+            || moved.0.iter().any(|pick| pick.slot != pick.line)
+        {
+            return Err(nothing_to_relay());
+        }
+        let addresses =
+            |peer: &Heard| peer.sdp.media.iter().map(|media| peer.address(media)).collect::<Vec<_>>();
+        let mut heard = cut_down(heard, &moved);
+        Qoe::write(self.qoe, &mut heard.sdp);
+        if addresses(&heard) != addresses(&self.client) {
+            self.describer.ports.forget_latches();
+        }
+        self.client = heard;
+        Ok(())
+    }
+
+    pub fn reserve(&mut self, leg: CallId, ringing: Option<RequestId>) {
+        self.usage = Some(Usage { leg, ringing, attached: None });
+    }
+
+    /// Gives the ports to a call's room.
+    pub fn attach(&mut self, node: &mut Node, leg: CallId, bridge: Option<RoomId>, identity: Uri) {
+        node.media.command(self.room, Command::Unseat(SEAT));
+        self.usage = Some(Usage { leg, ringing: None, attached: Some((identity, bridge)) });
+    }
+
+    fn attached(&self) -> Option<&(Uri, Option<RoomId>)> {
+        self.usage.as_ref()?.attached.as_ref()
+    }
+
+    /// Between calls the ports are still read, so that the way through the client's NAT stays known.
+    fn rest(&self, node: &mut Node) {
+        node.media.command(self.room, Command::Seat(SEAT, self.client.wire(&self.plan(), self.ports())));
+    }
+}
+
+#[derive(Default)]
+pub(super) struct PreEstablishedSessions {
+    by_call: HashMap<CallId, PreEstablished>,
+    by_user: HashMap<Address, CallId>,
+    by_port: HashMap<u16, CallId>,
+}
+
+impl PreEstablishedSessions {
+    pub fn held(&self) -> usize {
+        self.by_call.len() + self.by_user.len() + self.by_port.len()
+    }
+
+    pub fn get(&mut self, call: CallId) -> Option<&mut PreEstablished> {
+        self.by_call.get_mut(&call)
+    }
+
+    /// The user's session, if no call is using it.
+    pub fn free_for(&mut self, user: &Address) -> Option<&mut PreEstablished> {
+        self.by_call.get_mut(self.by_user.get(user)?).filter(|session| session.usage.is_none())
+    }
+
+    /// The leg whose bridge this is. A refused Connect is rare, so there is no index.
+    pub fn leg_in(&self, room: RoomId) -> Option<CallId> {
+        let session = self
+            .by_call
+            .values()
+            .find(|session| session.attached().is_some_and(|(_, bridge)| *bridge == Some(room)))?;
+        Some(session.usage.as_ref()?.leg)
+    }
+
+    pub fn note_latch(&mut self, port: u16, peer: SocketAddr) {
+        if let Some(session) = self.by_port.get(&(port & !1)).and_then(|call| self.by_call.get_mut(call)) {
+            session.describer.ports.note_latch(port, peer);
+        }
+    }
+
+    /// 7.3.2.6.2: the call is over, and the pre-established session stays.
+    pub fn detach(&mut self, node: &mut Node, call: CallId) {
+        let Some(session) = self.get(call) else { return };
+        let Some(usage) = session.usage.take() else { return };
+        usage.ringing.into_iter().for_each(|re_invite| node.sip.cancel_modification(call, re_invite));
+        if usage.attached.is_some() {
+            session.rest(node);
+            node.media.command(session.room, Command::Announce(SEAT, Tbcp::Disconnect));
+        }
+    }
+
+    fn insert(&mut self, session: PreEstablished) {
+        self.by_user.insert(session.user.clone(), session.call);
+        self.by_port.extend(session.ports().numbers().map(|port| (port, session.call)));
+        self.by_call.insert(session.call, session);
+    }
+
+    fn take(&mut self, call: CallId) -> Option<PreEstablished> {
+        let session = self.by_call.remove(&call)?;
+        self.by_user.remove(&session.user);
+        for port in session.ports().numbers() {
+            self.by_port.remove(&port);
+        }
+        Some(session)
+    }
+
+    /// Returns the leg that was using it.
+    fn end(&mut self, node: &mut Node, call: CallId) -> Option<CallId> {
+        let mut session = self.take(call)?;
+        node.hang_up(call, Headers::default());
+        node.media.command(session.room, Command::Close);
+        session.describer.ports.close(node.media.as_mut());
+        session.usage.map(|usage| usage.leg)
+    }
+
+    pub fn end_all(&mut self, node: &mut Node) {
+        for call in self.by_call.keys().copied().collect::<Vec<_>>() {
+            self.end(node, call);
+        }
+    }
+}

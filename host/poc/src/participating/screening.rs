@@ -1,0 +1,74 @@
+//! The checks on an invitation to a served user, before anything is sent (7.3.2.2 steps 1 to 10).
+
+use talkburst_policy::wit::qoe_authorization::Stage;
+
+use crate::decider::Decider;
+use crate::invite::Invite;
+use crate::node::Node;
+use crate::offer::{Qoe, speech_only};
+use crate::refusal::{Refusal, Warning};
+use crate::{Pattern, Settings, User, tags};
+
+/// Returns the user's settings. What the user must not get is taken out of `invite`.
+pub(super) fn screen(
+    node: &Node,
+    invite: &mut Invite,
+    decider: &Decider,
+    user: &User,
+) -> Result<Settings, Refusal> {
+    require(invite.wants_talkburst(), Refusal::Forbidden(None))?;
+    require(invite.contact_claims(tags::FOCUS), Refusal::Forbidden(Some(Warning::NoFocus)))?;
+    let settings = node.presences.settings(&user.address, node.now.unix).ok_or(Refusal::Unavailable(None))?;
+    require(!is_listed(&user.reject_from, invite), Refusal::Forbidden(None))?;
+    require(!(invite.anonymous && user.reject_anonymous), Refusal::AnonymityDisallowed)?;
+    require(!settings.barred || has_box(node, user), Refusal::Unavailable(None))?;
+    invite.offer()?;
+    let invitation = invite.invitation();
+    invite.content.limit(node, decider, invitation, Some(settings.takes_included_media))?;
+    authorize_offer(node, invite, decider, user)?;
+    if settings.is_poc_1() {
+        reduce_for_poc_1(invite);
+    }
+    Ok(settings.clone())
+}
+
+fn require(holds: bool, otherwise: Refusal) -> Result<(), Refusal> {
+    if holds { Ok(()) } else { Err(otherwise) }
+}
+
+/// Whether an access rule names the originator, or the one who referred it.
+pub(super) fn is_listed(rule: &[Pattern], invite: &Invite) -> bool {
+    [&invite.originator.address, &invite.caller.address]
+        .into_iter()
+        .chain(&invite.referrer)
+        .any(|address| Pattern::any(rule, address))
+}
+
+fn has_box(node: &Node, user: &User) -> bool {
+    user.network_box || has_ue_box(node, user)
+}
+
+pub(super) fn has_ue_box(node: &Node, user: &User) -> bool {
+    node.presences.bindings(&user.address, node.now.unix).any(|binding| binding.is_box())
+}
+
+/// Step 10. Resource-Priority with no profile counts as a request for government use.
+fn authorize_offer(node: &Node, invite: &mut Invite, decider: &Decider, user: &User) -> Result<(), Refusal> {
+    let asked = match (invite.qoe, invite.wps) {
+        (_, Some(_)) => Qoe { profile: crate::QoeProfile::GovernmentUse, ..invite.asked_qoe() },
+        _ => invite.asked_qoe(),
+    };
+    let granted =
+        decider.authorize_qoe(node, invite.invitation(), Stage::Terminating, &user.address, asked)?;
+    if granted < asked.profile {
+        invite.grant(granted.min(invite.asked_qoe().profile));
+    }
+    Ok(())
+}
+
+/// 7.3.2a: a PoC 1 client knows speech and TBCP, and nothing of QoE or included content.
+fn reduce_for_poc_1(invite: &mut Invite) {
+    invite.offer.iter_mut().for_each(|offer| speech_only(&mut offer.sdp));
+    invite.content.remove_parts(|_| true);
+    (invite.content.list, invite.qoe, invite.wps) = (None, None, None);
+}

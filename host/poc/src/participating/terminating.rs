@@ -1,0 +1,302 @@
+//! An invitation to a served user: where it goes, and how it is to be answered (7.3.2.2).
+
+use std::sync::Arc;
+
+use talkburst_policy::wit::box_routing::{self, Moment};
+use talkburst_policy::wit::{answer_mode, media_path};
+use talkburst_sip::{CallId, Flow, Headers, Params, RequestId, Response, Uri, preferences};
+
+use super::Participating;
+use super::leg::{Client, Leg, Setup};
+use super::pre_established::PreEstablishedSessions;
+use super::screening::{is_listed, screen};
+use crate::decider::Decider;
+use crate::invite::Invite;
+use crate::node::{Node, Owner, Timer};
+use crate::refusal::{Refusal, Warning, passed_on};
+use crate::{Binding, Pattern, Settings, User, tags};
+
+/// Who is being invited, and how it is to answer.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Way {
+    Automatic,
+    /// Automatic, by overriding the user's setting.
+    Forced,
+    Manual,
+    UeBox,
+    NetworkBox,
+}
+
+impl Way {
+    pub fn is_automatic(self) -> bool {
+        matches!(self, Self::Automatic | Self::Forced)
+    }
+
+    pub fn is_box(self) -> bool {
+        matches!(self, Self::UeBox | Self::NetworkBox)
+    }
+}
+
+pub(super) struct Terminating {
+    pub invite: Invite,
+    pub decider: Decider,
+    pub user: Arc<User>,
+    pub settings: Settings,
+    pub way: Way,
+    /// Contacts not tried yet, the best last.
+    targets: Vec<Binding>,
+    as_proxy: bool,
+    pub has_rung: bool,
+    /// The focus has had 183 Unconfirmed.
+    pub unconfirmed: bool,
+    /// The re-INVITE that rings over a pre-established session.
+    pub re_invite: Option<RequestId>,
+}
+
+impl Participating {
+    /// `sender` is the controlling function's side of the call, if that function is ours.
+    pub fn terminate(
+        &mut self,
+        node: &mut Node,
+        call: CallId,
+        mut invite: Invite,
+        decider: Decider,
+        user: Arc<User>,
+        sender: Option<CallId>,
+    ) -> Result<(), Refusal> {
+        let settings = screen(node, &mut invite, &decider, &user)?;
+        if sender.is_none() {
+            node.require_room()?;
+        }
+        let mut leg = Leg::open(node, call, user.address.clone(), sender.is_some());
+        (leg.borrower, leg.is_poc_1) = (sender, settings.is_poc_1());
+        self.legs.insert(call, leg);
+        let (way, targets) = (Way::Manual, Vec::new());
+        let mut setup = Box::new(Terminating {
+            invite,
+            decider,
+            user,
+            settings,
+            way,
+            targets,
+            as_proxy: false,
+            has_rung: false,
+            unconfirmed: false,
+            re_invite: None,
+        });
+        self.with_leg(call, |leg, standing| {
+            let outcome = leg.route(node, standing, &mut setup);
+            leg.go_on(node, standing, setup, outcome);
+        });
+        Ok(())
+    }
+}
+
+/// How an attempt to reach the user stands.
+pub(super) enum Attempt {
+    Waiting,
+    Answered,
+    Failed(Moment, Response),
+}
+
+impl Leg {
+    /// Keeps the set-up for the next event, falls back to the box, or refuses.
+    pub fn go_on(
+        &mut self,
+        node: &mut Node,
+        standing: &mut PreEstablishedSessions,
+        mut setup: Box<Terminating>,
+        outcome: Result<Attempt, Refusal>,
+    ) {
+        match outcome {
+            Ok(Attempt::Waiting) => self.setup = Some(Setup::Terminating(setup)),
+            Ok(Attempt::Answered) => node.timers.cancel(&Timer::Alert(self.focus)),
+            Ok(Attempt::Failed(moment, failure)) => {
+                self.drop_client(node, standing, &Headers::default());
+                match self.fall_back(node, &mut setup, moment) {
+                    Ok(true) => self.setup = Some(Setup::Terminating(setup)),
+                    // The user's own answer tells the caller more than why there is no box.
+                    Ok(false) | Err(_) => self.fail(node, standing, setup.with_release(failure)),
+                }
+            }
+            Err(refusal) => self.fail(node, standing, refusal.response(&node.config, setup.invite.headers())),
+        }
+    }
+
+    /// 7.3.2.2.5.2. Returns whether the network box is being invited.
+    fn fall_back(
+        &mut self,
+        node: &mut Node,
+        setup: &mut Terminating,
+        moment: Moment,
+    ) -> Result<bool, Refusal> {
+        if setup.way == Way::NetworkBox {
+            return Ok(false);
+        }
+        match setup.ask_box_routing(node, moment.clone())? {
+            box_routing::Verdict::NetworkBox(named) => {
+                self.invite_network_box(node, setup, named, &moment).map(|()| true)
+            }
+            _ => Ok(false),
+        }
+    }
+
+    /// Steps 11 to 14.
+    fn route(
+        &mut self,
+        node: &mut Node,
+        standing: &mut PreEstablishedSessions,
+        setup: &mut Terminating,
+    ) -> Result<Attempt, Refusal> {
+        setup.way = match setup.ask_box_routing(node, Moment::Invitation)? {
+            box_routing::Verdict::Unavailable => return Err(Refusal::Unavailable(None)),
+            box_routing::Verdict::NetworkBox(named) => {
+                return self
+                    .invite_network_box(node, setup, named, &Moment::Invitation)
+                    .map(|()| Attempt::Waiting);
+            }
+            box_routing::Verdict::UeBox => Way::UeBox,
+            box_routing::Verdict::Client => setup.ask_answer_mode(node)?,
+        };
+        if let Some(session) = standing.free_for(&self.user).filter(|_| !setup.way.is_box()) {
+            if setup.way.is_automatic() {
+                return self.answer_over_pre_established(node, session, setup, None);
+            }
+            if session.suits(&setup.invite) {
+                return self.ring_over_pre_established(node, session, setup);
+            }
+        }
+        self.invite_on_demand(node, setup)
+    }
+
+    /// 7.3.2.2.1, 7.3.2.2.3, and "Forward invitations to a UE PoC Box".
+    fn invite_on_demand(&mut self, node: &mut Node, setup: &mut Terminating) -> Result<Attempt, Refusal> {
+        let preferences = setup.preferences();
+        setup.targets = node.presences.targets(&self.user, setup.way.is_box(), &preferences, node.now.unix);
+        let registered_here = node.presences.bindings(&self.user, node.now.unix).next().is_some();
+        let (uri, flow, path) = match (setup.targets.pop(), node.next_hop) {
+            (Some(Binding { contact, flow, path, .. }), _) => (contact.uri, flow, path),
+            // A user who registers at the SIP core is found by the core.
+            (None, Some(core)) if !registered_here => (self.user.uri(), core, Vec::new()),
+            (None, _) => {
+                let lacks_capability =
+                    registered_here && preferences::demands(&preferences, tags::DISPATCHER);
+                let refusal =
+                    Refusal::Unavailable(lacks_capability.then_some(Warning::NoDispatcherCapability));
+                return Ok(Attempt::Failed(
+                    Moment::Failed(480),
+                    refusal.response(&node.config, setup.invite.headers()),
+                ));
+            }
+        };
+        // Anonymity needs a B2BUA, and so does rewriting the offer for a PoC 1 client.
+        if setup.way == Way::Manual && !self.is_local && !setup.invite.anonymous && !self.is_poc_1 {
+            let question =
+                media_path::Question { invitation: setup.invite.invitation(), anchor: node.config.anchor };
+            setup.as_proxy = setup.decider.ask(node, question)? == media_path::Verdict::Leave;
+        }
+        self.invite_contact(node, setup, uri, flow, &path)?;
+        if setup.way.is_automatic() {
+            setup.unconfirmed = true;
+            self.set_engaged(node, true);
+            let progress = Response::new(183).with("P-Answer-State", "Unconfirmed").with("Require", "100rel");
+            node.sip.progress(self.focus, setup.response(node, progress, None));
+        }
+        self.start_alert_timer(node, setup);
+        Ok(Attempt::Waiting)
+    }
+
+    pub fn start_alert_timer(&self, node: &mut Node, setup: &Terminating) {
+        let limit = if setup.user.network_box { node.config.alert_time } else { node.config.ring_time };
+        node.start_timer(Timer::Alert(self.focus), limit);
+    }
+
+    fn invite_contact(
+        &mut self,
+        node: &mut Node,
+        setup: &Terminating,
+        uri: Uri,
+        flow: Flow,
+        path: &[String],
+    ) -> Result<(), Refusal> {
+        let uri = uri.without_headers();
+        let mut invite = if setup.as_proxy {
+            setup.invite_to_forward(uri)
+        } else {
+            self.invite_for_client(node, setup, uri, Some(flow))?
+        };
+        path.iter().for_each(|route| invite.headers.push("Route", route));
+        let call = if setup.as_proxy {
+            let branch = node
+                .sip
+                .forward(self.focus, invite, flow, setup.warnings(node))
+                .ok_or(Refusal::Unavailable(None))?;
+            self.client = Client::Proxied(branch);
+            branch
+        } else {
+            let call = node.sip.invite(invite, flow);
+            self.client = Client::OnDemand(call);
+            call
+        };
+        node.owners.insert(call, Owner::Leg(self.focus));
+        Ok(())
+    }
+
+    /// A contact that cannot be reached gives way to the next. A user who refuses has spoken for all.
+    pub fn on_client_failure(
+        &mut self,
+        node: &mut Node,
+        setup: &mut Terminating,
+        failure: &Response,
+    ) -> Result<Attempt, Refusal> {
+        if let (Client::OnDemand(call) | Client::Proxied(call), None) = (self.client, failure.source)
+            && !setup.way.is_box()
+            && let Some(next) = setup.targets.pop()
+        {
+            node.owners.remove(&call);
+            return self
+                .invite_contact(node, setup, next.contact.uri, next.flow, &next.path)
+                .map(|()| Attempt::Waiting);
+        }
+        let moment = if failure.status == 302 { Moment::Redirected } else { Moment::Failed(failure.status) };
+        Ok(Attempt::Failed(moment, passed_on(failure)))
+    }
+
+    pub fn on_unanswered(
+        &mut self,
+        node: &mut Node,
+        standing: &mut PreEstablishedSessions,
+        setup: Box<Terminating>,
+    ) {
+        self.go_on(node, standing, setup, Ok(Attempt::Failed(Moment::Unanswered, Response::new(504))));
+    }
+}
+
+impl Terminating {
+    /// Step 14.
+    fn ask_answer_mode(&self, node: &Node) -> Result<Way, Refusal> {
+        let (invite, user, headers) = (&self.invite, &self.user, self.invite.headers());
+        let requires = |name| headers.get(name).is_some_and(|value| Params::split(value).1.has("require"));
+        let mut streams =
+            invite.offer()?.sdp.media.iter().filter(|media| media.port != 0 && media.kind != "application");
+        let media_accepted =
+            user.accept_media.as_ref().is_none_or(|kinds| streams.all(|media| kinds.contains(&media.kind)));
+        let caller = node.directory.users.get(&invite.caller.address);
+        let question = answer_mode::Question {
+            invitation: invite.invitation(),
+            prefers_automatic: self.settings.automatic_answer,
+            caller_accepted: is_listed(&user.accept_from, invite) && media_accepted,
+            manual_required: headers.is("Answer-Mode", "Manual") && requires("Answer-Mode"),
+            override_requested: headers.is("Priv-Answer-Mode", "Auto"),
+            caller_may_override: caller.is_some_and(|caller| caller.may_override_answer_mode)
+                || Pattern::any(&user.override_from, &invite.caller.address),
+            sessions: node.sessions_of(&user.address),
+        };
+        match self.decider.ask(node, question)? {
+            answer_mode::Verdict::Automatic => Ok(Way::Automatic),
+            answer_mode::Verdict::Forced => Ok(Way::Forced),
+            answer_mode::Verdict::Manual => Ok(Way::Manual),
+            answer_mode::Verdict::Reject(why) => Err(Refusal::not_allowed(&why)),
+        }
+    }
+}

@@ -1,0 +1,119 @@
+//! Who is online: registered contacts and published settings.
+//!
+//! Entries carry their end on the wall clock and are checked when read. Both are limited for each
+//! user, so nothing needs a timer.
+
+mod publish;
+mod register;
+mod settings;
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+pub(crate) use publish::publish;
+pub(crate) use register::register;
+pub use settings::Settings;
+use talkburst_sip::{Flow, Headers, NameAddr, preferences};
+
+use crate::{Address, tags};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Binding {
+    /// With its feature tags.
+    pub contact: NameAddr,
+    pub flow: Flow,
+    /// The Path of the REGISTER (RFC 3327).
+    pub path: Vec<String>,
+    pub call_id: String,
+    pub sequence: u32,
+    /// Since the Unix epoch.
+    pub expires: Duration,
+}
+
+impl Binding {
+    pub fn is_box(&self) -> bool {
+        preferences::claims(self.contact.params(), tags::AUTOMATA)
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Publication {
+    pub entity_tag: String,
+    pub settings: Settings,
+    pub expires: Duration,
+}
+
+/// One user's state. In both lists the newest is last.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Presence {
+    pub bindings: Vec<Binding>,
+    pub publications: Vec<Publication>,
+}
+
+impl Presence {
+    pub fn forget_expired(&mut self, now: Duration) {
+        self.bindings.retain(|binding| binding.expires > now);
+        self.publications.retain(|publication| publication.expires > now);
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.bindings.is_empty() && self.publications.is_empty()
+    }
+
+    /// Of several devices' settings, the last to change count.
+    pub fn settings(&self, now: Duration) -> Option<&Settings> {
+        self.publications
+            .iter()
+            .rfind(|publication| publication.expires > now)
+            .map(|publication| &publication.settings)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Presences(pub HashMap<Address, Presence>);
+
+impl Presences {
+    pub fn settings(&self, user: &Address, now: Duration) -> Option<&Settings> {
+        self.0.get(user)?.settings(now)
+    }
+
+    pub fn bindings(&self, user: &Address, now: Duration) -> impl Iterator<Item = &Binding> {
+        self.0
+            .get(user)
+            .into_iter()
+            .flat_map(|presence| &presence.bindings)
+            .filter(move |binding| binding.expires > now)
+    }
+
+    /// The user's clients, or its boxes, that a request's preferences allow, the best last (RFC 3841 7.2.4).
+    pub fn targets(&self, user: &Address, boxes: bool, preferences: &Headers, now: Duration) -> Vec<Binding> {
+        let rank = |binding: &Binding| {
+            let params = binding.contact.params();
+            Some((
+                params.get("q").and_then(|q| q.parse().ok()).unwrap_or(1.0_f32),
+                preferences::score(params, preferences)?,
+            ))
+        };
+        let suitable = self.bindings(user, now).filter(|binding| binding.is_box() == boxes);
+        let mut ranked: Vec<_> = suitable.filter_map(|binding| Some((rank(binding)?, binding))).collect();
+        ranked.sort_by(|(a, _), (b, _)| a.0.total_cmp(&b.0).then(a.1.total_cmp(&b.1)));
+        ranked.into_iter().map(|(_, binding)| binding.clone()).collect()
+    }
+
+    /// A copy to change, without what has expired.
+    fn draft(&self, user: &Address, now: Duration) -> Presence {
+        let mut presence = self.0.get(user).cloned().unwrap_or_default();
+        presence.forget_expired(now);
+        presence
+    }
+
+    pub fn put(&mut self, user: Address, mut presence: Presence) {
+        if presence.is_empty() {
+            self.0.remove(&user);
+        } else {
+            presence.bindings.shrink_to_fit();
+            presence.publications.shrink_to_fit();
+            self.0.insert(user, presence);
+        }
+    }
+}

@@ -1,0 +1,110 @@
+//! The registrar (RFC 3261 10.3), which keeps each contact's feature tags (RFC 3840).
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use talkburst_sip::{NameAddr, Request, Response};
+
+use super::{Binding, Presence};
+use crate::decider::authorize_priority;
+use crate::node::Node;
+use crate::refusal::{Refusal, Warning};
+use crate::{Address, Event};
+
+/// The most that one binding may hold of Contact, Path and Call-ID.
+const MAX_BINDING_BYTES: usize = 4096;
+
+pub(crate) fn register(node: &mut Node, request: &Arc<Request>) -> Result<Response, Refusal> {
+    let named = request.headers.address("To").and_then(|to| node.address_of(&to.uri));
+    let user = named.filter(|user| node.directory.users.contains_key(user)).ok_or(Refusal::NotFound(None))?;
+    let priority = authorize_priority(node, request, &user)?;
+
+    let mut presence = node.presences.draft(&user, node.now.unix);
+    let contacts: Vec<_> = request.headers.list("Contact").collect();
+    match contacts[..] {
+        ["*"] if request.headers.number("Expires") == Some(0) => remove(&mut presence, request, |_| true)?,
+        _ => contacts.iter().try_for_each(|contact| bind(node, &mut presence, request, contact))?,
+    }
+
+    let mut response = Response::new(200).with("P-Associated-URI", format_args!("<{user}>"));
+    for binding in &presence.bindings {
+        let seconds = (binding.expires - node.now.unix).as_millis().div_ceil(1000);
+        response.headers.push("Contact", format_args!("{};expires={seconds}", binding.contact));
+    }
+    response.headers.copy(&request.headers, &["Path"]);
+    if priority.is_some() {
+        response.headers.copy(&request.headers, &["Resource-Priority"]);
+    }
+    if !contacts.is_empty() {
+        save(node, user, presence);
+    }
+    Ok(response)
+}
+
+fn save(node: &mut Node, user: Address, presence: Presence) {
+    node.tell(Event::Registered { user: user.clone(), contacts: presence.bindings.len() });
+    node.presences.put(user, presence);
+}
+
+fn bind(node: &Node, presence: &mut Presence, request: &Request, written: &str) -> Result<(), Refusal> {
+    let bad_contact =
+        || Refusal::BadRequest("A Contact is not a SIP address, or is * without Expires: 0".into());
+    let contact =
+        written.parse().ok().filter(|contact: &NameAddr| contact.uri.is_sip()).ok_or_else(bad_contact)?;
+    let asked = contact.params().get("expires").and_then(|seconds| seconds.parse().ok());
+    let seconds = node.lifetime(asked.or(request.headers.number("Expires")))?;
+    // Only a proxy that we trust may put itself on the way to a user.
+    let path: Vec<_> =
+        request.headers.list("Path").filter(|_| node.trusts(request.source)).map(str::to_owned).collect();
+    let flow = if path.is_empty() { node.sip.flow_to_sender(request, &contact.uri) } else { request.source };
+    let binding = Binding {
+        contact: contact.without_params(&["expires"]),
+        flow: flow.ok_or_else(bad_contact)?,
+        path,
+        call_id: request.headers.call_id().to_owned(),
+        sequence: request.headers.cseq().map_or(0, |(sequence, _)| sequence),
+        expires: node.now.unix + Duration::from_secs(seconds.into()),
+    };
+    if written.len() + binding.call_id.len() + binding.path.iter().map(String::len).sum::<usize>()
+        > MAX_BINDING_BYTES
+    {
+        return Err(Refusal::BadRequest(format!(
+            "Contact, Path and Call-ID exceed {MAX_BINDING_BYTES} bytes"
+        )));
+    }
+    remove(presence, request, |old| {
+        old.is_box() == binding.is_box() && same_device(&old.contact, &binding.contact)
+    })?;
+    if seconds == 0 {
+        return Ok(());
+    }
+    if presence.bindings.len() >= node.config.max_contacts {
+        let cause = format!("A user may register at most {} contacts", node.config.max_contacts);
+        return Err(Refusal::Forbidden(Some(Warning::Plain(cause))));
+    }
+    presence.bindings.push(binding);
+    Ok(())
+}
+
+/// The same URI, or the same instance at a new address (RFC 5626 4.1).
+fn same_device(old: &NameAddr, new: &NameAddr) -> bool {
+    let instance = old.params().get("+sip.instance");
+    old.uri.as_str().eq_ignore_ascii_case(new.uri.as_str())
+        || (instance.is_some() && instance == new.params().get("+sip.instance"))
+}
+
+/// A REGISTER that was overtaken by a later one must not undo it.
+fn remove(
+    presence: &mut Presence,
+    request: &Request,
+    unwanted: impl Fn(&Binding) -> bool,
+) -> Result<(), Refusal> {
+    let sequence = request.headers.cseq().map_or(0, |(sequence, _)| sequence);
+    let is_later =
+        |binding: &Binding| binding.call_id == request.headers.call_id() && binding.sequence > sequence;
+    if presence.bindings.iter().any(|binding| unwanted(binding) && is_later(binding)) {
+        return Err(Refusal::OutOfOrder);
+    }
+    presence.bindings.retain(|binding| !unwanted(binding));
+    Ok(())
+}

@@ -1,0 +1,21 @@
+//! Feature tags and fixed header values.
+
+pub const TALKBURST: &str = "+g.poc.talkburst";
+pub const DISPATCHER: &str = "+g.poc.dispatcher";
+pub const FDCFO: &str = "+g.poc.fdcfo";
+pub const FOCUS: &str = "isfocus";
+pub const AUTOMATA: &str = "automata";
+
+/// The Accept-Contact value of every PoC request.
+pub const WANTS_TALKBURST: &str = "*;+g.poc.talkburst;require;explicit";
+/// The Priority value that asks for crisis handling.
+pub const CRISIS: &str = "crisisevent";
+
+pub const SETTINGS_EVENT: &str = "poc-settings";
+pub const SETTINGS_TYPE: &str = "application/poc-settings+xml";
+pub const URI_LIST_TYPE: &str = "application/resource-lists+xml";
+
+/// The value of Server and User-Agent, for a release such as `2.1`.
+pub(crate) fn product(release: &str) -> String {
+    format!("PoC-serv/OMA{release} talkburst/{}", env!("CARGO_PKG_VERSION"))
+}

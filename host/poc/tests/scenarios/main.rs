@@ -1,0 +1,29 @@
+//! The core in simulated time. Scripted peers send messages, and check those that come back.
+//!
+//! When a `World` is dropped its peers fall silent, and it checks that the core then frees everything.
+#![allow(clippy::unwrap_used)]
+
+mod controlling {
+    mod conference;
+    mod crisis;
+    mod floor;
+    mod group_setup;
+    mod joining;
+    mod refer;
+    mod session_types;
+}
+mod participating {
+    mod answering;
+    mod boxes;
+    mod content;
+    mod mid_call;
+    mod originating;
+    mod pre_established;
+    mod proxy;
+    mod qoe;
+    mod screening;
+    mod sdp;
+}
+mod presence;
+mod transactions;
+mod world;

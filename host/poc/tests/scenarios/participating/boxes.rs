@@ -1,0 +1,267 @@
+//! Routing to a PoC Box (7.3.2.2.5), and the built-in one.
+
+use serde_json::json;
+use talkburst_poc::BoxRule::{self, Allowed, Preferred, Refused};
+use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_poc::media::Audio;
+use talkburst_policy::Hook;
+
+use crate::assert_refused;
+use crate::world::*;
+
+const ASKS: (&str, &str) = ("Accept-Contact", "*;automata;require;explicit");
+const REJECTS: (&str, &str) = ("Reject-Contact", "*;automata");
+const UNCONDITIONAL: &str =
+    "<box-settings><indication-setting>unconditional</indication-setting></box-settings>";
+const UNWILLING: &str = "<indication-setting>unwillingness</indication-setting>";
+const BARRED: &str = "<isb-settings><incoming-session-barring active=\"true\"/></isb-settings>";
+
+/// Bob, with the network box at the next hop's address.
+fn with_boxes(network: Option<BoxRule>, ue: BoxRule) -> World {
+    World::with(|setup| {
+        setup.config.box_address = Some("sip:box@127.0.0.1:5900".parse().unwrap());
+        let bob = setup.user("bob");
+        (bob.network_box, bob.network_box_rule, bob.ue_box_rule) =
+            (network.is_some(), network.unwrap_or(Allowed), ue);
+    })
+}
+
+fn ue_box(world: &World) -> Peer {
+    let ue_box = world.client("bob");
+    ue_box.register(";automata;actor=\"principal\"");
+    ue_box
+}
+
+#[test]
+fn the_first_step_that_matches_wins() {
+    let cases: &[(_, _, &[_], _, _, _)] = &[
+        ("step 1", "", &[ASKS], Some(Preferred), Some(Preferred), "network"),
+        ("step 2", "", &[ASKS], Some(Allowed), Some(Preferred), "ue"),
+        ("step 3", "", &[ASKS], Some(Allowed), Some(Allowed), "ue"),
+        ("step 4", "", &[ASKS], Some(Allowed), Some(Refused), "network"),
+        ("step 4", "", &[ASKS, REJECTS], Some(Preferred), None, "network"),
+        ("step 5", UNCONDITIONAL, &[], Some(Preferred), Some(Preferred), "network"),
+        ("step 6", BARRED, &[], Some(Allowed), Some(Preferred), "ue"),
+        ("step 7", BARRED, &[], Some(Allowed), Some(Allowed), "network"),
+        ("step 8", UNCONDITIONAL, &[], None, Some(Allowed), "ue"),
+        ("step 9", UNCONDITIONAL, &[REJECTS], Some(Allowed), Some(Allowed), "480"),
+        ("step 9", UNWILLING, &[ASKS], Some(Allowed), Some(Allowed), "480"),
+        ("step 9", "", &[ASKS], None, None, "480"),
+        ("the user bars", BARRED, &[], Some(Refused), None, "480"),
+        ("nobody asked", "", &[], Some(Preferred), Some(Preferred), "client"),
+    ];
+    for &(step, settings, headers, network, ue, expected) in cases {
+        let world = with_boxes(network, ue.unwrap_or(Allowed));
+        let (bob, focus) = (world.online("bob", settings), world.focus());
+        let ue_box = ue.map(|_| ue_box(&world));
+        let (sender, reasons) = std::sync::mpsc::channel();
+        world
+            .plugins
+            .on_decision(move |decision| drop(sender.send(decision.decider().unwrap().reason.clone())));
+        let invite =
+            headers.iter().fold(focus.invites("bob"), |invite, (name, value)| invite.add(name, value)).send();
+        let reached = [("client", Some(bob)), ("ue", ue_box), ("network", Some(world.core_network()))];
+        let reached =
+            reached.into_iter().find(|(_, peer)| peer.as_ref().is_some_and(|peer| peer.got("INVITE")));
+        assert_eq!(
+            reached.map_or_else(|| focus.final_to(&invite).status.to_string(), |(name, _)| name.into()),
+            expected,
+            "{step}"
+        );
+        assert!(reasons.try_iter().any(|reason| reason.starts_with(step)), "{step}");
+    }
+}
+
+#[test]
+fn the_network_box_gets_the_target_the_cause_and_the_history() {
+    let world = with_boxes(Some(Allowed), Allowed);
+    let (bob, focus, network_box) = (world.online("bob", AUTOMATIC), world.focus(), world.core_network());
+    let invite = focus.invites("bob").add("Referred-By", "<sip:zoe@far.example>").send();
+    bob.declines(486);
+    focus.response(&invite, 181);
+    let answered =
+        network_box.accept_with(&network_box.expect("INVITE"), |answer| answer.tags(";automata;msg-taker"));
+    let (sent, uri) = (&answered.invite, "sip:box@127.0.0.1:5900;target=sip:bob%40poc.example;cause=486");
+    assert_eq!(sent.uri.as_str(), uri);
+    assert_eq!(
+        sent.header("History-Info"),
+        format!("<sip:bob@poc.example?Reason=SIP%3Bcause%3D486>;index=1, <{uri}>;index=1.1;mp=1")
+    );
+    assert_eq!(
+        (sent.header("Answer-Mode"), sent.header("Referred-By")),
+        ("Manual;Require".into(), "<sip:zoe@far.example>".into())
+    );
+    let call = focus.established(&invite);
+    assert!(call.answer.header("Contact").ends_with(";automata;actor=\"msg-taker\""));
+    call.talk(1);
+    assert_eq!(answered.heard(), [1]);
+}
+
+#[test]
+fn each_way_of_missing_a_call_has_its_cause() {
+    let world = with_boxes(Some(Allowed), Allowed);
+    let (bob, focus, network_box) = (world.online("bob", MANUAL), world.focus(), world.core_network());
+    let cause = || network_box.declines(503).uri.params().get("cause").unwrap().into_owned();
+    let ring = || {
+        focus.invites("bob").send();
+        let ringing = bob.expect("INVITE");
+        bob.respond(&ringing, 180).send();
+        ringing
+    };
+    focus.invites("bob").send();
+    bob.declines(302);
+    assert_eq!(cause(), "480");
+    bob.respond(&ring(), 302).send();
+    assert_eq!(cause(), "487");
+    bob.respond(&ring(), 500).send();
+    assert_eq!(cause(), "503");
+
+    ring();
+    world.wait(19.9);
+    assert!(!network_box.got("INVITE"));
+    world.wait(0.1);
+    bob.expect("CANCEL");
+    assert_eq!(cause(), "408");
+
+    bob.register(";expires=0");
+    focus.invites("bob").send();
+    assert_eq!(cause(), "503");
+    bob.publish(UNCONDITIONAL);
+    let invite = focus.invites("bob").send();
+    assert_eq!(cause(), "302");
+    assert_eq!(focus.final_to(&invite).status, 480, "nothing follows the network box");
+}
+
+#[test]
+fn without_a_box_to_fall_back_on_the_caller_gets_the_failure() {
+    for (network, header, status, expected) in [
+        (None, None, 486, 486),
+        (None, None, 302, 480),
+        (Some(Allowed), Some(REJECTS), 486, 486),
+        (Some(Refused), None, 603, 603),
+        (Some(Refused), None, 302, 181),
+    ] {
+        let world = with_boxes(network, Allowed);
+        let (bob, focus) = (world.online("bob", MANUAL), world.focus());
+        let invite = header
+            .into_iter()
+            .fold(focus.invites("bob"), |invite, (name, value)| invite.add(name, value))
+            .send();
+        bob.declines(status);
+        focus.response(&invite, expected);
+    }
+}
+
+#[test]
+fn the_ue_box_is_chosen_by_its_feature_tags_and_falls_back_to_the_network_s() {
+    let world = with_boxes(Some(Allowed), Preferred);
+    let (bob, ue_box, focus) = (world.online("bob", UNCONDITIONAL), ue_box(&world), world.focus());
+    let other_machine = world.client("bob");
+    other_machine.register(";automata;actor=\"attendant\"");
+    focus.invites("bob").add("j", "*;video").send();
+    let sent = ue_box.declines(486);
+    assert_eq!(
+        sent.header("Accept-Contact"),
+        format!("{TALKBURST}, *;automata;actor=\"principal\";require;explicit")
+    );
+    assert_eq!(
+        (sent.header("Reject-Contact"), sent.header("Answer-Mode")),
+        ("*;video".into(), "Manual;Require".into())
+    );
+    assert!(world.core_network().got("INVITE") && !bob.got("INVITE") && !other_machine.got("INVITE"));
+
+    let invite = focus.invites("bob").send();
+    ue_box.accept_with(&ue_box.expect("INVITE"), |answer| answer.tags(";automata;principal"));
+    assert!(focus.established(&invite).answer.header("Contact").ends_with(";automata;actor=\"principal\""));
+}
+
+#[test]
+fn a_plugin_chooses_the_box_but_only_one_that_we_may_send_to() {
+    let world = with_boxes(Some(Allowed), Allowed);
+    let (bob, focus, other_box) =
+        (world.online("bob", MANUAL), world.focus(), world.peer_at("sip:b2@far.example", "127.0.0.2"));
+    world.says(Hook::BoxRouting, json!({"network-box": format!("sip:b2@{}", other_box.socket)}));
+    focus.invites("bob").send();
+    other_box.declines(486);
+    world.says(Hook::BoxRouting, json!({"network-box": "sip:b3@127.0.0.200"}));
+    focus.invites("bob").send();
+    bob.declines(486);
+    world.says(Hook::BoxRouting, json!("unavailable"));
+    assert_refused!(focus.invites("bob").result(), 480, "");
+}
+
+fn built_in() -> World {
+    let world = World::with(|setup| setup.user("bob").network_box = true);
+    world.online("bob", UNCONDITIONAL);
+    world
+}
+
+#[test]
+fn the_built_in_box_records_each_burst_in_order_with_its_talker() {
+    let world = built_in();
+    let focus = world.focus();
+    let call = focus.calls(focus.invites("bob").add("Subject", "Gate 4"));
+    [2, 1, 2, 3].into_iter().for_each(|sequence| call.talk(sequence));
+    call.tbcp(Tbcp::Idle);
+    call.tbcp(Tbcp::Taken {
+        ssrc: 1,
+        uri: "sip:yan@far.example".into(),
+        nick_name: String::new(),
+        participants: None,
+        wants_ack: true,
+    });
+    assert_eq!(call.floor(), "ack");
+    call.talk(9);
+    call.bye();
+
+    let recordings = world.network().recordings.clone();
+    let summary: Vec<_> = recordings
+        .iter()
+        .map(|burst| (burst.talker.as_str(), burst.data.chunks(160).map(|packet| packet[0]).collect()))
+        .collect();
+    assert_eq!(summary, [("sip:zoe@far.example", vec![1, 2, 3]), ("sip:yan@far.example", vec![9])]);
+    let mailbox = &recordings[0].mailbox;
+    assert_eq!(
+        (mailbox.user.as_str(), mailbox.subject.as_deref(), mailbox.audio),
+        ("sip:bob@poc.example", Some("Gate 4"), Audio::MuLaw)
+    );
+}
+
+#[test]
+fn the_built_in_box_stores_amr_frames_and_refuses_what_it_cannot_keep() {
+    let world = built_in();
+    let focus = world.focus();
+    let amr =
+        "m=audio $0 RTP/AVP 9 97\na=rtpmap:97 AMR/8000\na=fmtp:97 octet-align=1\nm=application $2 udp TBCP\n";
+    let call = focus.calls(focus.invites("bob").media(amr));
+    // No mode request; a frame of type 0, and one of comfort noise.
+    call.send_from(
+        focus.media_socket(0),
+        "audio",
+        Call::packet(97, 1, &[&[0xf0, 0x84, 0x44][..], &[1; 12], &[2; 5]].concat()),
+    );
+    world.wait(4.0);
+    assert_eq!(world.network().recordings[0].data, [&[0x04][..], &[1; 12], &[0x44], &[2; 5]].concat());
+
+    assert_refused!(
+        focus.invites("bob").media(&amr.replace("align=1", "align=0")).result(),
+        488,
+        "records G.711 and octet-aligned AMR"
+    );
+    world.network().fill_the_box();
+    assert_refused!(focus.invites("bob").result(), 480, "Box is full");
+}
+
+#[test]
+fn the_box_takes_a_member_s_place_in_a_group_call_and_keeps_no_session_alive() {
+    let world = built_in();
+    let ann = world.online("ann", MANUAL);
+    let call = ann.calls(ann.invite(FIRE));
+    call.talk(1);
+    call.bye();
+    let recording = world.network().recordings[0].clone();
+    assert_eq!(
+        (recording.talker.as_str(), recording.mailbox.group.as_deref(), world.sessions()),
+        ("sip:ann@poc.example", Some(FIRE), 0)
+    );
+}

@@ -1,0 +1,113 @@
+//! Modification, NOTIFY and BYE through the B2BUA (7.3.2.3, 7.3.2.4, 7.3.2.6.1).
+
+use crate::assert_refused;
+use crate::world::*;
+
+pub fn bridged(world: &World) -> (Call, Call) {
+    let (bob, focus) = (world.online("bob", MANUAL), world.focus());
+    let invite = focus.invites("bob").send();
+    let callee = bob.answers();
+    (focus.established(&invite), callee)
+}
+
+pub const MOVED: &str = "m=audio $6 RTP/AVP 0\nm=application $2 udp TBCP\n";
+
+#[test]
+fn an_update_is_passed_on_and_media_follows_both_sides() {
+    let world = World::new();
+    let (focus, bob) = bridged(&world);
+    let update = focus.request("UPDATE").media(MOVED).send();
+    let passed = bob.peer.expect("UPDATE");
+    assert!(
+        passed.session().origin.1 > bob.invite.session().origin.1
+            && passed.session().media[0].port == bob.remote("audio").port()
+    );
+    bob.peer.respond(&passed, 200).media(MOVED).send();
+    assert_eq!(focus.peer.final_to(&update).lines(), focus.answer.lines());
+
+    focus.send_from(focus.peer.media_socket(6), "audio", Call::packet(0, 1, b"a"));
+    bob.send_from(bob.peer.media_socket(6), "audio", Call::packet(0, 2, b"b"));
+    assert_eq!((bob.heard_at(6), focus.heard_at(6), bob.heard()), (vec![1], vec![2], vec![]));
+}
+
+#[test]
+fn new_media_needs_a_re_invite_and_dropped_media_frees_its_ports() {
+    let with_video = format!("{SPEECH}m=video $4 RTP/AVP 31\n");
+    let world = World::new();
+    let (focus, bob) = bridged(&world);
+    let update = focus.request("UPDATE").media(&with_video).send();
+    let changed = bob.peer.accept_with(&bob.peer.expect("INVITE"), |answer| answer.media(&with_video));
+    let focus_now = Call::new(&focus.peer, update.clone(), focus.peer.final_to(&update), true, None);
+    focus_now.film(3);
+    assert_eq!((changed.heard_at(4), world.network().open_ports()), (vec![3], 4));
+
+    let without = with_video.replace("$4", "0");
+    let re_invite = bob.request("INVITE").media(&without).send();
+    focus.peer.accept_with(&focus.peer.expect("INVITE"), |answer| answer.media(&without));
+    bob.peer.established(&re_invite);
+    assert_eq!(world.network().open_ports(), 2);
+}
+
+#[test]
+fn a_refused_or_useless_offer_leaves_the_call_as_it_was() {
+    let world = World::new();
+    let (focus, bob) = bridged(&world);
+    assert_refused!(
+        focus.request("INVITE").media("m=message 9 TCP/MSRP *\n").result(),
+        488,
+        "No media stream"
+    );
+    let re_invite = focus.request("INVITE").media(VIDEO).send();
+    bob.peer.declines(488);
+    assert_eq!(focus.peer.final_to(&re_invite).status, 488);
+    focus.talk(1);
+    assert_eq!((bob.heard(), world.network().open_ports()), (vec![1], 2));
+}
+
+#[test]
+fn hold_stops_what_is_sent_to_the_holder() {
+    let world = World::new();
+    let (focus, bob) = bridged(&world);
+    let update = bob.request("UPDATE").media(&format!("a=sendonly\n{SPEECH}")).send();
+    let passed = focus.peer.expect("UPDATE");
+    assert!(passed.lines().contains("a=sendonly"));
+    focus.peer.respond(&passed, 200).media(&format!("a=recvonly\n{SPEECH}")).send();
+    assert!(bob.peer.final_to(&update).lines().contains("a=recvonly"));
+    focus.talk(1);
+    bob.talk(2);
+    assert_eq!((bob.heard(), focus.heard()), (vec![], vec![2]));
+}
+
+#[test]
+fn subscribe_and_notify_within_the_call_are_passed_on() {
+    let world = World::new();
+    let (focus, bob) = bridged(&world);
+    let subscribe = bob.request("SUBSCRIBE").add("Event", "conference").send();
+    focus.peer.respond(&focus.peer.expect("SUBSCRIBE"), 200).add("Expires", "60").send();
+    assert_eq!(bob.peer.final_to(&subscribe).header("Expires"), "60");
+
+    let notify = focus
+        .request("NOTIFY")
+        .add("Event", "conference")
+        .add("Subscription-State", "active")
+        .part("application/conference-info+xml", "<x/>")
+        .send();
+    let passed = bob.peer.oks("NOTIFY");
+    assert_eq!(
+        (passed.text(), passed.header("Content-Type")),
+        ("<x/>".into(), "application/conference-info+xml".into())
+    );
+    assert_eq!(focus.peer.final_to(&notify).status, 200);
+}
+
+#[test]
+fn a_bye_from_either_side_ends_both_and_frees_the_ports() {
+    for focus_hangs_up in [true, false] {
+        let world = World::new();
+        let (focus, bob) = bridged(&world);
+        let (first, second) = if focus_hangs_up { (focus, bob) } else { (bob, focus) };
+        first.bye();
+        second.peer.oks("BYE");
+        assert_eq!(world.network().open_ports(), 0);
+    }
+}

@@ -1,0 +1,179 @@
+//! A core, its rooms, and a network that is a list of inboxes.
+
+mod call;
+mod network;
+mod peer;
+
+use std::cell::{RefCell, RefMut};
+use std::rc::Rc;
+use std::time::Duration;
+
+pub use call::{Call, Shown};
+pub use network::Network;
+pub use peer::{AUTOMATIC, Draft, MANUAL, Peer, SPEECH, TALKBURST, VIDEO};
+use serde_json::Value;
+use talkburst_poc::{Address, Config, Directory, Group, GroupKind, Pattern, User};
+use talkburst_policy::wit::*;
+use talkburst_policy::{Hook, Host, Plugins, Policy, PolicyOptions};
+
+pub const FIRE: &str = "sip:fire@poc.example";
+pub const FACTORY: &str = "sip:conference@poc.example";
+const USERS: [&str; 5] = ["ann", "bob", "cat", "dan", "desk"];
+
+pub fn address(name: &str) -> Address {
+    format!("sip:{name}@poc.example").parse().unwrap()
+}
+
+/// What a test may change before the core starts.
+pub struct Setup {
+    pub config: Config,
+    pub users: Vec<User>,
+    /// Ann, Bob and Cat. Dan and the desk are served, and are no members.
+    pub fire: Group,
+    pub policy: PolicyOptions,
+    pub ports: u16,
+}
+
+impl Setup {
+    pub fn user(&mut self, name: &str) -> &mut User {
+        self.users.iter_mut().find(|user| user.address == address(name)).unwrap()
+    }
+
+    pub fn members(&mut self, kind: GroupKind, names: &[&str]) {
+        self.fire = Group::new(address("fire"), kind, names.iter().map(|name| address(name)).collect());
+    }
+
+    /// Sends foreign addresses to `World::core_network`.
+    pub fn with_next_hop(&mut self) {
+        self.config.next_hop = Some("sip:127.0.0.1:5900".parse().unwrap());
+    }
+}
+
+pub struct World {
+    network: Rc<RefCell<Network>>,
+    pub plugins: Plugins,
+}
+
+impl World {
+    pub fn new() -> Self {
+        Self::with(|_| {})
+    }
+
+    pub fn with(change: impl FnOnce(&mut Setup)) -> Self {
+        let mut config = Config::new("poc.example");
+        config.trusted_peers = vec!["127.0.0.0/25".parse().unwrap()];
+        let user = |name| User { accept_from: vec![Pattern::domain(None)], ..User::new(address(name)) };
+        let fire =
+            Group::new(address("fire"), GroupKind::Prearranged, ["ann", "bob", "cat"].map(address).into());
+        let mut setup = Setup {
+            config,
+            users: USERS.map(user).into(),
+            fire,
+            policy: PolicyOptions::default(),
+            ports: 200,
+        };
+        change(&mut setup);
+        let mut directory = Directory::default();
+        setup.users.into_iter().for_each(|user| directory.add_user(user));
+        directory.add_group(setup.fire);
+        let plugins = Plugins::start(setup.policy).unwrap();
+        let network = Network::new(setup.config, directory, plugins.clone(), setup.ports, 1);
+        Self { network: Rc::new(RefCell::new(network)), plugins }
+    }
+
+    pub fn network(&self) -> RefMut<'_, Network> {
+        self.network.borrow_mut()
+    }
+
+    /// A user's client that has neither registered nor published.
+    pub fn client(&self, name: &str) -> Peer {
+        Peer::new(self.network.clone(), address(name).as_str(), "127.0.0.1", None)
+    }
+
+    pub fn online(&self, name: &str, settings: &str) -> Peer {
+        let client = self.client(name);
+        client.register("");
+        client.publish(settings);
+        client
+    }
+
+    /// Ann, Bob and Cat, online with these settings.
+    pub fn crew(&self, settings: &str) -> [Peer; 3] {
+        ["ann", "bob", "cat"].map(|name| self.online(name, settings))
+    }
+
+    /// A session of the fire group that Ann has started and all have joined, with an idle floor.
+    pub fn session(&self) -> [Call; 3] {
+        self.session_with(SPEECH)
+    }
+
+    pub fn session_with(&self, media: &str) -> [Call; 3] {
+        let [ann, bob, cat] = self.crew(MANUAL);
+        let invite = ann.invite(FIRE).media(media).send();
+        let [bob, cat] = [bob, cat]
+            .map(|member| member.accept_with(&member.expect("INVITE"), |answer| answer.media(media)));
+        let calls = [ann.established(&invite), bob, cat];
+        calls[0].release();
+        calls.iter().for_each(|call| drop(call.floor()));
+        calls
+    }
+
+    /// A controlling server in another network, whose caller is Zoe.
+    pub fn focus(&self) -> Peer {
+        self.peer_at("sip:zoe@far.example", "127.0.0.1")
+    }
+
+    pub fn peer_at(&self, address: &str, host: &str) -> Peer {
+        Peer::new(self.network.clone(), address, host, None)
+    }
+
+    /// Whoever listens at the next hop.
+    pub fn core_network(&self) -> Peer {
+        Peer::new(self.network.clone(), "sip:zoe@far.example", "127.0.0.1", Some(5900))
+    }
+
+    pub fn wait(&self, seconds: f64) {
+        self.network().wait(Duration::from_secs_f64(seconds));
+    }
+
+    /// Puts a policy ahead of the stock one that gives this verdict to this hook.
+    pub fn says(&self, hook: Hook, verdict: Value) {
+        self.plugins.add_native(hook.name(), Says(hook, verdict)).unwrap();
+    }
+
+    pub fn sessions(&self) -> usize {
+        self.network().core.sessions().len()
+    }
+}
+
+impl Drop for World {
+    fn drop(&mut self) {
+        if !std::thread::panicking() {
+            self.wait(13.0 * 3600.0);
+            self.network().assert_nothing_is_held();
+        }
+    }
+}
+
+struct Says(Hook, Value);
+
+macro_rules! says {
+    ($($hook:ident),*) => {
+        impl Policy for Says {$(
+            fn $hook(&self, _: &$hook::Question, _: &mut Host) -> Option<$hook::Verdict> {
+                (stringify!($hook).parse() == Ok(self.0)).then(|| serde_json::from_value(self.1.clone()).unwrap())
+            }
+        )*}
+    };
+}
+says!(
+    admission,
+    answer_mode,
+    box_routing,
+    crisis_entity,
+    floor_policy,
+    media_limits,
+    media_path,
+    member_selection,
+    qoe_authorization
+);

@@ -1,0 +1,194 @@
+//! Runs the core and its rooms in simulated time.
+
+use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::net::SocketAddr;
+use std::sync::{Arc, Mutex};
+use std::time::{Duration, Instant};
+
+use talkburst_poc::media::{Command, MediaPlane, Notice, Outlet, Recording, RoomId, Rooms};
+use talkburst_poc::{Config, Core, Directory, Event, Now, Output, ProbeId};
+use talkburst_policy::Plugins;
+use talkburst_sip::{Flow, Listener, Transport};
+
+pub const SERVER: &str = "127.0.0.1:5060";
+const FIRST_PORT: u16 = 20_000;
+
+#[derive(Default)]
+struct Plane {
+    pairs: u16,
+    next: u16,
+    open: BTreeSet<u16>,
+    commands: VecDeque<(RoomId, Command)>,
+    box_is_full: bool,
+}
+
+struct SharedPlane(Arc<Mutex<Plane>>);
+
+impl MediaPlane for SharedPlane {
+    fn open_port(&mut self) -> Option<u16> {
+        let plane = &mut *self.0.lock().unwrap();
+        let port = (0..plane.pairs)
+            .map(|step| FIRST_PORT + (plane.next + step) % plane.pairs * 2)
+            .find(|port| !plane.open.contains(port))?;
+        plane.next = (port - FIRST_PORT) / 2 + 1;
+        plane.open.insert(port);
+        Some(port)
+    }
+
+    fn close_port(&mut self, port: u16) {
+        assert!(self.0.lock().unwrap().open.remove(&port), "port {port} was closed twice");
+    }
+
+    fn used_percent(&self) -> u8 {
+        let plane = self.0.lock().unwrap();
+        (plane.open.len() * 100 / usize::from(plane.pairs)) as u8
+    }
+
+    fn can_record(&self) -> bool {
+        !self.0.lock().unwrap().box_is_full
+    }
+
+    fn command(&mut self, room: RoomId, command: Command) {
+        self.0.lock().unwrap().commands.push_back((room, command));
+    }
+}
+
+#[derive(Default)]
+struct Wires {
+    packets: VecDeque<(SocketAddr, SocketAddr, Vec<u8>)>,
+    notices: VecDeque<(RoomId, Notice)>,
+}
+
+impl Outlet for Wires {
+    fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
+        self.packets.push_back((SocketAddr::from(([127, 0, 0, 1], from_port)), to, packet.to_vec()));
+    }
+
+    fn notify(&mut self, room: RoomId, notice: Notice) {
+        self.notices.push_back((room, notice));
+    }
+
+    fn listen(&mut self, _: u16, _: bool) {}
+}
+
+pub struct Network {
+    pub core: Core,
+    rooms: Rooms,
+    plane: Arc<Mutex<Plane>>,
+    wires: Wires,
+    pub now: Now,
+    /// What has come to each address, and from where.
+    pub inboxes: HashMap<SocketAddr, Vec<(SocketAddr, Vec<u8>)>>,
+    pub events: Vec<Event>,
+    pub probes: Vec<(ProbeId, String)>,
+    pub recordings: Vec<Recording>,
+    pub serial: u16,
+}
+
+pub fn flow(transport: Transport, from: SocketAddr) -> Flow {
+    Flow::new(Listener { transport, address: SERVER.parse().unwrap() }, from)
+}
+
+impl Network {
+    pub fn new(config: Config, directory: Directory, plugins: Plugins, pairs: u16, seed: u8) -> Self {
+        let plane = Arc::new(Mutex::new(Plane { pairs, ..Plane::default() }));
+        let now = Now { instant: Instant::now(), unix: Duration::from_secs(1_800_000_000) };
+        let listeners =
+            [Transport::Udp, Transport::Tcp].map(|transport| flow(transport, SERVER.parse().unwrap()).local);
+        Self {
+            core: Core::new(
+                config,
+                directory,
+                listeners.into(),
+                plugins,
+                Box::new(SharedPlane(plane.clone())),
+                [seed; 32],
+                now,
+            ),
+            rooms: Rooms::default(),
+            plane,
+            wires: Wires::default(),
+            now,
+            inboxes: HashMap::new(),
+            events: Vec::new(),
+            probes: Vec::new(),
+            recordings: Vec::new(),
+            serial: 0,
+        }
+    }
+
+    pub fn send_sip(&mut self, transport: Transport, from: SocketAddr, bytes: &[u8]) {
+        let _ = self.core.receive(bytes, flow(transport, from));
+        self.settle();
+    }
+
+    pub fn send_media(&mut self, from: SocketAddr, to: SocketAddr, packet: Vec<u8>) {
+        self.wires.packets.push_back((from, to, packet));
+        self.settle();
+    }
+
+    pub fn open_ports(&self) -> usize {
+        self.plane.lock().unwrap().open.len()
+    }
+
+    pub fn fill_the_box(&self) {
+        self.plane.lock().unwrap().box_is_full = true;
+    }
+
+    /// Carries everything that is under way to where it is going.
+    pub fn settle(&mut self) {
+        loop {
+            let command = self.plane.lock().unwrap().commands.pop_front();
+            if let Some((room, command)) = command {
+                self.rooms.command(room, command, self.now.instant, &mut self.wires);
+            } else if let Some((from, to, mut packet)) = self.wires.packets.pop_front() {
+                if to.port() >= FIRST_PORT && to.ip() == SERVER.parse::<SocketAddr>().unwrap().ip() {
+                    self.rooms.on_packet(to.port(), from, &mut packet, self.now.instant, &mut self.wires);
+                } else {
+                    self.inboxes.entry(to).or_default().push((from, packet));
+                }
+            } else if let Some((room, notice)) = self.wires.notices.pop_front() {
+                self.core.on_notice(room, &notice);
+                if let Notice::Recorded(recording) = notice {
+                    self.recordings.push(recording);
+                }
+            } else if let Some(transmit) = self.core.poll_transmit() {
+                self.inboxes
+                    .entry(transmit.flow.remote)
+                    .or_default()
+                    .push((transmit.flow.local.address, transmit.bytes.to_vec()));
+            } else if let Some(output) = self.core.poll_output() {
+                match output {
+                    Output::Event(event) => self.events.push(event),
+                    Output::Probe(probe, url) => self.probes.push((probe, url)),
+                }
+            } else {
+                return;
+            }
+        }
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.core.next_timeout().into_iter().chain(self.rooms.next_timeout()).min()
+    }
+
+    pub fn wait(&mut self, time: Duration) {
+        let end = self.now.instant + time;
+        loop {
+            let next = self.next_timeout().map_or(end, |next| next.clamp(self.now.instant, end));
+            self.now = Now { instant: next, unix: self.now.unix + (next - self.now.instant) };
+            self.core.advance(self.now);
+            self.rooms.on_timeout(next, &mut self.wires);
+            self.settle();
+            if next == end && self.next_timeout().is_none_or(|due| due > end) {
+                return;
+            }
+        }
+    }
+
+    pub fn assert_nothing_is_held(&self) {
+        assert_eq!(self.core.held(), 0, "signalling state is left");
+        assert_eq!(self.open_ports(), 0, "ports are left open");
+        assert!(self.rooms.is_empty(), "rooms are left");
+    }
+}

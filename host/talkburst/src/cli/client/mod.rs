@@ -1,0 +1,145 @@
+//! `talkburst client`.
+
+mod keys;
+pub(super) mod script;
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+
+use anyhow::{Context, anyhow};
+use talkburst_poc::offer::profile_named;
+use talkburst_poc::{Address, QoeProfile};
+
+use self::script::{Runner, Step};
+use super::{interruption, say};
+use crate::client::{Client, Command, Options, audio};
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum AnswerMode {
+    Auto,
+    Manual,
+}
+
+#[derive(clap::Args)]
+#[command(after_help = script::HELP)]
+pub struct Arguments {
+    /// Who you are, such as sip:ann@poc.example.
+    #[arg(long, short)]
+    user: Address,
+    /// The server, as udp://HOST:PORT or tcp://HOST:PORT.
+    #[arg(long, short, default_value = "udp://127.0.0.1:5060")]
+    server: String,
+    /// The nick name that others see.
+    #[arg(long)]
+    name: Option<String>,
+    /// The answer mode to publish.
+    #[arg(long, value_enum, default_value = "auto")]
+    answer: AnswerMode,
+    /// Call this group, or rejoin this session.
+    #[arg(long, value_name = "GROUP", conflicts_with = "script")]
+    call: Option<String>,
+    /// Call these people: one-to-one, ad hoc, or with --call a dispatch sub-group.
+    #[arg(long, value_name = "USER", num_args = 1.., conflicts_with = "script")]
+    invite: Vec<String>,
+    /// Make it a crisis call.
+    #[arg(long, conflicts_with = "script")]
+    crisis: bool,
+    /// The WAV file to send when talking.
+    #[arg(long, value_name = "FILE", conflicts_with = "script")]
+    say: Option<PathBuf>,
+    /// Save what is heard to this WAV file.
+    #[arg(long, value_name = "FILE")]
+    record: Option<PathBuf>,
+    /// Run these steps, or those in this file, and exit.
+    #[arg(long, value_name = "STEPS")]
+    script: Option<String>,
+    /// The QoE profile to ask for.
+    #[arg(long, value_parser = profile_named)]
+    qoe: Option<QoeProfile>,
+    /// The Resource-Priority level, from 0, the highest, to 4. It implies government-use.
+    #[arg(long, value_parser = clap::value_parser!(u8).range(0..=4))]
+    wps: Option<u8>,
+    /// The floor priority to ask for: 1 normal, 2 high, 3 pre-emptive.
+    #[arg(long, default_value = "1", value_parser = clap::value_parser!(u8).range(1..=3))]
+    priority: u8,
+    /// Act as a dispatcher.
+    #[arg(long)]
+    dispatcher: bool,
+    /// Hide your address from the others.
+    #[arg(long)]
+    anonymous: bool,
+}
+
+impl Arguments {
+    async fn options(&self) -> anyhow::Result<Options> {
+        let (transport, host) = self.server.split_once("://").unwrap_or(("udp", &self.server));
+        let found = match tokio::net::lookup_host(host).await {
+            Ok(found) => Ok(found.collect::<Vec<_>>()),
+            Err(_) => {
+                tokio::net::lookup_host((host.trim_matches(['[', ']']), 5060)).await.map(Iterator::collect)
+            }
+        };
+        let server = found.ok().and_then(|found| found.into_iter().min_by_key(|address| address.is_ipv6()));
+        Ok(Options {
+            name: self.name.clone(),
+            transport: transport.parse().map_err(|cause: String| anyhow!(cause))?,
+            automatic: self.answer == AnswerMode::Auto,
+            qoe: self.qoe,
+            wps: self.wps,
+            dispatcher: self.dispatcher,
+            anonymous: self.anonymous,
+            priority: self.priority,
+            record: self.record.clone(),
+            ..Options::new(
+                self.user.clone(),
+                server.with_context(|| format!("the server {host} cannot be found"))?,
+            )
+        })
+    }
+
+    fn call(&self) -> anyhow::Result<Option<Command>> {
+        let target = self.call.as_deref().map(|name| script::uri(name, &self.user)).transpose()?;
+        let list: Vec<_> =
+            self.invite.iter().map(|name| script::uri(name, &self.user)).collect::<Result<_, _>>()?;
+        anyhow::ensure!(
+            !self.crisis || target.is_some() || !list.is_empty(),
+            "--crisis needs --call or --invite"
+        );
+        Ok((target.is_some() || !list.is_empty()).then_some(Command::Call {
+            target,
+            list,
+            crisis: self.crisis,
+        }))
+    }
+}
+
+pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let (call, speech) = (arguments.call()?, arguments.say.as_deref().map(audio::read_wav).transpose()?);
+    let interactive = arguments.script.is_none() && std::io::stdin().is_terminal();
+    let steps = match (&arguments.script, &call, &speech) {
+        (Some(script), ..) => script::read(script, &arguments.user)?,
+        _ if interactive => Vec::new(),
+        (None, call, Some(speech)) => {
+            vec![call.clone().map_or(Step::Answer, Step::Do), Step::Do(Command::Talk(speech[..].into()))]
+        }
+        (None, Some(call), None) => {
+            vec![Step::Do(call.clone()), Step::Do(Command::Release), Step::WaitForEnd]
+        }
+        (None, None, None) => vec![Step::Wait(None)],
+    };
+    let interrupted = interruption()?;
+    let mut runner = Runner::new(Client::start(arguments.options().await?)?, |event| say!("{event}"));
+    let work = async {
+        runner.run(&Step::WaitOnline).await?;
+        for step in &steps {
+            runner.run(step).await?;
+        }
+        if interactive { keys::run(&mut runner.client, call, speech).await } else { Ok(()) }
+    };
+    let outcome = tokio::select! {
+        outcome = work => outcome,
+        () = interrupted => Ok(()),
+    };
+    // If the client has stopped by itself, its reason is the real one.
+    runner.client.quit().await.and(outcome)
+}

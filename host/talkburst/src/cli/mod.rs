@@ -1,0 +1,95 @@
+//! The `talkburst` program. Not part of the library's API.
+
+mod client;
+mod demo;
+mod serve;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+/// A push-to-talk (OMA PoC) server whose operator policy is WebAssembly.
+#[derive(Parser)]
+#[command(name = "talkburst", version)]
+struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run a server and three clients on loopback, and narrate what happens.
+    Demo,
+    /// Run the server.
+    Serve(serve::Arguments),
+    /// Be a PoC client.
+    Client(client::Arguments),
+}
+
+/// Prints a line. A reader that has gone, as after `| head`, is no reason to panic.
+macro_rules! say {
+    ($($arguments:tt)*) => {{
+        use std::io::Write;
+        let _ = writeln!(std::io::stdout(), $($arguments)*);
+    }};
+}
+use say;
+
+pub fn main() -> ExitCode {
+    let command = Arguments::parse().command;
+    let _flushes_the_log = start_log(if matches!(command, Command::Serve(_)) { "info" } else { "warn" });
+    // All signalling is one task, and media has threads of its own, so more workers would only pass work around.
+    let outcome =
+        tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(
+            |runtime| {
+                let outcome = runtime.block_on(run(command));
+                runtime.shutdown_background();
+                outcome
+            },
+        );
+    outcome.map_or_else(
+        |error| {
+            eprintln!("error: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+async fn run(command: Command) -> anyhow::Result<()> {
+    match command {
+        Command::Demo => demo::run().await,
+        Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Client(arguments) => client::run(arguments).await,
+    }
+}
+
+/// The log is written on a thread of its own, and drops lines rather than hold up a call.
+fn start_log(level: &str) -> tracing_appender::non_blocking::WorkerGuard {
+    let (writer, guard) = tracing_appender::non_blocking::NonBlockingBuilder::default()
+        .buffered_lines_limit(8192)
+        .finish(std::io::stderr());
+    let filter = EnvFilter::try_from_env("TALKBURST_LOG")
+        .unwrap_or_else(|_| EnvFilter::new(format!("warn,talkburst={level}")));
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_writer(writer)
+        .with_target(false)
+        .with_ansi(std::io::stderr().is_terminal())
+        .init();
+    guard
+}
+
+/// Takes over SIGINT and SIGTERM now, and resolves when one comes.
+fn interruption() -> std::io::Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

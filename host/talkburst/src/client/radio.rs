@@ -1,0 +1,308 @@
+//! The client's user plane in one call: it asks for the floor, talks, and listens.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_alaw, encode_ulaw};
+use talkburst_poc::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};
+use talkburst_poc::media::rtp::Header;
+use tokio::net::UdpSocket;
+
+use super::Event;
+
+pub const PCMU: u8 = 0;
+pub const PCMA: u8 = 8;
+const PACKET_SAMPLES: usize = 160;
+const PACKET_TIME: Duration = Duration::from_millis(20);
+/// Request and Release are repeated at this gap, this often.
+const REPEAT: (Duration, u8) = (Duration::from_millis(500), 6);
+/// Keeps the way through NAT open while nobody talks (RFC 6263).
+const KEEP_ALIVE: Duration = Duration::from_secs(15);
+/// Ten minutes; a longer burst is reported in pieces.
+const LONGEST_BURST: usize = 8000 * 600;
+
+/// The server's end of the call.
+#[derive(Clone, Copy)]
+pub(super) struct FarEnd {
+    pub rtp: SocketAddr,
+    pub floor: SocketAddr,
+    pub payload_type: u8,
+}
+
+enum State {
+    Listening,
+    Requesting {
+        speech: Arc<[i16]>,
+        repeats: u8,
+        due: Option<Instant>,
+    },
+    /// We have the floor by having called, and nothing to say yet.
+    Holding,
+    Talking {
+        speech: Arc<[i16]>,
+        sent: usize,
+        due: Instant,
+    },
+    Releasing {
+        last: Option<u16>,
+        repeats: u8,
+        due: Instant,
+    },
+}
+
+pub(super) struct Radio {
+    pub sockets: [UdpSocket; 2],
+    /// The same sockets, past tokio.
+    direct: [std::net::UdpSocket; 2],
+    far: Option<FarEnd>,
+    state: State,
+    priority: u8,
+    next: Header,
+    opened: Instant,
+    keep_alive: Instant,
+    talker: Option<String>,
+    heard: Vec<i16>,
+    /// The SSRC and sequence number of the newest packet heard.
+    newest: Option<(u32, u16)>,
+    pub events: VecDeque<Event>,
+}
+
+impl Radio {
+    pub fn open(address: IpAddr, priority: u8) -> io::Result<Self> {
+        let bind = || {
+            let socket = std::net::UdpSocket::bind((address, 0))?;
+            socket.set_nonblocking(true).map(|()| socket)
+        };
+        let direct = [bind()?, bind()?];
+        let sockets =
+            [UdpSocket::from_std(direct[0].try_clone()?)?, UdpSocket::from_std(direct[1].try_clone()?)?];
+        let next = Header {
+            marker: true,
+            payload_type: PCMU,
+            sequence: rand::random(),
+            timestamp: 0,
+            ssrc: rand::random(),
+        };
+        let (now, state) = (Instant::now(), State::Listening);
+        let (talker, heard, newest, events) = (None, Vec::new(), None, VecDeque::new());
+        Ok(Self {
+            sockets,
+            direct,
+            far: None,
+            state,
+            priority,
+            next,
+            opened: now,
+            keep_alive: now,
+            talker,
+            heard,
+            newest,
+            events,
+        })
+    }
+
+    pub fn connect(&mut self, far: FarEnd) {
+        (self.far, self.next.payload_type, self.keep_alive) = (Some(far), far.payload_type, Instant::now());
+    }
+
+    pub fn is_connected(&self) -> bool {
+        self.far.is_some()
+    }
+
+    fn send(&self, socket: usize, packet: &[u8]) {
+        if let Some(far) = self.far {
+            let _ = self.direct[socket].send_to(packet, [far.rtp, far.floor][socket]);
+        }
+    }
+
+    fn signal(&self, message: &Tbcp) {
+        self.send(1, &message.encode(self.next.ssrc));
+    }
+
+    pub fn talk(&mut self, speech: Arc<[i16]>) {
+        if matches!(self.state, State::Holding) {
+            return self.start_talking(speech);
+        }
+        self.state = State::Requesting { speech, repeats: REPEAT.1, due: Some(Instant::now()) };
+    }
+
+    fn start_talking(&mut self, speech: Arc<[i16]>) {
+        self.next.marker = true;
+        self.next.timestamp = self.next.timestamp.max((self.opened.elapsed().as_millis() * 8) as u32);
+        self.state = State::Talking { speech, sent: 0, due: Instant::now() };
+    }
+
+    pub fn release(&mut self) {
+        let last = matches!(self.state, State::Talking { sent: 1.., .. })
+            .then(|| self.next.sequence.wrapping_sub(1));
+        if !matches!(self.state, State::Listening | State::Releasing { .. }) {
+            self.state = State::Releasing { last, repeats: REPEAT.1, due: Instant::now() };
+        }
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        let due = match self.state {
+            State::Requesting { due, .. } => due,
+            State::Talking { due, .. } | State::Releasing { due, .. } => Some(due),
+            State::Listening | State::Holding => None,
+        };
+        self.far.map(|_| due.map_or(self.keep_alive, |due| due.min(self.keep_alive)))
+    }
+
+    pub fn on_timeout(&mut self, now: Instant) {
+        while self.next_timeout().is_some_and(|due| due <= now) {
+            if self.keep_alive <= now {
+                self.keep_alive = now + KEEP_ALIVE;
+                (0..2).for_each(|socket| self.send(socket, &[]));
+            } else {
+                self.step(now);
+            }
+        }
+    }
+
+    fn step(&mut self, now: Instant) {
+        match std::mem::replace(&mut self.state, State::Listening) {
+            State::Requesting { repeats: 0, .. } => {
+                self.events.push_back(Event::Failed("the floor request got no answer".into()))
+            }
+            State::Requesting { speech, repeats, .. } => {
+                self.signal(&Tbcp::Request {
+                    priority: Some(self.priority).filter(|priority| *priority > 1),
+                    time: None,
+                });
+                self.state = State::Requesting { speech, repeats: repeats - 1, due: Some(now + REPEAT.0) };
+            }
+            State::Releasing { last, repeats: repeats @ 1.., .. } => {
+                self.signal(&Tbcp::Release { last });
+                self.state = State::Releasing { last, repeats: repeats - 1, due: now + REPEAT.0 };
+            }
+            State::Talking { speech, sent, due } => {
+                let encode = if self.next.payload_type == PCMA { encode_alaw } else { encode_ulaw };
+                let payload: Vec<u8> =
+                    speech[sent..].iter().take(PACKET_SAMPLES).copied().map(encode).collect();
+                self.send(0, &self.next.write(&payload));
+                let (sequence, timestamp) = (
+                    self.next.sequence.wrapping_add(1),
+                    self.next.timestamp.wrapping_add(payload.len() as u32),
+                );
+                self.next = Header { marker: false, sequence, timestamp, ..self.next };
+                let finished = sent + payload.len() == speech.len();
+                self.state = State::Talking { speech, sent: sent + payload.len(), due: due + PACKET_TIME };
+                if finished {
+                    self.release();
+                    self.events.push_back(Event::Spoke);
+                }
+            }
+            State::Releasing { .. } | State::Listening | State::Holding => {}
+        }
+    }
+
+    /// Takes what has come on either socket, speech first.
+    pub fn receive(&mut self) {
+        let mut buffer = [0; 2048];
+        loop {
+            self.receive_speech();
+            let Ok((length, from)) = self.sockets[1].try_recv_from(&mut buffer) else { return };
+            if let Some((_, message)) = Tbcp::decode(&buffer[..length])
+                .filter(|_| self.far.is_some_and(|far| far.floor.ip() == from.ip()))
+            {
+                self.on_floor_message(message);
+            }
+        }
+    }
+
+    fn receive_speech(&mut self) {
+        let mut buffer = [0; 2048];
+        // The first clears tokio's readiness; the second finds what it has not noticed yet.
+        let read = |socket: &UdpSocket, direct: &std::net::UdpSocket, buffer: &mut [u8]| {
+            socket.try_recv_from(buffer).or_else(|_| direct.recv_from(buffer))
+        };
+        while let Ok((length, from)) = read(&self.sockets[0], &self.direct[0], &mut buffer) {
+            let Some((header, payload)) = Header::read(&buffer[..length])
+                .filter(|_| self.far.is_some_and(|far| far.rtp.ip() == from.ip()))
+            else {
+                continue;
+            };
+            let is_late = self.newest.is_some_and(|(ssrc, newest)| {
+                ssrc == header.ssrc && newest.wrapping_sub(header.sequence) < 100
+            });
+            if !is_late && [PCMU, PCMA].contains(&header.payload_type) {
+                self.newest = Some((header.ssrc, header.sequence));
+                self.heard.extend(payload.iter().copied().map(if header.payload_type == PCMA {
+                    decode_alaw
+                } else {
+                    decode_ulaw
+                }));
+            }
+            if self.heard.len() >= LONGEST_BURST {
+                self.finish_hearing();
+            }
+        }
+    }
+
+    pub fn finish_hearing(&mut self) {
+        if !self.heard.is_empty() {
+            let talker = self.talker.clone().unwrap_or_else(|| "someone".into());
+            self.events.push_back(Event::Heard { talker, samples: std::mem::take(&mut self.heard) });
+        }
+    }
+
+    fn on_floor_message(&mut self, message: Tbcp) {
+        let event = match (message, std::mem::replace(&mut self.state, State::Listening)) {
+            (Tbcp::Granted { .. }, state) => {
+                self.finish_hearing();
+                self.talker = None;
+                match state {
+                    State::Requesting { speech, .. } => self.start_talking(speech),
+                    State::Listening => self.state = State::Holding,
+                    repeated => return self.state = repeated,
+                }
+                Event::Granted
+            }
+            (Tbcp::Deny { phrase, reason }, State::Requesting { .. }) => {
+                Event::Failed(format!("floor denied ({reason}): {phrase}"))
+            }
+            (Tbcp::Revoke { reason, .. }, state @ (State::Talking { .. } | State::Holding)) => {
+                self.state = state;
+                self.release();
+                Event::Failed(format!("floor revoked ({reason})"))
+            }
+            (Tbcp::QueueStatus { position: position @ 1.., .. }, State::Requesting { speech, .. }) => {
+                self.state = State::Requesting { speech, repeats: REPEAT.1, due: None };
+                Event::Queued(position)
+            }
+            (Tbcp::Taken { uri, wants_ack, .. }, state) => {
+                if wants_ack {
+                    self.signal(&Tbcp::Ack { of: TAKEN_WITH_ACK, reason: 0 });
+                }
+                self.lose_floor(state);
+                if self.talker.as_ref().is_some_and(|talker| *talker != uri) {
+                    self.finish_hearing();
+                }
+                self.talker = Some(uri.clone());
+                Event::Taken(uri)
+            }
+            (Tbcp::Idle, state) => {
+                self.lose_floor(state);
+                self.receive_speech();
+                self.finish_hearing();
+                self.talker = None;
+                Event::Idle
+            }
+            (_, state) => return self.state = state,
+        };
+        self.events.push_back(event);
+    }
+
+    /// Someone else has the floor, or nobody has. A request of ours still stands.
+    fn lose_floor(&mut self, before: State) {
+        match before {
+            State::Requesting { .. } => self.state = before,
+            State::Talking { .. } => self.events.push_back(Event::Failed("the floor was lost".into())),
+            _ => {}
+        }
+    }
+}

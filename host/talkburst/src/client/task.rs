@@ -1,0 +1,354 @@
+//! The client's one task: SIP, one call at a time, and the recording.
+
+use std::fs::File;
+use std::io::BufWriter;
+use std::net::{SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, bail};
+use talkburst_poc::offer::Heard;
+use talkburst_poc::tags;
+use talkburst_sip::sdp::{self, Sdp};
+use talkburst_sip::{
+    CallEvent, CallId, Capabilities, Endpoint, Event as SipEvent, Flow, Headers, Listener, Method, NameAddr,
+    Refresher, Request, Response, Transmit, Welcome,
+};
+use tokio::sync::mpsc;
+
+use super::presence::{Presence, refusal};
+use super::radio::Radio;
+use super::{Command, Event, Options, call};
+use crate::media::recordings::WAV;
+use crate::transport::{ConnectionLimits, Inbound, Transports};
+
+/// How long quitting waits for the server's answers.
+const FAREWELL: Duration = Duration::from_secs(1);
+/// Keeps the way through NAT open for the server's INVITEs (RFC 5626 4.4.1).
+const KEEP_ALIVE: Duration = Duration::from_secs(25);
+
+struct Call {
+    id: CallId,
+    radio: Radio,
+    /// An INVITE that waits for the user.
+    ringing: Option<Arc<Request>>,
+    answers: u64,
+}
+
+pub(super) struct Task {
+    options: Options,
+    transports: Transports,
+    sip: Endpoint,
+    server: Flow,
+    contact: NameAddr,
+    presence: Presence,
+    call: Option<Call>,
+    recording: Option<hound::WavWriter<BufWriter<File>>>,
+    events: mpsc::Sender<Event>,
+}
+
+impl Task {
+    pub fn new(options: Options, events: mpsc::Sender<Event>) -> anyhow::Result<Self> {
+        // Connecting a UDP socket sends nothing, and shows which of our addresses faces the server.
+        let any: SocketAddr = if options.server.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" }.parse()?;
+        let probe = UdpSocket::bind(any)
+            .and_then(|probe| probe.connect(options.server).and_then(|()| probe.local_addr()));
+        let own = probe.with_context(|| format!("there is no route to {}", options.server))?.ip();
+        let wanted = Listener { transport: options.transport, address: SocketAddr::new(own, 0) };
+        let transports = Transports::bind(
+            &[(wanted, own)],
+            ConnectionLimits::new(&crate::config::Limits::default(), Vec::new()),
+        )?;
+        let capabilities = Capabilities {
+            product: format!("PoC-client/OMA2.0 talkburst/{}", env!("CARGO_PKG_VERSION")),
+            methods: vec![
+                Method::Invite,
+                Method::Ack,
+                Method::Bye,
+                Method::Cancel,
+                Method::Update,
+                Method::Options,
+            ],
+            options: vec!["timer", "answermode", "resource-priority"],
+            advertised: "timer",
+            session_seconds: 1800,
+        };
+        let mut sip =
+            Endpoint::new(capabilities, transports.listeners().to_vec(), rand::random(), Instant::now());
+        let mut contact =
+            NameAddr::new(None, sip.own_uri(options.user.user(), None)).with_param(tags::TALKBURST);
+        if options.dispatcher {
+            contact = contact.with_param(tags::DISPATCHER);
+        }
+        // The same for each run, so that a restart replaces the registration that a crash left behind.
+        let instance =
+            format!("+sip.instance=\"<urn:talkburst:{}>\"", talkburst_sip::escape(options.user.as_str()));
+        let create = |path| {
+            hound::WavWriter::create(path, WAV)
+                .with_context(|| format!("cannot record to {}", std::path::Path::display(path)))
+        };
+        Ok(Self {
+            server: Flow::new(transports.listeners()[0], options.server),
+            presence: Presence::new(contact.clone().with_param(&instance), sip.token()),
+            recording: options.record.as_deref().map(create).transpose()?,
+            call: None,
+            options,
+            transports,
+            sip,
+            contact,
+            events,
+        })
+    }
+
+    pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) -> anyhow::Result<()> {
+        let (mut quits_at, mut keep_alive) = (None, Instant::now() + KEEP_ALIVE);
+        while quits_at.is_none_or(|end| Instant::now() < end && !self.presence.is_settled()) {
+            let radio = self.call.as_ref().map(|call| &call.radio).filter(|radio| radio.is_connected());
+            let deadlines =
+                [self.sip.next_timeout(), self.presence.due, radio.and_then(Radio::next_timeout), quits_at];
+            let deadline = deadlines.into_iter().flatten().fold(keep_alive, Instant::min);
+            let (mut inbound, mut command) = (None, None);
+            tokio::select! {
+                received = self.transports.receive() => inbound = Some(received),
+                given = commands.recv(), if quits_at.is_none() => command = Some(given),
+                () = readable(radio) => {}
+                () = tokio::time::sleep_until(deadline.into()) => {}
+            }
+            let now = Instant::now();
+            self.sip.advance(now);
+            self.run_radio(now)?;
+            match inbound {
+                // Only our server may call us.
+                Some(Inbound::Message(bytes, source)) => {
+                    let _ = self.sip.receive(
+                        &bytes,
+                        source,
+                        if source.remote.ip() == self.server.remote.ip() {
+                            Welcome::Yes
+                        } else {
+                            Welcome::Untrusted
+                        },
+                    );
+                }
+                Some(Inbound::Unreachable(transport, remote)) => self.sip.transport_failed(transport, remote),
+                None => {}
+            }
+            match command {
+                Some(Some(command)) => {
+                    self.obey(command).unwrap_or_else(|error| self.tell(Event::Failed(format!("{error:#}"))))
+                }
+                Some(None) => {
+                    self.end_call()?;
+                    self.presence.withdraw(&mut self.sip, &self.options, self.server);
+                    quits_at = Some(now + FAREWELL);
+                }
+                None => {}
+            }
+            if self.presence.due.is_some_and(|due| due <= now) {
+                self.presence.register(&mut self.sip, &self.options, self.server);
+            }
+            if keep_alive <= now {
+                keep_alive = now + KEEP_ALIVE;
+                self.transports.send(Transmit { flow: self.server, bytes: "\r\n\r\n".into() });
+            }
+            self.run_sip()?;
+        }
+        self.transports.close().await;
+        Ok(self.recording.map(hound::WavWriter::finalize).transpose().map(drop)?)
+    }
+
+    fn tell(&self, event: Event) {
+        let _ = self.events.try_send(event);
+    }
+
+    fn run_radio(&mut self, now: Instant) -> anyhow::Result<()> {
+        let Some(call) = self.call.as_mut().filter(|call| call.radio.is_connected()) else { return Ok(()) };
+        call.radio.receive();
+        call.radio.on_timeout(now);
+        for event in std::mem::take(&mut call.radio.events) {
+            if let (Event::Heard { samples, .. }, Some(recording)) = (&event, &mut self.recording) {
+                // Flushing completes the header, so the file plays even if we are killed.
+                samples
+                    .iter()
+                    .try_for_each(|sample| recording.write_sample(*sample))
+                    .and_then(|()| recording.flush())
+                    .context("cannot record")?;
+            }
+            self.tell(event);
+        }
+        Ok(())
+    }
+
+    fn run_sip(&mut self) -> anyhow::Result<()> {
+        while let Some(event) = self.sip.poll_event() {
+            match event {
+                SipEvent::Response(id, response) => {
+                    if self.presence.on_response(&mut self.sip, &self.options, self.server, id, &response)? {
+                        self.tell(Event::Online);
+                    }
+                }
+                SipEvent::Request(id, _) => self.sip.respond(id, Response::new(405)),
+                SipEvent::Call(id, event) => self
+                    .on_call_event(id, event)
+                    .unwrap_or_else(|error| self.tell(Event::Failed(format!("{error:#}")))),
+            }
+        }
+        while let Some(transmit) = self.sip.poll_transmit() {
+            self.transports.send(transmit);
+        }
+        Ok(())
+    }
+
+    fn open_radio(&self) -> anyhow::Result<Radio> {
+        Ok(Radio::open(self.server.local.address.ip(), self.options.priority)?)
+    }
+
+    fn heard(&self, body: Option<bytes::Bytes>) -> anyhow::Result<Heard> {
+        Ok(Heard {
+            sdp: Sdp::parse(&body.context("the server sent no SDP")?)?,
+            from: self.server.remote.ip(),
+        })
+    }
+
+    fn obey(&mut self, command: Command) -> anyhow::Result<()> {
+        let Some(call) = &mut self.call else {
+            let Command::Call { target, list, crisis } = command else { bail!("there is no call") };
+            let radio = self.open_radio()?;
+            let invite = call::invite(&self.options, &self.contact, &radio, target, &list, crisis)?;
+            self.call =
+                Some(Call { id: self.sip.invite(invite, self.server), radio, ringing: None, answers: 0 });
+            return Ok(());
+        };
+        match command {
+            Command::Call { .. } => bail!("a call is already up"),
+            Command::Answer => return self.answer(),
+            Command::HangUp => return self.end_call(),
+            Command::Talk(speech) => call.radio.talk(speech),
+            Command::Release => call.radio.release(),
+            Command::Crisis(active) => {
+                let update = Request::new(Method::Update, self.options.user.uri())
+                    .with("Priority", if active { tags::CRISIS } else { "normal" });
+                self.sip.modify(call.id, update).context("the call is not up yet")?;
+            }
+        }
+        Ok(())
+    }
+
+    fn answer_to(&mut self, request: &Request) -> anyhow::Result<Response> {
+        let offer = self.heard(request.sdp())?;
+        let call = self.call.as_mut().context("there is no call")?;
+        call.answers += 1;
+        let answer = call::answer(&self.options, &mut call.radio, &offer, call.answers)?;
+        Ok(Response::new(200).with("Contact", &self.contact).with_body(sdp::CONTENT_TYPE, answer.to_string()))
+    }
+
+    fn answer(&mut self) -> anyhow::Result<()> {
+        let (id, invite) = self
+            .call
+            .as_mut()
+            .and_then(|call| Some((call.id, call.ringing.take()?)))
+            .context("no call is ringing")?;
+        let mut response = self.answer_to(&invite).inspect_err(|_| {
+            self.call = None;
+            self.sip.reject(id, Response::new(488));
+        })?;
+        if self.options.anonymous {
+            response.headers.push("Privacy", "id");
+        }
+        self.sip.accept(id, response, Refresher::Callee);
+        self.tell(Event::Connected);
+        Ok(())
+    }
+
+    fn end_call(&mut self) -> anyhow::Result<()> {
+        let Some(call) = &mut self.call else { return Ok(()) };
+        let mut headers = Headers::default();
+        self.options
+            .wps
+            .iter()
+            .for_each(|level| headers.push("Resource-Priority", format_args!("wps.{level}")));
+        self.sip.reject(call.id, Response::new(603));
+        self.sip.hang_up(call.id, headers);
+        call.radio.receive();
+        call.radio.finish_hearing();
+        self.run_radio(Instant::now())?;
+        self.call = None;
+        self.tell(Event::Ended);
+        Ok(())
+    }
+
+    fn on_invited(&mut self, id: CallId, invite: Arc<Request>) -> anyhow::Result<()> {
+        if self.call.is_some() {
+            self.sip.reject(id, Response::new(486));
+            return Ok(());
+        }
+        let radio = self.open_radio().inspect_err(|_| self.sip.reject(id, Response::new(500)))?;
+        // The server has weighed the user's setting against the operator's policy.
+        let automatic =
+            ["Answer-Mode", "Priv-Answer-Mode"].iter().any(|name| invite.headers.is(name, "Auto"));
+        let caller = invite.headers.address("From").map(|from| from.uri.to_string()).unwrap_or_default();
+        self.tell(Event::Incoming { caller, automatic });
+        self.note_priority(&invite);
+        self.call = Some(Call { id, radio, ringing: Some(invite), answers: 0 });
+        if automatic {
+            return self.answer();
+        }
+        self.sip.progress(id, Response::new(180).with("Contact", &self.contact));
+        Ok(())
+    }
+
+    fn note_priority(&self, request: &Request) {
+        if request.headers.is("Priority", tags::CRISIS)
+            || (request.headers.is("Priority", "normal") && self.call.is_some())
+        {
+            self.tell(Event::Crisis(request.headers.is("Priority", tags::CRISIS)));
+        }
+    }
+
+    fn on_call_event(&mut self, id: CallId, event: CallEvent) -> anyhow::Result<()> {
+        let is_first_answer = matches!(event, CallEvent::Answered(_));
+        match event {
+            CallEvent::Invited(invite) => self.on_invited(id, invite)?,
+            CallEvent::Progress(progress) if progress.status == 180 => self.tell(Event::Ringing),
+            CallEvent::Answered(answer) | CallEvent::AnswerChanged(answer) => {
+                let far = self.heard(answer.sdp()).ok().and_then(|heard| call::far_end(&heard));
+                let (Some(call), Some((far, ..))) = (&mut self.call, far) else {
+                    self.tell(Event::Failed("the call has no G.711 speech with a floor".into()));
+                    return self.end_call();
+                };
+                call.radio.connect(far);
+                if is_first_answer {
+                    self.tell(Event::Connected);
+                }
+            }
+            CallEvent::Failed(failure) => {
+                self.call = None;
+                bail!("the call failed: {}", refusal(&failure));
+            }
+            CallEvent::Offer(request_id, request) => {
+                self.note_priority(&request);
+                let response = self.answer_to(&request).unwrap_or_else(|_| Response::new(488));
+                self.sip.respond(request_id, response);
+            }
+            CallEvent::Refresh(request_id, request) => {
+                self.note_priority(&request);
+                self.sip.respond(request_id, Response::new(200));
+            }
+            CallEvent::Request(request_id, _) => self.sip.respond(request_id, Response::new(405)),
+            CallEvent::Response(_, response) if response.status >= 300 => {
+                bail!("the request failed: {}", refusal(&response))
+            }
+            CallEvent::Ended(_) => self.end_call()?,
+            CallEvent::Progress(_) | CallEvent::Response(..) => {}
+        }
+        Ok(())
+    }
+}
+
+async fn readable(radio: Option<&Radio>) {
+    let Some(Radio { sockets: [speech, floor], .. }) = radio else { return std::future::pending().await };
+    tokio::select! {
+        _ = speech.readable() => {}
+        _ = floor.readable() => {}
+    }
+}

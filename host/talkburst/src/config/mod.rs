@@ -1,0 +1,262 @@
+//! The configuration: one struct for each table of the file, and one field for each key.
+
+mod check;
+mod file;
+mod people;
+mod policy;
+mod resolve;
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+pub use self::file::ConfigError;
+pub(crate) use self::file::{read_text, read_toml};
+pub use self::people::{BoxRule, Group, GroupKind, User};
+pub use self::policy::{DecisionLog, Plugin, PluginFolder, PluginLimits, PluginMode};
+
+/// Everything that the operator decides ahead of time.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Config {
+    /// The SIP domain. The conference factory is `sip:conference@<domain>`.
+    #[serde(deserialize_with = "check::domain")]
+    pub domain: String,
+    /// `[sip]`
+    #[serde(default)]
+    pub sip: Sip,
+    /// `[media]`
+    #[serde(default)]
+    pub media: Media,
+    /// `[floor]`
+    #[serde(default)]
+    pub floor: Floor,
+    /// `[limits]`
+    #[serde(default)]
+    pub limits: Limits,
+    /// `[box]`
+    #[serde(default, rename = "box")]
+    pub network_box: NetworkBox,
+    /// `[crisis]`
+    #[serde(default)]
+    pub crisis: Crisis,
+    /// `[warnings.<language>]`: warning texts by their number. `{}` stands for the detail.
+    #[serde(default, deserialize_with = "check::warnings")]
+    pub warnings: BTreeMap<String, BTreeMap<u16, String>>,
+    /// `[plugins]`
+    #[serde(default)]
+    pub plugins: PluginFolder,
+    /// `[plugin.<name>]`
+    #[serde(default)]
+    pub plugin: BTreeMap<String, Plugin>,
+    /// `[decision_log]`
+    #[serde(default)]
+    pub decision_log: DecisionLog,
+    /// `[[user]]`
+    #[serde(default, rename = "user")]
+    pub users: Vec<User>,
+    /// `[[group]]`
+    #[serde(default, rename = "group")]
+    pub groups: Vec<Group>,
+}
+
+impl Config {
+    /// The defaults: everything on loopback, with no users and no files.
+    pub fn new(domain: &str) -> Self {
+        Self {
+            domain: domain.to_owned(),
+            sip: Sip::default(),
+            media: Media::default(),
+            floor: Floor::default(),
+            limits: Limits::default(),
+            network_box: NetworkBox::default(),
+            crisis: Crisis::default(),
+            warnings: BTreeMap::new(),
+            plugins: PluginFolder::default(),
+            plugin: BTreeMap::new(),
+            decision_log: DecisionLog::default(),
+            users: Vec::new(),
+            groups: Vec::new(),
+        }
+    }
+}
+
+/// Signalling.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Sip {
+    /// Such as `udp://127.0.0.1:5060`. Port 0 picks a free one.
+    #[serde(deserialize_with = "check::each_listener")]
+    pub listen: Vec<String>,
+    /// The address in Via and Contact, where it differs from the one listened on.
+    pub advertise: Option<IpAddr>,
+    /// Addresses or networks whose requests are believed, P-Asserted-Identity included.
+    #[serde(deserialize_with = "check::each_network")]
+    pub trusted_peers: Vec<String>,
+    /// The SIP core, for addresses that are not served here.
+    #[serde(deserialize_with = "check::optional_uri")]
+    pub next_hop: Option<String>,
+    /// How long someone with no network box rings.
+    pub ring_seconds: u32,
+    /// The session interval that we ask for (RFC 4028); at least 90.
+    pub session_seconds: u32,
+    /// The shortest life of a registration, publication or subscription.
+    pub min_expires: u32,
+    /// The longest.
+    pub max_expires: u32,
+}
+
+impl Default for Sip {
+    fn default() -> Self {
+        Self {
+            listen: vec!["udp://127.0.0.1:5060".into(), "tcp://127.0.0.1:5060".into()],
+            advertise: None,
+            trusted_peers: Vec::new(),
+            next_hop: None,
+            ring_seconds: 60,
+            session_seconds: 1800,
+            min_expires: 1,
+            max_expires: 86_400,
+        }
+    }
+}
+
+/// RTP and floor control.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Media {
+    /// The address of the media sockets. The default is that of the first SIP listener.
+    pub address: Option<IpAddr>,
+    /// The address in SDP, where it differs.
+    pub advertise: Option<IpAddr>,
+    /// The first and last port. Ports in use by others are skipped.
+    pub ports: [u16; 2],
+    /// The stock answer to the `media-path` hook.
+    pub anchor: bool,
+    /// URL prefixes of the content servers (EMCS) that an invitation may refer to.
+    pub content_origins: Vec<String>,
+}
+
+impl Default for Media {
+    fn default() -> Self {
+        Self {
+            address: None,
+            advertise: None,
+            ports: [20_000, 29_999],
+            anchor: true,
+            content_origins: Vec::new(),
+        }
+    }
+}
+
+/// The timers of floor control.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Floor {
+    /// The stock limit on one talk burst.
+    pub talk_seconds: u16,
+    /// A talker that sends nothing for this long loses the floor.
+    pub end_of_media_seconds: f64,
+    /// How long a talker may go on after being revoked for talking too long.
+    pub grace_seconds: f64,
+    /// The gap between repeats of Revoke.
+    pub revoke_repeat_seconds: f64,
+    /// How long a revoked talker must wait.
+    pub retry_after_seconds: f64,
+    /// A session with no talk for this long ends, unless it is a chat or a crisis. 0 turns this off.
+    pub idle_session_seconds: f64,
+    /// The gap between repeats of Connect and Disconnect.
+    pub connect_repeat_seconds: f64,
+    /// How often they are repeated.
+    pub connect_repeats: u8,
+}
+
+impl Default for Floor {
+    fn default() -> Self {
+        let timers = talkburst_poc::floor::FloorTimers::default();
+        Self {
+            talk_seconds: 30,
+            end_of_media_seconds: timers.end_of_media.as_secs_f64(),
+            grace_seconds: timers.grace.as_secs_f64(),
+            revoke_repeat_seconds: timers.revoke_repeat.as_secs_f64(),
+            retry_after_seconds: timers.retry_after.as_secs_f64(),
+            idle_session_seconds: 30.0,
+            connect_repeat_seconds: timers.connect_repeat.as_secs_f64(),
+            connect_repeats: timers.connect_repeats,
+        }
+    }
+}
+
+/// How much the server takes on.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Limits {
+    /// Sessions controlled here, plus calls relayed for other servers.
+    pub sessions: usize,
+    /// Participants of a session whose group sets no limit, and entries of a URI list.
+    pub participants: usize,
+    /// Registered contacts of one user.
+    pub contacts: usize,
+    /// Open TCP connections.
+    pub connections: usize,
+    /// Open TCP connections from one address that is not a trusted peer.
+    pub connections_per_source: usize,
+    /// A connection that carries nothing for this long is closed.
+    pub idle_connection_seconds: u32,
+    /// So is one that takes this long over one message, or to send its first.
+    pub slow_connection_seconds: u32,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            sessions: 20_000,
+            participants: 1000,
+            contacts: 16,
+            connections: 50_000,
+            connections_per_source: 1000,
+            idle_connection_seconds: 7200,
+            slow_connection_seconds: 30,
+        }
+    }
+}
+
+/// The network PoC Box.
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct NetworkBox {
+    /// An outside box. The default is the built-in recorder.
+    #[serde(deserialize_with = "check::optional_uri")]
+    pub address: Option<String>,
+    /// How long a user with a box rings before the box is considered. A crisis entity or a dispatcher
+    /// rings as long before the next is tried.
+    pub alert_seconds: u32,
+    /// Where the built-in recorder keeps its files. In a file, the default is `recordings`.
+    pub dir: Option<PathBuf>,
+    /// The recorder takes no more calls while its folder holds this much.
+    pub max_bytes: u64,
+}
+
+impl Default for NetworkBox {
+    fn default() -> Self {
+        Self { address: None, alert_seconds: 20, dir: None, max_bytes: 1 << 30 }
+    }
+}
+
+/// Crisis handling.
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct Crisis {
+    /// Who is invited to a crisis, after the group's own entity.
+    #[serde(deserialize_with = "check::optional_uri")]
+    pub entity: Option<String>,
+}

@@ -1,0 +1,198 @@
+//! From the configuration as written to what the parts of the server take.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use talkburst_poc::floor::FloorTimers;
+use talkburst_poc::{self as poc, Directory};
+use talkburst_policy::PolicyOptions;
+use talkburst_sip::Listener;
+
+use super::{Config, ConfigError, check};
+
+pub(crate) struct Resolved {
+    pub core: poc::Config,
+    pub directory: Directory,
+    pub policy: PolicyOptions,
+    /// Each socket to bind, with the address to give for it.
+    pub listeners: Vec<(Listener, IpAddr)>,
+    pub media_address: IpAddr,
+}
+
+fn require(holds: bool, key: &str, rule: &str) -> Result<(), ConfigError> {
+    if holds { Ok(()) } else { Err(ConfigError::near(key, format!("{key} {rule}"))) }
+}
+
+fn seconds(key: &str, value: f64, least: f64) -> Result<Duration, ConfigError> {
+    require((least..=86_400.0).contains(&value), key, &format!("must be from {least} to 86400"))?;
+    Ok(Duration::from_secs_f64(value))
+}
+
+impl Config {
+    pub(crate) fn resolve(&self) -> Result<Resolved, ConfigError> {
+        let listeners: Vec<Listener> = self
+            .sip
+            .listen
+            .iter()
+            .map(|text| text.parse())
+            .collect::<Result<_, _>>()
+            .map_err(ConfigError::new)?;
+        require(!listeners.is_empty(), "listen", "needs at least one address")?;
+        let media_address = self.media.address.unwrap_or(listeners[0].address.ip());
+        let specific = |address: &IpAddr| !address.is_unspecified();
+        let in_sdp = self.media.advertise.or(Some(media_address)).filter(specific).or(self.sip.advertise);
+        let in_sdp = in_sdp.ok_or_else(|| {
+            ConfigError::near(
+                "listen",
+                "listening on every address needs `advertise` under [sip]: the one that peers reach",
+            )
+        })?;
+        let advertised = |listener: &Listener| {
+            let same_family = |address: &IpAddr| address.is_ipv4() == listener.address.is_ipv4();
+            let given = [self.sip.advertise, Some(listener.address.ip()), Some(in_sdp)]
+                .into_iter()
+                .flatten()
+                .filter(specific)
+                .find(same_family);
+            Ok((
+                *listener,
+                given.ok_or_else(|| {
+                    ConfigError::near(
+                        "listen",
+                        format!("{listener} has no address to give to peers; listen on a specific one"),
+                    )
+                })?,
+            ))
+        };
+        let [first, last] = self.media.ports;
+        require(
+            first > 0 && u32::from(first).next_multiple_of(2) < last.into(),
+            "ports",
+            "must hold at least one even port and the next",
+        )?;
+        let core = self.core(in_sdp)?;
+        Ok(Resolved {
+            directory: self.directory(&core)?,
+            core,
+            policy: self.policy()?,
+            listeners: listeners.iter().map(advertised).collect::<Result<_, _>>()?,
+            media_address,
+        })
+    }
+
+    fn core(&self, media_address: IpAddr) -> Result<poc::Config, ConfigError> {
+        let Self { sip, floor, limits, .. } = self;
+        let uri = |text: &Option<String>| {
+            text.as_deref().map(check::parse_uri).transpose().map_err(ConfigError::new)
+        };
+        require(sip.session_seconds >= 90, "session_seconds", "must be at least 90")?;
+        require(
+            sip.min_expires <= sip.max_expires && sip.max_expires > 0,
+            "max_expires",
+            "must be at least 1, and at least min_expires",
+        )?;
+        require(floor.talk_seconds > 0, "talk_seconds", "must be at least 1")?;
+        let is_origin = |origin: &String| {
+            ["http://", "https://"]
+                .iter()
+                .any(|scheme| origin.strip_prefix(scheme).is_some_and(|rest| !rest.is_empty()))
+        };
+        require(
+            self.media.content_origins.iter().all(is_origin),
+            "content_origins",
+            "must hold http or https URLs",
+        )?;
+        Ok(poc::Config {
+            trusted_peers: sip
+                .trusted_peers
+                .iter()
+                .map(|peer| check::parse_network(peer))
+                .collect::<Result<_, _>>()
+                .map_err(ConfigError::new)?,
+            next_hop: uri(&sip.next_hop)?,
+            media_address,
+            anchor: self.media.anchor,
+            box_address: uri(&self.network_box.address)?,
+            crisis_entity: uri(&self.crisis.entity)?,
+            alert_time: seconds("alert_seconds", self.network_box.alert_seconds.into(), 1.0)?,
+            ring_time: seconds("ring_seconds", sip.ring_seconds.into(), 1.0)?,
+            session_seconds: sip.session_seconds,
+            min_expires: sip.min_expires,
+            max_expires: sip.max_expires,
+            floor: FloorTimers {
+                end_of_media: seconds("end_of_media_seconds", floor.end_of_media_seconds, 0.1)?,
+                grace: seconds("grace_seconds", floor.grace_seconds, 0.0)?,
+                revoke_repeat: seconds("revoke_repeat_seconds", floor.revoke_repeat_seconds, 0.1)?,
+                retry_after: seconds("retry_after_seconds", floor.retry_after_seconds, 0.0)?,
+                connect_repeat: seconds("connect_repeat_seconds", floor.connect_repeat_seconds, 0.1)?,
+                connect_repeats: floor.connect_repeats,
+            },
+            talk_seconds: floor.talk_seconds,
+            idle_session: Some(seconds("idle_session_seconds", floor.idle_session_seconds, 0.0)?)
+                .filter(|limit| !limit.is_zero()),
+            max_sessions: limits.sessions,
+            max_participants: limits.participants,
+            max_contacts: limits.contacts,
+            warnings: self
+                .warnings
+                .iter()
+                .map(|(language, texts)| (language.to_ascii_lowercase(), texts.clone()))
+                .collect(),
+            content_origins: self.media.content_origins.clone(),
+            ..poc::Config::new(&check::parse_domain(&self.domain).map_err(ConfigError::new)?)
+        })
+    }
+
+    fn directory(&self, core: &poc::Config) -> Result<Directory, ConfigError> {
+        let (mut directory, factory) = (Directory::default(), core.conference_factory());
+        let unused = |directory: &Directory, address: &poc::Address| match address {
+            _ if *address == factory => Err(format!("{address} is the conference factory")),
+            _ if directory.users.contains_key(address) || directory.groups.contains_key(address) => {
+                Err(format!("{address} is defined twice"))
+            }
+            _ => Ok(()),
+        };
+        for written in &self.users {
+            let user = written.resolve().and_then(|user| unused(&directory, &user.address).map(|()| user));
+            directory.add_user(user.map_err(|cause| ConfigError::near(&written.address, cause))?);
+        }
+        for written in &self.groups {
+            let group =
+                written.resolve().and_then(|group| unused(&directory, &group.address).map(|()| group));
+            directory.add_group(group.map_err(|cause| ConfigError::near(&written.address, cause))?);
+        }
+        Ok(directory)
+    }
+
+    fn policy(&self) -> Result<PolicyOptions, ConfigError> {
+        let mut options = PolicyOptions::default();
+        (options.dir, options.cache, options.require_pins) =
+            (self.plugins.dir.clone(), self.plugins.cache.clone(), self.plugins.require_pins);
+        for (name, plugin) in &self.plugin {
+            let resolved = plugin.resolve().map_err(|cause| {
+                ConfigError::near(&format!("plugin.{name}"), format!("plugin {name}: {cause}"))
+            })?;
+            options.plugins.insert(name.strip_suffix(".wasm").unwrap_or(name).to_owned(), resolved);
+        }
+        Ok(options)
+    }
+}
+
+impl Resolved {
+    /// What is allowed, but is probably not what the operator meant.
+    pub fn doubts(&self) -> Vec<String> {
+        let Directory { users, groups } = &self.directory;
+        let unreachable = |member: &&poc::Address| {
+            !users.contains_key(*member)
+                && self.core.next_hop.is_none()
+                && member.uri().socket_address().is_none()
+        };
+        let mut doubts: Vec<_> = groups
+            .values()
+            .flat_map(|group| group.members().iter().chain(&group.dispatchers).filter(unreachable).map(|member| (&group.address, member)))
+            .map(|(group, member)| format!("{member} is in {group}, but is no user here, and there is no next_hop to invite it through"))
+            .collect();
+        doubts.sort();
+        doubts
+    }
+}

@@ -1,0 +1,172 @@
+//! One media thread.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{self, JoinHandle};
+use std::time::Instant;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token, Waker};
+use parking_lot::Mutex;
+use talkburst_poc::media::{Command, Notice, Outlet, RoomId, Rooms};
+use tokio::sync::mpsc;
+
+use super::Pair;
+use super::recordings::Recordings;
+
+const WAKER: Token = Token(usize::MAX);
+/// How much is read from one socket before the others get their turn.
+const PACKETS_PER_TURN: usize = 32;
+
+pub(super) struct Order {
+    pub room: RoomId,
+    pub command: Command,
+    /// The sockets of the ports that the command names.
+    pub sockets: Vec<(u16, Pair)>,
+}
+
+#[derive(Default)]
+struct Desk {
+    /// Handed over whole, so that a thread never sees half of a procedure's commands.
+    orders: Mutex<Vec<Order>>,
+    stop: AtomicBool,
+}
+
+pub(super) struct Worker {
+    drafts: Mutex<Vec<Order>>,
+    desk: Arc<Desk>,
+    waker: Waker,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Worker {
+    pub fn start(notices: mpsc::Sender<(RoomId, Notice)>, recordings: Arc<Recordings>) -> io::Result<Self> {
+        let poll = Poll::new()?;
+        let (waker, desk) = (Waker::new(poll.registry(), WAKER)?, Arc::<Desk>::default());
+        let sockets = Sockets { poll, pairs: HashMap::new(), offered: Vec::new(), notices, recordings };
+        let own_desk = desk.clone();
+        let thread = thread::Builder::new().name("media".into()).spawn(move || run(sockets, &own_desk))?;
+        Ok(Self { drafts: Mutex::default(), desk, waker, thread: Mutex::new(Some(thread)) })
+    }
+
+    pub fn give(&self, order: Order) {
+        self.drafts.lock().push(order);
+    }
+
+    pub fn wake(&self) {
+        let mut drafts = self.drafts.lock();
+        if !drafts.is_empty() {
+            self.desk.orders.lock().append(&mut drafts);
+            let _ = self.waker.wake();
+        }
+    }
+
+    pub fn ask_to_stop(&self) {
+        self.desk.stop.store(true, Relaxed);
+        let _ = self.waker.wake();
+    }
+
+    pub fn join(&self) {
+        self.ask_to_stop();
+        self.thread.lock().take().into_iter().for_each(|thread| drop(thread.join()));
+    }
+}
+
+struct Sockets {
+    poll: Poll,
+    pairs: HashMap<u16, Pair>,
+    offered: Vec<(u16, Pair)>,
+    notices: mpsc::Sender<(RoomId, Notice)>,
+    recordings: Arc<Recordings>,
+}
+
+impl Outlet for Sockets {
+    fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
+        if let Some(pair) = self.pairs.get(&(from_port & !1)) {
+            // Like any loss on the way, this is nothing that we could mend.
+            let _ = pair[usize::from(from_port & 1)].send_to(packet, to);
+        }
+    }
+
+    fn notify(&mut self, room: RoomId, notice: Notice) {
+        match notice {
+            Notice::Recorded(recording) => self.recordings.save(recording),
+            // Media never waits for signalling.
+            notice => drop(self.notices.try_send((room, notice))),
+        }
+    }
+
+    fn listen(&mut self, port: u16, on: bool) {
+        let pair = if on {
+            self.offered.iter().find(|(offered, _)| *offered == port).map(|(_, pair)| pair.clone())
+        } else {
+            self.pairs.remove(&port)
+        };
+        let Some(pair) = pair else { return };
+        for (socket, number) in pair.iter().zip([port, port + 1]) {
+            let (registry, source) = (self.poll.registry(), &mut SourceFd(&socket.as_raw_fd()));
+            let outcome = if on {
+                registry.register(source, Token(number.into()), Interest::READABLE)
+            } else {
+                registry.deregister(source)
+            };
+            outcome.unwrap_or_else(|error| tracing::warn!("media port {number} cannot be watched: {error}"));
+        }
+        self.pairs.extend(on.then_some((port, pair)));
+    }
+}
+
+fn run(mut sockets: Sockets, desk: &Desk) {
+    let (mut rooms, mut events, mut buffer) =
+        (Rooms::default(), Events::with_capacity(1024), vec![0; 65_536]);
+    // Sockets are edge-triggered, so one that was not read to its end must be remembered.
+    let (mut readable, mut orders) = (Vec::<u16>::new(), Vec::new());
+    loop {
+        let deadline = if readable.is_empty() { rooms.next_timeout() } else { Some(Instant::now()) };
+        let waited = sockets
+            .poll
+            .poll(&mut events, deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
+        if let Err(error) = waited
+            .as_ref()
+            .or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(&()) } else { Err(error) })
+        {
+            return tracing::error!("a media thread has stopped: {error}");
+        }
+        let stopping = desk.stop.load(Relaxed);
+        readable.extend(events.iter().filter_map(|event| u16::try_from(event.token().0).ok()));
+        // RTP before TBCP, so that a Release does not overtake the words before it.
+        readable.sort_unstable();
+        readable.dedup();
+        // What has come is relayed before a command can take its sender's seat away.
+        readable.retain(|port| read(*port, &mut sockets, &mut rooms, &mut buffer));
+        std::mem::swap(&mut orders, &mut desk.orders.lock());
+        for Order { room, command, sockets: offered } in orders.drain(..) {
+            sockets.offered = offered;
+            rooms.command(room, command, Instant::now(), &mut sockets);
+        }
+        sockets.offered.clear();
+        rooms.on_timeout(Instant::now(), &mut sockets);
+        if stopping {
+            return;
+        }
+    }
+}
+
+/// Returns whether there may be more to read.
+fn read(port: u16, sockets: &mut Sockets, rooms: &mut Rooms, buffer: &mut [u8]) -> bool {
+    let now = Instant::now();
+    for _ in 0..PACKETS_PER_TURN {
+        let Some(pair) = sockets.pairs.get(&(port & !1)) else { return false };
+        match pair[usize::from(port & 1)].recv_from(buffer) {
+            Ok((length, from)) => rooms.on_packet(port, from, &mut buffer[..length], now, sockets),
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
+            Err(_) => {}
+        }
+    }
+    true
+}

@@ -1,0 +1,174 @@
+//! The one task that owns all signalling state.
+
+use std::future::poll_fn;
+use std::pin::pin;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::{Duration, Instant, SystemTime};
+
+use talkburst_poc::media::{Notice, RoomId};
+use talkburst_poc::{Backlog, Core, Now, Output};
+use tokio::sync::{Semaphore, broadcast, mpsc};
+
+use super::probe;
+use crate::Event;
+use crate::media::Workers;
+use crate::transport::{Inbound, Transports};
+
+/// How many messages are handled before the sockets are read again.
+const BATCH: usize = 16;
+/// How many are read at once. Far more, so that what is urgent gets into the backlog under any load.
+const READ_BATCH: usize = 512;
+/// How long a shutdown keeps repeating its BYEs.
+const FAREWELL: Duration = Duration::from_millis(100);
+
+pub(crate) type Task = Box<dyn FnOnce(&mut Signalling) + Send>;
+
+pub(crate) fn now() -> Now {
+    Now { instant: Instant::now(), unix: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() }
+}
+
+pub(crate) struct Signalling {
+    pub core: Core,
+    transports: Transports,
+    workers: Workers,
+    backlog: Backlog,
+    events: broadcast::Sender<Event>,
+    tasks: mpsc::WeakSender<Task>,
+    probes: Arc<Semaphore>,
+    stops_at: Option<Instant>,
+}
+
+impl Signalling {
+    pub fn new(
+        core: Core,
+        transports: Transports,
+        workers: Workers,
+        events: broadcast::Sender<Event>,
+        tasks: mpsc::WeakSender<Task>,
+    ) -> Self {
+        Self {
+            core,
+            transports,
+            workers,
+            backlog: Backlog::default(),
+            events,
+            tasks,
+            probes: Arc::new(Semaphore::new(32)),
+            stops_at: None,
+        }
+    }
+
+    pub fn stop(&mut self) {
+        self.core.end_everything();
+        self.stops_at = Some(Instant::now() + FAREWELL);
+    }
+
+    pub async fn run(
+        mut self,
+        mut tasks: mpsc::Receiver<Task>,
+        mut notices: mpsc::Receiver<(RoomId, Notice)>,
+    ) {
+        let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
+        poll_fn(|context| {
+            let now = now();
+            self.core.advance(now);
+            while let Poll::Ready(Some(task)) = tasks.poll_recv(context) {
+                task(&mut self);
+            }
+            while let Poll::Ready(Some((room, notice))) = notices.poll_recv(context) {
+                self.core.on_notice(room, &notice);
+            }
+            let unread = self.read(context, now.instant);
+            self.handle_batch(now.instant);
+            if self.stops_at.is_some_and(|end| end <= now.instant) {
+                return Poll::Ready(());
+            }
+            // An alarm that is too early costs one idle turn, which is cheaper than moving it for every message.
+            let due = self.core.next_timeout().into_iter().chain(self.stops_at).min();
+            if let Some(due) = due.filter(|due| alarm.is_elapsed() || *due < alarm.deadline().into_std()) {
+                alarm.as_mut().reset(due.into());
+            }
+            if unread
+                || !self.backlog.is_empty()
+                || self.transports.has_failures()
+                || (due.is_some() && alarm.as_mut().poll(context).is_ready())
+            {
+                context.waker().wake_by_ref();
+            }
+            Poll::Pending
+        })
+        .await;
+        let Self { transports, workers, core, .. } = self;
+        drop(core);
+        transports.close().await;
+        let _ = super::blocking(move || workers.stop()).await;
+    }
+
+    /// Returns whether more may be waiting.
+    fn read(&mut self, context: &mut Context<'_>, now: Instant) -> bool {
+        for _ in 0..READ_BATCH {
+            match self.transports.poll_receive(context) {
+                Poll::Ready(Inbound::Message(bytes, source)) => {
+                    if !self.backlog.push(bytes, source, now) {
+                        tracing::debug!(
+                            "the backlog is full, and a message from {} is dropped",
+                            source.remote
+                        );
+                    }
+                }
+                Poll::Ready(Inbound::Unreachable(transport, remote)) => {
+                    self.core.transport_failed(transport, remote)
+                }
+                Poll::Pending => return false,
+            }
+        }
+        true
+    }
+
+    fn handle_batch(&mut self, now: Instant) {
+        for _ in 0..BATCH {
+            let Some(message) = self.backlog.pop(now) else { break };
+            let refuses = message.is_late || self.stops_at.is_some();
+            let handled = if refuses {
+                self.core.shed(&message.bytes, message.source)
+            } else {
+                self.core.receive(&message.bytes, message.source)
+            };
+            handled.unwrap_or_else(|cause| {
+                tracing::debug!("a message from {} cannot be read: {cause}", message.source.remote)
+            });
+        }
+        // Media first: a peer may talk as soon as it has our answer.
+        self.workers.wake();
+        while let Some(transmit) = self.core.poll_transmit() {
+            self.transports.send(transmit);
+        }
+        while let Some(output) = self.core.poll_output() {
+            match output {
+                Output::Event(event) => self.report(event),
+                Output::Probe(id, url) => probe::start(id, url, &self.probes, self.tasks.clone()),
+            }
+        }
+    }
+
+    fn report(&self, event: talkburst_poc::Event) {
+        use talkburst_poc::Event::{CallSettled, Crisis, SessionEnded, SessionStarted};
+        match &event {
+            SessionStarted { session, kind, target, caller } => {
+                tracing::info!("{session} started: {caller} calls {target} ({})", kind.name())
+            }
+            SessionEnded { session } => tracing::info!("{session} ended"),
+            Crisis { session, active } => {
+                tracing::warn!("{session}: crisis handling {}", if *active { "begins" } else { "ends" })
+            }
+            CallSettled { caller, target, status: status @ 300.., .. } => {
+                tracing::info!("the call from {caller} to {target} got {status}")
+            }
+            other => tracing::debug!("{other:?}"),
+        }
+        if self.events.receiver_count() > 0 {
+            let _ = self.events.send(event.into());
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! One SIP connection, on a task of its own.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use talkburst_sip::{Flow, Frame, Framer, Listener};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::mpsc;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+
+use super::ConnectionLimits;
+
+const CONNECT_TIME: Duration = Duration::from_secs(4);
+/// After the peer's last message, how long our answer to it is waited for.
+const LINGER: Duration = Duration::from_millis(500);
+
+pub(super) enum News {
+    Accepted(TcpStream, Flow),
+    Message(Bytes, Flow),
+    /// `dialled` is the address that the sender named, if the connection never came up.
+    Closed {
+        id: u64,
+        flow: Flow,
+        dialled: Option<SocketAddr>,
+    },
+}
+
+pub(super) async fn accept(socket: TcpListener, listener: Listener, news: mpsc::Sender<News>) {
+    loop {
+        let accepted = tokio::select! {
+            accepted = socket.accept() => accepted,
+            () = news.closed() => return,
+        };
+        match accepted {
+            Ok((stream, from)) => drop(news.send(News::Accepted(stream, Flow::new(listener, from))).await),
+            Err(error) => {
+                // Most likely no file descriptor is free, and trying again at once would only spin.
+                tracing::warn!("{listener} cannot accept a connection: {error}");
+                sleep(Duration::from_millis(500)).await;
+            }
+        }
+    }
+}
+
+pub(super) struct Connection {
+    pub id: u64,
+    pub flow: Flow,
+    pub outgoing: mpsc::Receiver<Bytes>,
+    pub news: mpsc::Sender<News>,
+    pub limits: Arc<ConnectionLimits>,
+}
+
+impl Connection {
+    pub async fn serve(mut self, stream: TcpStream) {
+        let _ = stream.set_nodelay(true);
+        let outcome = self.carry(stream, self.limits.slow).await;
+        self.finish(outcome, None).await;
+    }
+
+    /// Connects from our listening address, so that a peer that trusts it recognises us.
+    pub async fn dial(mut self, from: Option<IpAddr>, named: SocketAddr) {
+        let remote = self.flow.remote;
+        let connect = async {
+            let socket = if remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
+            socket.set_nodelay(true)?;
+            from.into_iter().try_for_each(|from| socket.bind(SocketAddr::new(from, 0)))?;
+            socket.connect(remote).await
+        };
+        match timeout(CONNECT_TIME, connect).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
+            Ok(stream) => {
+                let outcome = self.carry(stream, self.limits.idle).await;
+                self.finish(outcome, None).await;
+            }
+            Err(error) => self.finish(Err(error), Some(named)).await,
+        }
+    }
+
+    async fn finish(mut self, outcome: io::Result<()>, dialled: Option<SocketAddr>) {
+        self.outgoing.close();
+        if let Err(error) = outcome {
+            tracing::debug!("the connection with {} is closed: {error}", self.flow.remote);
+        }
+        let _ = self.news.send(News::Closed { id: self.id, flow: self.flow, dialled }).await;
+    }
+
+    /// `patience` is how long the peer may take over its first message.
+    async fn carry(
+        &mut self,
+        mut stream: impl AsyncRead + AsyncWrite + Unpin,
+        patience: Duration,
+    ) -> io::Result<()> {
+        let (mut framer, mut buffer) = (Framer::default(), vec![0; 2048]);
+        let mut deadline = Instant::now() + patience;
+        loop {
+            let length = tokio::select! {
+                read = stream.read(&mut buffer) => read?,
+                bytes = self.outgoing.recv() => match bytes {
+                    Some(bytes) => { self.write(&mut stream, &bytes).await?; continue }
+                    None => return stream.shutdown().await,
+                },
+                () = sleep_until(deadline) => return Err(io::Error::other("the peer is idle or too slow")),
+            };
+            let mut starts_message = !framer.is_mid_message();
+            framer.push(&buffer[..length]);
+            let broken = loop {
+                match framer.next_frame() {
+                    Ok(None) => break None,
+                    Ok(Some(Frame::Ping)) => self.write(&mut stream, b"\r\n").await?,
+                    Ok(Some(Frame::Message(bytes))) => {
+                        starts_message = true;
+                        self.deliver(bytes).await;
+                    }
+                    Err(error) => break Some(error),
+                }
+            };
+            if let Some(error) = broken {
+                // The stream cannot be followed, but the sender can still be told why.
+                self.deliver(Bytes::copy_from_slice(framer.remains())).await;
+                self.linger(&mut stream).await?;
+                return Err(io::Error::other(error));
+            }
+            if length == 0 {
+                return Ok(());
+            }
+            if starts_message {
+                deadline = Instant::now()
+                    + if framer.is_mid_message() { self.limits.slow } else { self.limits.idle };
+            }
+        }
+    }
+
+    async fn deliver(&self, bytes: Bytes) {
+        let _ = self.news.send(News::Message(bytes, self.flow)).await;
+    }
+
+    async fn write(&self, stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {
+        let write = async { stream.write_all(bytes).await.and(stream.flush().await) };
+        timeout(self.limits.slow, write)
+            .await
+            .unwrap_or_else(|_| Err(io::Error::other("the peer does not read")))
+    }
+
+    async fn linger(&mut self, stream: &mut (impl AsyncRead + AsyncWrite + Unpin)) -> io::Result<()> {
+        let until = Instant::now() + LINGER;
+        // Closing with input unread would reset the connection, and take the answer with it.
+        let mut unwanted = [0; 2048];
+        loop {
+            tokio::select! {
+                Some(bytes) = self.outgoing.recv() => self.write(stream, &bytes).await?,
+                Ok(1..) = stream.read(&mut unwanted) => {}
+                () = sleep_until(until) => return stream.shutdown().await,
+            }
+        }
+    }
+}
