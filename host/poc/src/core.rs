@@ -100,6 +100,18 @@ impl Core {
         }
     }
 
+    /// Takes a new configuration and directory. Calls that are up go on with the users and groups that they had.
+    pub fn reconfigure(&mut self, config: Config, directory: Directory) {
+        let node = &mut self.node;
+        node.presences.0.retain(|user, _| directory.users.contains_key(user));
+        let hop_changed = node.config.next_hop != config.next_hop;
+        (node.config, node.directory) = (Arc::new(config), Arc::new(directory));
+        if hop_changed {
+            node.next_hop = None;
+            node.next_hop = node.config.next_hop.as_ref().and_then(|hop| node.route(hop, true));
+        }
+    }
+
     /// Moves the clock on, and runs the timers that are due.
     pub fn advance(&mut self, now: Now) {
         self.node.now = now;

@@ -164,19 +164,28 @@ impl FromStr for Hook {
     }
 }
 
-/// As in the WIT: `manual`, or `reject("too late")`.
+/// As in the WIT: `manual`, `grant(basic)`, or `reject("too late")`.
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        use serde_json::Value;
-        match serde_json::to_value(self).map_err(|_| fmt::Error)? {
-            Value::String(case) => f.write_str(&case),
-            Value::Object(fields) if fields.len() == 1 => {
-                fields.iter().try_for_each(|(case, payload)| match payload {
-                    Value::Null => f.write_str(case),
-                    _ => write!(f, "{case}({payload})"),
-                })
-            }
-            record => write!(f, "{record}"),
-        }
+        f.write_str(&spell(&serde_json::to_value(self).map_err(|_| fmt::Error)?))
+    }
+}
+
+fn spell(value: &serde_json::Value) -> String {
+    use serde_json::Value;
+    let join = |items: Vec<String>| items.join(", ");
+    match value {
+        Value::Null => "none".into(),
+        Value::String(word) if !word.is_empty() && word.bytes().all(|b| b.is_ascii_graphic()) => word.clone(),
+        Value::Array(items) => format!("[{}]", join(items.iter().map(spell).collect())),
+        Value::Object(fields) => match fields.iter().collect::<Vec<_>>()[..] {
+            [(case, Value::Null)] => case.clone(),
+            [(case, payload)] => format!("{case}({})", spell(payload)),
+            ref fields => format!(
+                "{{{}}}",
+                join(fields.iter().map(|(name, value)| format!("{name}: {}", spell(value))).collect())
+            ),
+        },
+        other => other.to_string(),
     }
 }

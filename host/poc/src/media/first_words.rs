@@ -57,10 +57,12 @@ impl FirstWords {
         }
     }
 
-    /// Someone listens now.
-    pub fn start(&mut self, now: Instant) {
+    /// Someone listens now. Returns whether it is the first.
+    pub fn start(&mut self, now: Instant) -> bool {
+        let is_first = self.lag.is_none();
         self.lag
             .get_or_insert_with(|| self.words.front().map_or(Duration::ZERO, |(spoken, _)| now - *spoken));
+        is_first
     }
 
     pub fn is_played(&self) -> bool {

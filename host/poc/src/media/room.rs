@@ -36,9 +36,9 @@ impl Seats {
 }
 
 enum Work {
-    Session(Session),
+    Session(Box<Session>),
     Bridge,
-    Recorder(Recorder),
+    Recorder(Box<Recorder>),
 }
 
 pub(super) struct Room {
@@ -52,9 +52,9 @@ pub(super) struct Room {
 impl Room {
     pub fn new(room: RoomId, purpose: Purpose, timers: FloorTimers) -> Self {
         let work = match purpose {
-            Purpose::Session => Work::Session(Session::new(timers)),
+            Purpose::Session => Work::Session(Box::new(Session::new(timers))),
             Purpose::Bridge => Work::Bridge,
-            Purpose::Recorder(mailbox) => Work::Recorder(Recorder::new(mailbox)),
+            Purpose::Recorder(mailbox) => Work::Recorder(Box::new(Recorder::new(mailbox))),
         };
         Self { seats: Seats { room, all: Vec::new() }, work, timers, next_repeat: None }
     }
@@ -71,6 +71,7 @@ impl Room {
             }
             (Command::Admit { seat, talker, opens }, Work::Session(session)) => {
                 self.seats.get_mut(seat).into_iter().for_each(|seat| seat.in_fleet = talker.in_fleet);
+                session.catch_up(&self.seats, seat, now, out);
                 session.admit(seat, talker, opens, now);
             }
             (Command::WatchIdle(limit), Work::Session(session)) => session.watch_idle(limit, now),

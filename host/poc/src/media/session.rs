@@ -8,7 +8,20 @@ use super::{Notice, Outlet, SeatId, rtp};
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{Arbiter, FloorTimers, Signal, Talker};
 
+/// Members who answer automatically do so moments apart. One that is at most this far behind the first
+/// is sent what it has missed.
+const CATCH_UP: Duration = Duration::from_millis(300);
+const MAX_CATCH_UP_PACKETS: usize = 64;
+
+/// The start of the first burst, as it was relayed.
+struct Opening {
+    talker: SeatId,
+    until: Instant,
+    packets: Vec<(usize, Vec<u8>)>,
+}
+
 pub(super) struct Session {
+    opening: Option<Opening>,
     arbiter: Arbiter,
     first_words: Option<FirstWords>,
     idle_limit: Option<Duration>,
@@ -18,7 +31,13 @@ pub(super) struct Session {
 
 impl Session {
     pub fn new(timers: FloorTimers) -> Self {
-        Self { arbiter: Arbiter::new(timers), first_words: None, idle_limit: None, idle_since: None }
+        Self {
+            arbiter: Arbiter::new(timers),
+            opening: None,
+            first_words: None,
+            idle_limit: None,
+            idle_since: None,
+        }
     }
 
     pub fn admit(&mut self, seat: SeatId, talker: Talker, opens: bool, now: Instant) {
@@ -30,6 +49,24 @@ impl Session {
             Some(holder) if holder == seat => self.first_words = Some(FirstWords::new(seat)),
             Some(_) => {}
             None => self.idle_since = Some(now),
+        }
+    }
+
+    /// Sends a newcomer the opening of the first burst, if that has only just begun.
+    pub fn catch_up(&mut self, seats: &Seats, newcomer: SeatId, now: Instant, out: &mut impl Outlet) {
+        let (Some(listener), Some(talker)) =
+            (seats.get(newcomer), self.arbiter.holder().and_then(|holder| seats.get(holder)))
+        else {
+            return;
+        };
+        let hears = !(self.arbiter.knows(newcomer) || (listener.in_fleet && talker.in_fleet));
+        for (slot, packet) in self
+            .opening
+            .iter_mut()
+            .filter(|opening| hears && now < opening.until)
+            .flat_map(|opening| &mut opening.packets)
+        {
+            listener.stream(*slot).into_iter().for_each(|stream| stream.send_rtp(packet, out));
         }
     }
 
@@ -81,6 +118,12 @@ impl Session {
         if !self.arbiter.on_media(from, counted.then_some(header.sequence), now) {
             return;
         }
+        self.opening.take_if(|opening| opening.until <= now);
+        if let Some(opening) =
+            self.opening.as_mut().filter(|opening| opening.packets.len() < MAX_CATCH_UP_PACKETS)
+        {
+            opening.packets.push((slot, packet.to_vec()));
+        }
         for listener in seats.all.iter().filter(|seat| seat.id != from && !(seat.in_fleet && talker.in_fleet))
         {
             if let Some(stream) = listener.stream(slot) {
@@ -118,6 +161,7 @@ impl Session {
                 }
                 Signal::Holder(holder) => {
                     self.first_words.take_if(|words| Some(words.talker) != self.arbiter.holder());
+                    self.opening.take_if(|opening| Some(opening.talker) != self.arbiter.holder());
                     self.idle_since = holder.is_none().then_some(now);
                     out.notify(seats.room, Notice::Holder(holder));
                 }
@@ -138,8 +182,9 @@ impl Session {
             .all
             .iter()
             .any(|seat| seat.id != words.talker && self.arbiter.knows(seat.id) && seat.announcement.is_none())
+            && words.start(now)
         {
-            words.start(now);
+            self.opening = Some(Opening { talker: words.talker, until: now + CATCH_UP, packets: Vec::new() });
         }
         self.arbiter.keep_alive(now);
         while self.arbiter.holder() == Some(words.talker)

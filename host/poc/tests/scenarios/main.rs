@@ -7,6 +7,7 @@ mod controlling {
     mod conference;
     mod crisis;
     mod floor;
+    mod floor_property;
     mod group_setup;
     mod joining;
     mod refer;

@@ -105,8 +105,5 @@ fn replay_shows_what_a_candidate_would_change() {
         ["5 automatic > manual"]
     );
     let other = Fixture::rejecting("no").asking("header", "Subject").build();
-    assert_eq!(
-        summary(replay(&entries, "q", &other)),
-        ["10 automatic > reject(\"no\")", "the header Subject"]
-    );
+    assert_eq!(summary(replay(&entries, "q", &other)), ["10 automatic > reject(no)", "the header Subject"]);
 }

@@ -2,6 +2,7 @@
 
 mod client;
 mod demo;
+mod plugin;
 mod serve;
 
 use std::io::IsTerminal;
@@ -27,6 +28,9 @@ enum Command {
     Serve(serve::Arguments),
     /// Be a PoC client.
     Client(client::Arguments),
+    /// Write, try and compare plugins.
+    #[command(subcommand)]
+    Plugin(plugin::Command),
 }
 
 /// Prints a line. A reader that has gone, as after `| head`, is no reason to panic.
@@ -64,6 +68,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Demo => demo::run().await,
         Command::Serve(arguments) => serve::run(arguments).await,
         Command::Client(arguments) => client::run(arguments).await,
+        Command::Plugin(command) => plugin::run(command),
     }
 }
 

@@ -13,9 +13,13 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 pub use self::file::ConfigError;
-pub(crate) use self::file::{read_text, read_toml};
 pub use self::people::{BoxRule, Group, GroupKind, User};
 pub use self::policy::{DecisionLog, Plugin, PluginFolder, PluginLimits, PluginMode};
+#[cfg(feature = "cli")]
+pub(crate) use self::{
+    check::text_table,
+    file::{read_text, read_toml, user_cache, with_suggestion},
+};
 
 /// Everything that the operator decides ahead of time.
 #[derive(Clone, Debug, PartialEq, Deserialize)]

@@ -80,6 +80,36 @@ impl Config {
         })
     }
 
+    /// The keys that cannot change while the server runs, and that `new` has other values for.
+    pub(crate) fn fixed_keys_changed_in(&self, new: &Self) -> Vec<&'static str> {
+        let connections = |Self { limits, .. }: &Self| {
+            (
+                limits.connections,
+                limits.connections_per_source,
+                limits.idle_connection_seconds,
+                limits.slow_connection_seconds,
+            )
+        };
+        let changes = [
+            ("[sip] listen", self.sip.listen != new.sip.listen),
+            ("[sip] advertise", self.sip.advertise != new.sip.advertise),
+            ("[sip] session_seconds", self.sip.session_seconds != new.sip.session_seconds),
+            (
+                "[media] address",
+                (self.media.address, self.media.advertise) != (new.media.address, new.media.advertise),
+            ),
+            ("[media] ports", self.media.ports != new.media.ports),
+            ("[limits] on connections", connections(self) != connections(new)),
+            (
+                "[box] dir or max_bytes",
+                (&self.network_box.dir, self.network_box.max_bytes)
+                    != (&new.network_box.dir, new.network_box.max_bytes),
+            ),
+            ("[decision_log]", self.decision_log != new.decision_log),
+        ];
+        changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
+    }
+
     fn core(&self, media_address: IpAddr) -> Result<poc::Config, ConfigError> {
         let Self { sip, floor, limits, .. } = self;
         let uri = |text: &Option<String>| {

@@ -25,6 +25,8 @@ const FLUSH_TIME: Duration = Duration::from_secs(2);
 
 /// A running server. Dropping it stops the server at once; [`Server::shutdown`] hangs up first.
 pub struct Server {
+    started_with: Config,
+    media_address: std::net::IpAddr,
     listeners: Vec<Listener>,
     plugins: Plugins,
     tasks: mpsc::Sender<Task>,
@@ -47,6 +49,8 @@ impl Server {
     /// Loads the plugins, binds the sockets, and serves on the current tokio runtime.
     pub async fn start(config: Config) -> Result<Self, Error> {
         let resolved = config.resolve()?;
+        let started_with = Config { users: Vec::new(), groups: Vec::new(), ..config.clone() };
+        let media_address = resolved.core.media_address;
         resolved.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
         let limits = ConnectionLimits::new(&config.limits, resolved.core.trusted_peers.clone());
         let transports = Transports::bind(&resolved.listeners, limits)?;
@@ -78,7 +82,17 @@ impl Server {
         );
         let signalling = Signalling::new(core, transports, workers, events.clone(), tasks.downgrade());
         let signalling = tokio::spawn(signalling.run(task_queue, notices));
-        Ok(Self { listeners, plugins, tasks, events, signalling, recordings, decision_log })
+        Ok(Self {
+            started_with,
+            media_address,
+            listeners,
+            plugins,
+            tasks,
+            events,
+            signalling,
+            recordings,
+            decision_log,
+        })
     }
 
     /// Where SIP is served, such as `udp://127.0.0.1:5060`, with the ports that were really bound.
@@ -99,6 +113,21 @@ impl Server {
     /// The server's plugins.
     pub fn plugins(&self) -> &Plugins {
         &self.plugins
+    }
+
+    /// Applies a new configuration with calls up. On an error, the old one stays.
+    ///
+    /// Sockets, files and connection limits are set at the start; a change to those is logged, and waits for a restart.
+    pub async fn reload(&self, config: Config) -> Result<(), Error> {
+        let mut resolved = config.resolve()?;
+        resolved.doubts().iter().for_each(|doubt| tracing::warn!("{doubt}"));
+        for key in self.started_with.fixed_keys_changed_in(&config) {
+            tracing::warn!("{key} has changed, which takes a restart");
+        }
+        resolved.core.media_address = self.media_address;
+        let plugins = self.plugins.clone();
+        self.with(|signalling| signalling.core.reconfigure(resolved.core, resolved.directory)).await?;
+        Ok(blocking(move || plugins.reconfigure(resolved.policy)).await??)
     }
 
     /// Runs `work` on the signalling task.

@@ -226,3 +226,18 @@ fn the_buffer_is_bounded_and_keeps_the_beginning() {
     let heard = bob.answers().heard();
     assert!((1500..3000).contains(&heard.len()) && heard.iter().copied().eq(0..heard.len() as u16));
 }
+
+#[test]
+fn a_member_who_answers_a_moment_after_the_first_misses_nothing() {
+    for (delay, expected) in [(0.2, vec![1, 2]), (0.4, vec![2])] {
+        let world = World::new();
+        let [ann, bob, cat] = world.crew(AUTOMATIC);
+        let call = ann.calls(ann.invite(FIRE));
+        bob.answers();
+        call.talk(1);
+        world.wait(delay);
+        let second = cat.answers();
+        call.talk(2);
+        assert_eq!(second.heard(), expected);
+    }
+}

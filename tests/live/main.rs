@@ -1,0 +1,6 @@
+//! The talkburst program on real sockets, with no other software.
+
+mod calls;
+mod program;
+mod rollout;
+mod swapping;

@@ -1,0 +1,79 @@
+<?xml version="1.0" encoding="UTF-8"?>
+<!-- A controlling server that has 100rel invites [service], who answers automatically. -->
+<scenario name="focus-reliable">
+  <send retrans="500">
+    <![CDATA[
+      INVITE sip:[service]@poc.example SIP/2.0
+      Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
+      Max-Forwards: 70
+      Call-ID: [call_id]
+      From: <sip:zoe@far.example>;tag=[pid]-[call_number]
+      To: <sip:[service]@poc.example>
+      CSeq: 1 INVITE
+      Contact: <sip:session@[local_ip]:[local_port];transport=[transport];session=1-1>;isfocus;+g.poc.talkburst
+      Accept-Contact: *;+g.poc.talkburst;require;explicit
+      P-Asserted-Identity: <sip:zoe@far.example>
+      Supported: 100rel, timer
+      Content-Type: application/sdp
+      Content-Length: [len]
+
+      v=0
+      o=- 1 1 IN IP4 [local_ip]
+      s=-
+      c=IN IP4 [media_ip]
+      t=0 0
+      m=audio [media_port] RTP/AVP 0
+      a=rtpmap:0 PCMU/8000
+      m=application [floor_port] udp TBCP
+      a=fmtp:TBCP queuing=1;tb_priority=1
+    ]]>
+  </send>
+  <recv response="100" optional="true"/>
+  <recv response="183" rrs="true">
+    <action><ereg regexp="[0-9]+" search_in="hdr" header="RSeq:" check_it="true" assign_to="rseq"/></action>
+  </recv>
+  <send retrans="500">
+    <![CDATA[
+      PRACK [next_url] SIP/2.0
+      Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
+      Max-Forwards: 70
+      Call-ID: [call_id]
+      From: <sip:zoe@far.example>;tag=[pid]-[call_number]
+      To: <sip:[service]@poc.example>[peer_tag_param]
+      CSeq: 2 PRACK
+      [routes]
+      RAck: [$rseq] 1 INVITE
+      Content-Length: 0
+    ]]>
+  </send>
+  <recv response="200"/>
+  <recv response="180" optional="true"/>
+  <recv response="200" rrs="true" rtd="true"/>
+  <send>
+    <![CDATA[
+      ACK [next_url] SIP/2.0
+      Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
+      Max-Forwards: 70
+      Call-ID: [call_id]
+      From: <sip:zoe@far.example>;tag=[pid]-[call_number]
+      To: <sip:[service]@poc.example>[peer_tag_param]
+      CSeq: 1 ACK
+      [routes]
+      Content-Length: 0
+    ]]>
+  </send>
+  <send retrans="500">
+    <![CDATA[
+      BYE [next_url] SIP/2.0
+      Via: SIP/2.0/[transport] [local_ip]:[local_port];branch=[branch]
+      Max-Forwards: 70
+      Call-ID: [call_id]
+      From: <sip:zoe@far.example>;tag=[pid]-[call_number]
+      To: <sip:[service]@poc.example>[peer_tag_param]
+      CSeq: 3 BYE
+      [routes]
+      Content-Length: 0
+    ]]>
+  </send>
+  <recv response="200"/>
+</scenario>

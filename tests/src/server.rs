@@ -1,0 +1,121 @@
+use std::fs;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use tempfile::TempDir;
+
+use crate::{Process, talkburst};
+
+/// Ann, Bob and Cat in a pre-arranged group and a chat, and a desk that is in neither.
+pub const CREW: &str = r#"
+[[user]]
+address = "sip:ann@poc.example"
+accept_from = ["*"]
+qoe = "government-use"
+wps = 1
+[[user]]
+address = "sip:bob@poc.example"
+accept_from = ["*"]
+[[user]]
+address = "sip:cat@poc.example"
+accept_from = ["*"]
+[[user]]
+address = "sip:desk@poc.example"
+accept_from = ["*"]
+[[group]]
+address = "sip:fire@poc.example"
+kind = "prearranged"
+members = ["sip:ann@poc.example", "sip:bob@poc.example", "sip:cat@poc.example"]
+[[group]]
+address = "sip:canteen@poc.example"
+kind = "chat"
+members = ["sip:ann@poc.example", "sip:bob@poc.example"]
+"#;
+
+/// `talkburst serve` in a folder of its own.
+pub struct Server {
+    pub process: Process,
+    pub dir: TempDir,
+    /// As the ready line gives them: `udp://…`, then `tcp://…`.
+    pub listeners: Vec<String>,
+}
+
+impl Server {
+    /// A whole configuration: free ports on loopback, which is trusted, and then `rest`.
+    /// `rest` starts within `[sip]`.
+    pub fn config(rest: &str) -> String {
+        let listen = "listen = [\"udp://127.0.0.1:0\", \"tcp://127.0.0.1:0\"]";
+        format!("domain = \"poc.example\"\n[sip]\n{listen}\ntrusted_peers = [\"127.0.0.1\"]\n{rest}")
+    }
+
+    pub fn start(rest: &str) -> Self {
+        Self::start_in(tempfile::tempdir().unwrap(), &Self::config(rest))
+    }
+
+    pub fn start_in(dir: TempDir, config: &str) -> Self {
+        fs::create_dir_all(dir.path().join("plugins")).unwrap();
+        fs::write(dir.path().join("talkburst.toml"), config).unwrap();
+        let mut process =
+            Process::start(talkburst().arg("serve").arg("--config").arg(dir.path().join("talkburst.toml")));
+        let listeners = process
+            .prints("talkburst ready")
+            .split(' ')
+            .filter(|word| word.contains("://"))
+            .map(str::to_owned)
+            .collect();
+        Self { process, dir, listeners }
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.dir.path().join(name)
+    }
+
+    /// The listener whose URL has this scheme.
+    pub fn address(&self, scheme: &str) -> SocketAddr {
+        self.listeners
+            .iter()
+            .find_map(|listener| listener.strip_prefix(&format!("{scheme}://")))
+            .unwrap()
+            .parse()
+            .unwrap()
+    }
+
+    /// Starts a client in the server's folder, and waits until it is online. A name with no domain is in
+    /// poc.example.
+    #[track_caller]
+    pub fn client(&self, name: &str, arguments: &[&str]) -> Process {
+        let mut client = self.start_client(name, arguments);
+        client.prints("registered");
+        client
+    }
+
+    pub fn start_client(&self, name: &str, arguments: &[&str]) -> Process {
+        let mut command = talkburst();
+        let domain = if name.contains('@') { "" } else { "@poc.example" };
+        command
+            .current_dir(&self.dir)
+            .args(["client", "--user", &format!("sip:{name}{domain}")])
+            .args(arguments);
+        if !arguments.contains(&"--server") {
+            command.args(["--server", &self.listeners[0]]);
+        }
+        Process::start(&mut command)
+    }
+
+    /// Puts a plugin in place, and waits until it serves.
+    pub fn install(&mut self, name: &str, wasm: &[u8]) {
+        let loaded = format!("plugin {name} loaded");
+        let before = self.process.output().matches(&loaded).count();
+        fs::write(self.path("plugins/.draft"), wasm).unwrap();
+        fs::rename(self.path("plugins/.draft"), self.path(&format!("plugins/{name}.wasm"))).unwrap();
+        self.process.prints_times(&loaded, before + 1);
+    }
+
+    /// Edits the configuration, and returns the line in which the server says what came of that.
+    pub fn edit(&mut self, change: impl FnOnce(String) -> String) -> String {
+        let before = self.process.output().matches("configuration ").count();
+        let path = self.path("talkburst.toml");
+        fs::write(&path, change(fs::read_to_string(&path).unwrap())).unwrap();
+        self.process.prints_times("configuration ", before + 1)
+    }
+}
