@@ -1,6 +1,11 @@
 //! The talkburst program on real sockets, with no other software.
 
+mod admin;
 mod calls;
+mod logins;
 mod program;
 mod rollout;
+mod stopping;
+mod store;
 mod swapping;
+mod transport;

@@ -25,7 +25,7 @@ fn with_no_configuration_the_server_is_on_loopback_and_trusts_nobody() {
     let mut server = Process::start(talkburst().arg("serve"));
     assert!(server.prints("talkburst ready").contains("udp://127.0.0.1:5060 tcp://127.0.0.1:5060"));
     let mut peer = Raw::udp("127.0.0.1", "127.0.0.1:5060".parse().unwrap());
-    assert!(!peer.ask(&peer.request("REGISTER", "ann", "sip:ann@localhost")).is_success());
+    assert_eq!(peer.ask(&peer.request("REGISTER", "ann", "sip:ann@localhost")).status, 401);
     assert!(
         Process::start(talkburst().arg("serve")).fails().contains("cannot listen on udp://127.0.0.1:5060")
     );
@@ -35,7 +35,10 @@ fn with_no_configuration_the_server_is_on_loopback_and_trusts_nobody() {
 #[test]
 fn the_example_configuration_serves() {
     let example = fs::read_to_string(repository().join("examples/talkburst.toml")).unwrap();
-    let server = Server::start_in(tempfile::tempdir().unwrap(), &example.replace(":5060", ":0"));
+    let server = Server::start_in(
+        tempfile::tempdir().unwrap(),
+        &example.replace(":5060", ":0").replace(":8080", ":0"),
+    );
     assert!(
         server.client("ann", &["--wps", "2", "--script", "call canteen"]).succeeds().contains("connected")
     );

@@ -26,7 +26,7 @@ fn from_shadow_to_canary_to_enforce_and_back_to_the_previous_version() {
     assert!(
         server
             .edit(|text| text.replace("percent = 0", "percent = 101"))
-            .contains("line 5: plugin p: canary mode needs a percent")
+            .contains("line 7: plugin p: canary mode needs a percent")
     );
     server.edit(|text| text.replace("percent = 101", "percent = 100"));
     assert_eq!(next_answer_mode(&server), "Manual;Require");

@@ -1,5 +1,6 @@
 //! Runs talkburst and its peers as processes on loopback, and stops each when its handle is dropped.
 
+mod certificate;
 mod process;
 mod raw;
 mod server;
@@ -10,6 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub use certificate::write_certificate;
 pub use process::Process;
 pub use raw::Raw;
 pub use server::{CREW, Server};

@@ -2,6 +2,7 @@ use std::fs;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
+use serde_json::Value;
 use tempfile::TempDir;
 
 use crate::{Process, talkburst};
@@ -36,7 +37,7 @@ members = ["sip:ann@poc.example", "sip:bob@poc.example"]
 pub struct Server {
     pub process: Process,
     pub dir: TempDir,
-    /// As the ready line gives them: `udp://…`, then `tcp://…`.
+    /// As the ready line gives them: `udp://…`, then `tcp://…`, and last the console's `http://…`.
     pub listeners: Vec<String>,
 }
 
@@ -45,7 +46,9 @@ impl Server {
     /// `rest` starts within `[sip]`.
     pub fn config(rest: &str) -> String {
         let listen = "listen = [\"udp://127.0.0.1:0\", \"tcp://127.0.0.1:0\"]";
-        format!("domain = \"poc.example\"\n[sip]\n{listen}\ntrusted_peers = [\"127.0.0.1\"]\n{rest}")
+        format!(
+            "domain = \"poc.example\"\nadmin.listen = \"127.0.0.1:0\"\ndrain_seconds = 0\n[sip]\n{listen}\ntrusted_peers = [\"127.0.0.1\"]\n{rest}"
+        )
     }
 
     pub fn start(rest: &str) -> Self {
@@ -53,10 +56,15 @@ impl Server {
     }
 
     pub fn start_in(dir: TempDir, config: &str) -> Self {
+        Self::start_by(talkburst(), dir, config)
+    }
+
+    /// `program` is talkburst, or something that passes its arguments on to talkburst.
+    pub fn start_by(mut program: std::process::Command, dir: TempDir, config: &str) -> Self {
         fs::create_dir_all(dir.path().join("plugins")).unwrap();
         fs::write(dir.path().join("talkburst.toml"), config).unwrap();
         let mut process =
-            Process::start(talkburst().arg("serve").arg("--config").arg(dir.path().join("talkburst.toml")));
+            Process::start(program.arg("serve").arg("--config").arg(dir.path().join("talkburst.toml")));
         let listeners = process
             .prints("talkburst ready")
             .split(' ')
@@ -64,6 +72,43 @@ impl Server {
             .map(str::to_owned)
             .collect();
         Self { process, dir, listeners }
+    }
+
+    /// Starts again in the same folder, once the process has ended.
+    pub fn restart(mut self) -> Self {
+        self.process.wait();
+        let config = fs::read_to_string(self.path("talkburst.toml")).unwrap();
+        Self::start_in(self.dir, &config)
+    }
+
+    /// The status and the body of a request to the admin port.
+    pub fn http(&self, method: &str, path: &str, headers: &[(&str, &str)], body: &[u8]) -> (u16, Vec<u8>) {
+        let request = ureq::http::Request::builder()
+            .method(method)
+            .uri(format!("http://{}{path}", self.address("http")));
+        let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
+        let agent = ureq::Agent::config_builder().proxy(None).http_status_as_error(false).build().new_agent();
+        let mut response = agent.run(request.body(body).unwrap()).unwrap();
+        (response.status().as_u16(), response.body_mut().read_to_vec().unwrap())
+    }
+
+    pub fn api(&self, method: &str, path: &str, body: impl AsRef<[u8]>) -> (u16, Value) {
+        let (status, body) = self.http(method, &format!("/api/v1/{path}"), &[], body.as_ref());
+        (status, serde_json::from_slice(&body).unwrap_or_default())
+    }
+
+    #[track_caller]
+    pub fn get(&self, path: &str) -> Value {
+        let (status, body) = self.api("GET", path, "");
+        assert_eq!(status, 200, "{body}");
+        body
+    }
+
+    /// The sum of the metrics whose line starts so.
+    pub fn metric(&self, start: &str) -> f64 {
+        let text = String::from_utf8(self.http("GET", "/metrics", &[], b"").1).unwrap();
+        let lines = text.lines().filter(|line| line.starts_with(&format!("talkburst_{start}")));
+        lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }
 
     pub fn path(&self, name: &str) -> PathBuf {

@@ -110,6 +110,15 @@ impl Pattern {
         Self::Many { domain: domain.map(|domain| domain.trim().to_ascii_lowercase()), except: Vec::new() }
     }
 
+    /// The same set without `others`.
+    pub fn except(self, others: Vec<Self>) -> Self {
+        match self {
+            Self::One(one) if Self::any(&others, &one) => Self::domain(None).except(vec![Self::domain(None)]),
+            Self::One(one) => Self::One(one),
+            Self::Many { domain, except } => Self::Many { domain, except: [except, others].concat() },
+        }
+    }
+
     pub fn matches(&self, address: &Address) -> bool {
         match self {
             Self::One(one) => one == address,
@@ -121,6 +130,18 @@ impl Pattern {
 
     pub fn any(patterns: &[Self], address: &Address) -> bool {
         patterns.iter().any(|pattern| pattern.matches(address))
+    }
+}
+
+impl fmt::Display for Pattern {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::One(one) => one.fmt(f),
+            Self::Many { domain, except } => {
+                f.write_str(&domain.as_ref().map_or("*".into(), |domain| format!("sip:*@{domain}")))?;
+                except.iter().try_for_each(|other| write!(f, " except ({other})"))
+            }
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use talkburst_sip::Uri;
+use talkburst_sip::digest::Algorithm;
 
 use crate::Address;
 use crate::floor::FloorTimers;
@@ -41,6 +42,12 @@ pub struct Config {
     /// Participants of a session whose group sets no limit, and entries of a URI list.
     pub max_participants: usize,
     pub max_contacts: usize,
+    /// New requests a second from one source that is not trusted.
+    pub requests_per_source: u32,
+    /// In the order in which they are offered.
+    pub digest_algorithms: Vec<Algorithm>,
+    /// Registrations and settings are answered only once `Core::saved` has been called.
+    pub persistent: bool,
     /// Warning texts by language, then by number. `{}` stands for the detail.
     pub warnings: BTreeMap<String, BTreeMap<u16, String>>,
     /// URL prefixes of the content servers that an invitation may refer to.
@@ -68,6 +75,9 @@ impl Config {
             max_sessions: 20_000,
             max_participants: 1000,
             max_contacts: 16,
+            requests_per_source: 1000,
+            digest_algorithms: vec![Algorithm::Md5, Algorithm::Sha256],
+            persistent: false,
             warnings: BTreeMap::new(),
             content_origins: Vec::new(),
         }

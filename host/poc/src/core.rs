@@ -8,28 +8,37 @@ use std::time::Instant;
 use talkburst_policy::Plugins;
 use talkburst_sip::{
     CallEvent, CallId, Capabilities, Endpoint, Event as SipEvent, Flow, Listener, Method, Request, RequestId,
-    Response, SyntaxError, Timers, Transmit, Transport, Welcome,
+    Response, SyntaxError, Timers, Transmit, Transport,
 };
 
 use crate::controlling::Controlling;
 use crate::decider::Decider;
+use crate::gate::{Gate, Surroundings};
 use crate::invite::{Identity, Invite};
 use crate::media::{MediaPlane, Notice, RoomId};
 use crate::network_box::NetworkBox;
-use crate::node::{Arrival, Node, Now, Owner, Timer};
+use crate::node::{Arrival, Handoff, Node, Now, Owner, Receiver, Timer};
 use crate::participating::Participating;
-use crate::presence::{self, Presences};
+use crate::phone::Phones;
+use crate::presence::{self, Presences, Unsaved};
 use crate::refusal::Refusal;
 use crate::roles::{self, Role};
-use crate::{Address, Config, Directory, Output, Presence, ProbeId, SessionId, SessionView, tags};
+use crate::{
+    Address, Binding, Config, Directory, Output, Presence, ProbeId, SessionId, SessionView, Ticket, tags,
+};
 
 /// Call `advance` with the time before each batch of inputs. Afterwards drain `poll_transmit` and
 /// `poll_output`, and come back by `next_timeout`.
 pub struct Core {
     node: Node,
+    gate: Gate,
+    /// A copy of the endpoint's, for the gate.
+    listeners: Vec<Listener>,
+    unsaved: Unsaved,
     controlling: Controlling,
     participating: Participating,
     network_box: NetworkBox,
+    phones: Phones,
 }
 
 fn capabilities(config: &Config) -> Capabilities {
@@ -70,8 +79,9 @@ impl Core {
         seed: [u8; 32],
         now: Now,
     ) -> Self {
-        let mut sip = Endpoint::new(capabilities(&config), listeners, seed, now.instant);
-        let mut node = Node {
+        let mut sip = Endpoint::new(capabilities(&config), listeners.clone(), seed, now.instant);
+        let gate = Gate::new(&(sip.token() + &sip.token()));
+        let node = Node {
             secret: sip.token() + &sip.token(),
             sip,
             config: Arc::new(config),
@@ -87,29 +97,61 @@ impl Core {
             arrivals: HashMap::new(),
             engaged: HashMap::new(),
             sessions: 0,
-            next_hop: None,
             outputs: VecDeque::new(),
             rooms_opened: 0,
         };
-        node.next_hop = node.config.next_hop.as_ref().and_then(|hop| node.route(hop, true));
-        Self {
-            node,
-            controlling: Controlling::default(),
-            participating: Participating::default(),
-            network_box: NetworkBox::default(),
-        }
+        let (controlling, participating, network_box, phones, unsaved) = Default::default();
+        let mut core =
+            Self { node, gate, listeners, unsaved, controlling, participating, network_box, phones };
+        core.use_numeric_next_hop();
+        core
     }
 
     /// Takes a new configuration and directory. Calls that are up go on with the users and groups that they had.
     pub fn reconfigure(&mut self, config: Config, directory: Directory) {
-        let node = &mut self.node;
-        node.presences.0.retain(|user, _| directory.users.contains_key(user));
-        let hop_changed = node.config.next_hop != config.next_hop;
-        (node.config, node.directory) = (Arc::new(config), Arc::new(directory));
+        self.node.presences.0.retain(|user, _| directory.has_user(user));
+        let hop_changed = self.node.config.next_hop != config.next_hop;
+        (self.node.config, self.node.directory) = (Arc::new(config), Arc::new(directory));
         if hop_changed {
-            node.next_hop = None;
-            node.next_hop = node.config.next_hop.as_ref().and_then(|hop| node.route(hop, true));
+            self.use_numeric_next_hop();
         }
+    }
+
+    pub fn directory(&self) -> &Arc<Directory> {
+        &self.node.directory
+    }
+
+    /// Changes the directory. If `address` is then no user, it is no longer registered either.
+    pub fn edit_directory(&mut self, address: &Address, edit: impl FnOnce(&mut Directory)) {
+        edit(Arc::make_mut(&mut self.node.directory));
+        if !self.node.directory.has_user(address) {
+            self.node.presences.0.remove(address);
+        }
+    }
+
+    fn use_numeric_next_hop(&mut self) {
+        self.node.sip.set_next_hops(Vec::new());
+        let flow = self.node.config.next_hop.as_ref().and_then(|hop| self.node.route(hop, true));
+        self.node.sip.set_next_hops(flow.into_iter().collect());
+    }
+
+    /// Gives the servers that a `next_hop` with a name stands for, in order (RFC 3263).
+    pub fn set_next_hops(&mut self, servers: &[(Transport, SocketAddr)]) {
+        let flows: Vec<_> = servers
+            .iter()
+            .filter_map(|(transport, address)| Flow::to(*address, *transport, &self.listeners))
+            .collect();
+        self.node.sip.set_next_hops(flows);
+    }
+
+    /// From now on new calls get 503.
+    pub fn drain(&mut self) {
+        self.gate.draining = true;
+    }
+
+    /// Sessions controlled here, plus calls relayed for other servers.
+    pub fn calls(&self) -> usize {
+        self.node.sessions
     }
 
     /// Moves the clock on, and runs the timers that are due.
@@ -130,22 +172,39 @@ impl Core {
 
     /// Takes one datagram, or one frame of a stream.
     pub fn receive(&mut self, bytes: &[u8], source: Flow) -> Result<(), SyntaxError> {
-        self.take(
-            bytes,
-            source,
-            if self.node.trusts(Some(source)) { Welcome::Yes } else { Welcome::Untrusted },
-        )
+        self.take(bytes, source, false)
     }
 
     /// Takes a message that has waited too long: if it starts something new, it gets 503.
     pub fn shed(&mut self, bytes: &[u8], source: Flow) -> Result<(), SyntaxError> {
-        self.take(bytes, source, Welcome::Overloaded)
+        self.take(bytes, source, true)
     }
 
-    fn take(&mut self, bytes: &[u8], source: Flow, welcome: Welcome) -> Result<(), SyntaxError> {
-        let outcome = self.node.sip.receive(bytes, source, welcome);
+    fn take(&mut self, bytes: &[u8], source: Flow, overloaded: bool) -> Result<(), SyntaxError> {
+        let Node { sip, config, directory, now, .. } = &mut self.node;
+        let around = Surroundings { config, directory, listeners: &self.listeners, now: *now };
+        let outcome =
+            sip.receive(bytes, source, &mut |request| self.gate.admit(request, &around, overloaded));
         self.run();
         outcome
+    }
+
+    /// The answer to `Output::Save`.
+    pub fn saved(&mut self, ticket: Ticket, succeeded: bool) {
+        self.unsaved.conclude(&mut self.node, ticket, succeeded);
+    }
+
+    /// Takes back what was stored. The listeners may have changed since.
+    pub fn restore(&mut self, user: Address, mut presence: Presence) {
+        presence.forget_expired(self.node.now.unix);
+        presence.bindings.retain_mut(|Binding { flow, .. }| {
+            let nearest = || Some(Flow::to(flow.remote, flow.local.transport, &self.listeners)?.local);
+            let local = self.listeners.iter().copied().find(|own| *own == flow.local).or_else(nearest);
+            local.map(|local| flow.local = local).is_some()
+        });
+        if self.node.directory.has_user(&user) {
+            self.node.presences.put(user, presence);
+        }
     }
 
     pub fn transport_failed(&mut self, transport: Transport, remote: SocketAddr) {
@@ -197,14 +256,23 @@ impl Core {
         self.run();
     }
 
-    pub fn presence(&self, user: &Address) -> Option<&Presence> {
-        self.node.presences.0.get(user)
+    /// Returns whether the session had such a participant.
+    pub fn expel(&mut self, session: SessionId, participant: &Address) -> bool {
+        let found = self.controlling.expel(&mut self.node, session, participant);
+        self.run();
+        found
+    }
+
+    /// What has expired may still be among them.
+    pub fn presences(&self) -> &HashMap<Address, Presence> {
+        &self.node.presences.0
     }
 
     /// Everything that calls hold: transactions, dialogs, timers, sessions and their bookkeeping.
     pub fn held(&self) -> usize {
         let Node { sip, owners, handoffs, loans, arrivals, engaged, sessions, .. } = &self.node;
-        let roles = self.controlling.held() + self.participating.held() + self.network_box.len();
+        let roles =
+            self.controlling.held() + self.participating.held() + self.network_box.len() + self.phones.len();
         let books = owners.len() + handoffs.len() + loans.len() + arrivals.len() + engaged.len() + sessions;
         sip.held() + roles + books + usize::from(self.next_timeout().is_some())
     }
@@ -226,22 +294,19 @@ impl Core {
 
     fn on_request(&mut self, id: RequestId, request: &Arc<Request>) {
         let node = &mut self.node;
+        let mut conclude =
+            |node: &mut Node, (response, change)| self.unsaved.begin(node, id, response, change);
         let outcome = match request.method {
-            Method::Register => presence::register(node, request).map(Some),
-            Method::Publish => presence::publish(node, request).map(Some),
+            Method::Register => presence::register(node, request).map(|accepted| conclude(node, accepted)),
+            Method::Publish => presence::publish(node, request).map(|accepted| conclude(node, accepted)),
             _ => Identity::of_sender(node, request).and_then(|(sender, _)| {
-                if let Some(session) = self.controlling.named_by(node, &request.uri) {
-                    return self
-                        .controlling
-                        .on_request(node, session, id, request, &sender.address)
-                        .map(|()| None);
+                match self.controlling.named_by(node, &request.uri) {
+                    Some(session) => self.controlling.on_request(node, session, id, request, &sender.address),
+                    None => crate::participating::forward(node, id, request, &sender),
                 }
-                crate::participating::forward(node, id, request, &sender).map(|()| None)
             }),
         };
-        if let Some(outcome) = outcome.transpose() {
-            node.answer(id, request, outcome);
-        }
+        outcome.unwrap_or_else(|refusal| node.answer(id, request, Err(refusal)));
     }
 
     fn on_invite(&mut self, call: CallId, request: Arc<Request>) -> Result<(), Refusal> {
@@ -249,17 +314,33 @@ impl Core {
         let handoff = node.handoffs.remove(&call);
         let loan = node.loans.remove(&call);
         let mut invite = Invite::read(node, request)?;
-        let group = node.directory.groups.get(&invite.target).cloned();
+        let group = node.directory.group(&invite.target);
         invite.crisis |= group.as_ref().is_some_and(|group| group.crisis_entity.is_some());
         let (decider, sender) = match handoff {
-            Some(handoff) if handoff.to_box => return self.network_box.invited(node, call, &invite),
+            Some(Handoff { to: Receiver::Box, .. }) => return self.network_box.invited(node, call, &invite),
+            Some(Handoff { to: Receiver::Phone(user, flow), .. }) => {
+                return self.phones.invited(node, call, &invite, &user, flow);
+            }
             Some(handoff) => {
                 invite.caller = handoff.caller;
                 (handoff.decider, Some(handoff.sender))
             }
             None => {
+                let is_dialled = invite.request.source.is_some() && !invite.contact_claims(tags::FOCUS);
+                let user = node.directory.user(&invite.originator.address);
+                if let Some(user) = user.filter(|user| user.plain_phone && is_dialled) {
+                    return self.phones.dials(node, call, &invite, &user);
+                }
                 let (caller, target) = (invite.caller.address.clone(), invite.target.clone());
-                node.arrivals.insert(call, Arrival { at: node.now.instant, caller, target });
+                node.arrivals.insert(
+                    call,
+                    Arrival {
+                        at: node.now.instant,
+                        call_id: invite.headers().call_id().to_owned(),
+                        caller,
+                        target,
+                    },
+                );
                 let of_session = || self.controlling.group_of(node, &invite.request.uri);
                 let group = group
                     .map(|group| group.address.clone())
@@ -308,6 +389,7 @@ impl Core {
             (Some(Owner::PreEstablished), event) => {
                 self.participating.on_pre_established_event(node, call, event)
             }
+            (Some(Owner::Phone(room)), event) => self.phones.on_event(node, room, call, event),
             (Some(Owner::Box), event) => self.network_box.on_event(node, call, event),
             (None, CallEvent::Request(id, _) | CallEvent::Offer(id, _) | CallEvent::Refresh(id, _)) => {
                 node.sip.respond(id, Response::new(481));

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use sha2::{Digest, Sha256};
 use talkburst_policy::wit::qoe_authorization::{Question, Stage, Verdict};
 use talkburst_policy::wit::types::Invitation;
 use talkburst_policy::{Ask, Chain, Facts};
@@ -36,7 +37,7 @@ impl Facts for CallFacts {
     }
 
     fn attribute(&self, address: &str, key: &str) -> Option<String> {
-        self.directory.attribute(address, key).map(str::to_owned)
+        self.directory.attribute(address, key)
     }
 
     fn group(&self) -> Option<&str> {
@@ -47,9 +48,10 @@ impl Facts for CallFacts {
         let Ok(uri) = address.parse::<Uri>() else { return false };
         let Some(canonical) = Address::of(&uri) else { return false };
         let of_group =
-            self.group.as_ref().and_then(|group| self.directory.groups.get(group)?.crisis_entity.as_ref());
-        let mut configured = self.config.box_address.iter().chain(&self.config.crisis_entity).chain(of_group);
-        self.directory.users.contains_key(&canonical)
+            self.group.as_ref().and_then(|group| self.directory.group(group)?.crisis_entity.clone());
+        let mut configured =
+            self.config.box_address.iter().chain(&self.config.crisis_entity).chain(&of_group);
+        self.directory.has_user(&canonical)
             || configured.any(|known| *known == uri)
             || uri
                 .socket_address()
@@ -57,11 +59,21 @@ impl Facts for CallFacts {
     }
 }
 
+/// How the Call-IDs end of the calls that we make because of this one.
+pub fn call_family(call_id: &str) -> String {
+    hex::encode(&Sha256::digest(call_id)[..6])
+}
+
 impl Decider {
     pub fn new(node: &Node, request: &Arc<Request>, group: Option<&Address>) -> Self {
         let (directory, config) = (node.directory.clone(), node.config.clone());
         let facts = CallFacts { request: request.clone(), group: group.cloned(), directory, config };
         Self { chain: node.plugins.chain(), facts: Arc::new(facts) }
+    }
+
+    /// A Call-ID for a call that this one causes. Its end ties the two together, and gives nothing away.
+    pub fn new_call_id(&self, node: &mut Node) -> String {
+        format!("{}-{}", node.sip.token(), call_family(self.facts.call_id()))
     }
 
     pub fn ask<Q: Ask>(&self, node: &Node, question: Q) -> Result<Q::Verdict, Refusal> {
@@ -79,14 +91,14 @@ impl Decider {
         user: &Address,
         asked: Qoe,
     ) -> Result<QoeProfile, Refusal> {
-        let served = node.directory.users.get(user);
+        let served = node.directory.user(user);
         let question = Question {
             invitation,
             stage,
             user: user.to_string(),
             requested: asked.profile,
             mandatory: asked.mandatory,
-            subscribed: served.map(|user| user.qoe),
+            subscribed: served.as_ref().map(|user| user.qoe),
             subscribed_wps: served.and_then(|user| user.wps),
         };
         match self.ask(node, question)? {

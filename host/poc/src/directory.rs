@@ -7,9 +7,28 @@ use talkburst_sip::Uri;
 
 use crate::{Address, BoxRule, Pattern, QoeProfile};
 
+/// What proves a user by digest.
+#[derive(Clone, PartialEq)]
+pub enum Secret {
+    Password(String),
+    /// The MD5 or SHA-256 of `name:domain:password`, in lower-case hex.
+    Ha1(String),
+}
+
+impl std::fmt::Debug for Secret {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct User {
     pub address: Address,
+    pub secrets: Vec<Secret>,
+    /// An ordinary SIP phone, for which we stand in as the PoC client.
+    pub plain_phone: bool,
+    /// On such a phone, speech takes the floor, and no key is needed.
+    pub voice_activated: bool,
     pub nick_name: Option<String>,
     /// The highest profile subscribed.
     pub qoe: QoeProfile,
@@ -36,6 +55,9 @@ impl User {
     pub fn new(address: Address) -> Self {
         Self {
             address,
+            secrets: Vec::new(),
+            plain_phone: false,
+            voice_activated: false,
             nick_name: None,
             qoe: QoeProfile::Basic,
             wps: None,
@@ -139,10 +161,18 @@ impl Group {
     }
 }
 
-#[derive(Clone, Debug, Default)]
+/// Users and groups that are kept elsewhere. It is asked on the signalling task, so it must not block.
+pub trait Source: Send + Sync {
+    fn user(&self, address: &Address) -> Option<Arc<User>>;
+    fn group(&self, address: &Address) -> Option<Arc<Group>>;
+}
+
+#[derive(Clone, Default)]
 pub struct Directory {
     pub users: HashMap<Address, Arc<User>>,
     pub groups: HashMap<Address, Arc<Group>>,
+    /// Asked for whoever is not listed.
+    pub source: Option<Arc<dyn Source>>,
 }
 
 impl Directory {
@@ -154,12 +184,29 @@ impl Directory {
         self.groups.insert(group.address.clone(), Arc::new(group));
     }
 
-    pub fn attribute(&self, address: &str, key: &str) -> Option<&str> {
-        let of = |address: &str| {
-            let of_user = self.users.get(address).map(|user| &user.attributes);
-            of_user.or_else(|| self.groups.get(address).map(|group| &group.attributes))
-        };
-        let attributes = of(address).or_else(|| of(address.parse::<Address>().ok()?.as_str()))?;
-        attributes.get(key).map(String::as_str)
+    pub fn user(&self, address: &Address) -> Option<Arc<User>> {
+        self.users.get(address).cloned().or_else(|| self.source.as_ref()?.user(address))
+    }
+
+    pub fn group(&self, address: &Address) -> Option<Arc<Group>> {
+        self.groups.get(address).cloned().or_else(|| self.source.as_ref()?.group(address))
+    }
+
+    pub fn has_user(&self, address: &Address) -> bool {
+        self.users.contains_key(address)
+            || self.source.as_ref().is_some_and(|source| source.user(address).is_some())
+    }
+
+    pub fn has_group(&self, address: &Address) -> bool {
+        self.group(address).is_some()
+    }
+
+    pub fn attribute(&self, address: &str, key: &str) -> Option<String> {
+        if let Some(user) = self.users.get(address) {
+            return user.attributes.get(key).cloned();
+        }
+        let address = address.parse().ok()?;
+        let of_user = self.user(&address).map(|user| user.attributes.get(key).cloned());
+        of_user.or_else(|| Some(self.group(&address)?.attributes.get(key).cloned()))?
     }
 }

@@ -2,7 +2,9 @@
 
 use std::time::Duration;
 
-use crate::{Address, SessionId, SessionKind};
+use talkburst_sip::RequestId;
+
+use crate::{Address, Presence, SessionId, SessionKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -16,6 +18,7 @@ pub enum Event {
     },
     /// An INVITE from the network got its final response.
     CallSettled {
+        call_id: String,
         caller: Address,
         target: Address,
         status: u16,
@@ -52,9 +55,14 @@ pub enum Event {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ProbeId(pub(crate) SessionId, pub(crate) usize);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub(crate) RequestId);
+
 #[derive(Debug)]
 pub enum Output {
     Event(Event),
     /// Send HEAD to this URL, follow no redirect, and report with `Core::probed`.
     Probe(ProbeId, String),
+    /// Store this user's state, and report with `Core::saved`, in order.
+    Save(Ticket, Address, Presence),
 }

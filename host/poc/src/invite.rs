@@ -27,7 +27,8 @@ impl Identity {
 
     /// 5.4: a name that the operator configured wins over the one that the sender gave.
     pub fn named(node: &Node, address: Address, given: Option<&str>) -> Self {
-        let configured = node.directory.users.get(&address).and_then(|user| user.nick_name.as_deref());
+        let user = node.directory.user(&address);
+        let configured = user.as_ref().and_then(|user| user.nick_name.as_deref());
         let nick_name =
             configured.or(given).map(|name| name[..name.floor_char_boundary(MAX_NICK_BYTES)].to_owned());
         Self { address, nick_name }
@@ -38,13 +39,14 @@ impl Identity {
     }
 
     /// 5.2: the Authenticated Originator's PoC Address of a request, with the header that gave it.
+    /// The gate has replaced the P-Asserted-Identity of anyone whom we do not trust.
     pub fn of_sender(node: &Node, request: &Request) -> Result<(Self, NameAddr), Refusal> {
         let mut asserted: Vec<_> = request.headers.addresses("P-Asserted-Identity").take(2).collect();
         // Of a SIP URI and a telephone number, the SIP URI (RFC 3325 9.1).
         asserted.sort_by_key(|identity| !identity.uri.is_sip());
         let from = request.headers.address("From");
         let from_name = from.as_ref().and_then(|from| from.name.clone());
-        let mut header = asserted.into_iter().next().filter(|_| node.trusts(request.source)).or(from);
+        let mut header = asserted.into_iter().next().or(from);
         header.iter_mut().for_each(|header| header.name = header.name.take().or(from_name.clone()));
         let read = header.and_then(|header| Some((Self::read(node, &header)?, header)));
         read.ok_or_else(|| Refusal::BadRequest("The sender has no SIP or tel address".into()))

@@ -8,7 +8,8 @@ use bytes::Bytes;
 use talkburst_policy::Plugins;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{
-    CallId, Endpoint, Flow, Headers, Refresher, Request, RequestId, Response, Timers, Transport, Uri,
+    CallId, Endpoint, Flow, Headers, Listener, Refresher, Request, RequestId, Response, Timers, Transport,
+    Uri,
 };
 
 use crate::decider::Decider;
@@ -18,7 +19,7 @@ use crate::media::{MediaPlane, Ports, RoomId};
 use crate::offer::Heard;
 use crate::presence::Presences;
 use crate::refusal::Refusal;
-use crate::{Address, Config, Directory, Event, Output, SessionId};
+use crate::{Address, Config, Directory, Event, Output, SessionId, Settings, User};
 
 /// One moment, on both clocks.
 #[derive(Clone, Copy, Debug)]
@@ -37,6 +38,8 @@ pub(crate) enum Owner {
     Leg(CallId),
     PreEstablished,
     Box,
+    /// Either side of a stand-in.
+    Phone(RoomId),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -57,7 +60,15 @@ pub(crate) struct Handoff {
     pub caller: Identity,
     /// The sender's side of the call.
     pub sender: CallId,
-    pub to_box: bool,
+    pub to: Receiver,
+}
+
+pub(crate) enum Receiver {
+    /// The function that the Request-URI calls for.
+    Role,
+    Box,
+    /// The stand-in for this user's phone, which is at the end of this flow.
+    Phone(Arc<User>, Flow),
 }
 
 /// A pre-established session's ports, for the controlling function here to use in place of its own,
@@ -70,6 +81,7 @@ pub(crate) struct Loan {
 
 pub(crate) struct Arrival {
     pub at: Instant,
+    pub call_id: String,
     pub caller: Address,
     pub target: Address,
 }
@@ -94,12 +106,33 @@ pub(crate) struct Node {
     pub engaged: HashMap<Address, u32>,
     /// What counts against `max_sessions`.
     pub sessions: usize,
-    /// Where `next_hop` has been found.
-    pub next_hop: Option<Flow>,
+
     pub outputs: VecDeque<Output>,
     pub rooms_opened: u64,
     /// Signs the URIs that stand for a remote focus.
     pub secret: String,
+}
+
+/// The address that a URI means here. Our own sockets stand for our domain.
+pub(crate) fn address_of(
+    uri: &Uri,
+    config: &Config,
+    directory: &Directory,
+    listeners: &[Listener],
+) -> Option<Address> {
+    let address = Address::of(uri)?;
+    let is_listener = || {
+        uri.socket_address().is_some_and(|named| {
+            listeners
+                .iter()
+                .any(|own| own.address.ip() == named.ip() && (own.address == named || uri.port().is_none()))
+        })
+    };
+    let respelt = uri.is_sip()
+        && address.domain() != config.domain
+        && (uri.host().eq_ignore_ascii_case(&config.domain) || is_listener());
+    let is_known = || directory.has_user(&address) || directory.has_group(&address);
+    Some(if respelt && !is_known() { Address::from_parts(uri.user(), &config.domain, None) } else { address })
 }
 
 impl Node {
@@ -116,24 +149,19 @@ impl Node {
         RoomId(self.rooms_opened)
     }
 
-    /// The address that a URI means here. Our own sockets stand for our domain.
     pub fn address_of(&self, uri: &Uri) -> Option<Address> {
-        let address = Address::of(uri)?;
-        let known =
-            self.directory.users.contains_key(&address) || self.directory.groups.contains_key(&address);
-        let ours =
-            uri.is_sip() && (uri.host().eq_ignore_ascii_case(&self.config.domain) || self.sip.is_own(uri));
-        Some(if ours && !known {
-            Address::from_parts(uri.user(), &self.config.domain, None)
-        } else {
-            address
-        })
+        address_of(uri, &self.config, &self.directory, self.sip.listeners())
+    }
+
+    /// The first choice among the servers that `next_hop` stands for.
+    pub fn next_hop(&self) -> Option<Flow> {
+        self.sip.next_hops().first().copied()
     }
 
     /// The way to an address that is not served here. We are no open relay: only an address that the
     /// operator chose is contacted directly, and all others go to the next hop.
     pub fn route(&self, uri: &Uri, chosen_by_operator: bool) -> Option<Flow> {
-        uri.socket_address().filter(|_| chosen_by_operator).map_or(self.next_hop, |address| {
+        uri.socket_address().filter(|_| chosen_by_operator).map_or(self.next_hop(), |address| {
             let to = |transport| Flow::to(address, transport, self.sip.listeners());
             uri.transport().map_or_else(|| to(Transport::Udp).or_else(|| to(Transport::Tcp)), to)
         })
@@ -158,7 +186,7 @@ impl Node {
         // A client that speaks to us directly, and gives another address for itself, is behind NAT.
         let direct = !headers.has("Record-Route")
             && headers.list("Via").count() == 1
-            && self.next_hop.is_none_or(|hop| hop.remote != source.remote);
+            && self.sip.next_hops().iter().all(|hop| hop.remote != source.remote);
         let claimed =
             headers.address("Contact").and_then(|contact| contact.uri.socket_address()).filter(|_| direct);
         let trusted = self.trusts(Some(source));
@@ -174,6 +202,12 @@ impl Node {
     pub fn require_room(&self) -> Result<(), Refusal> {
         let full = self.sessions >= self.config.max_sessions;
         if full { Err(Refusal::Overloaded(10, "The limit on sessions is reached")) } else { Ok(()) }
+    }
+
+    /// A plain phone publishes nothing, and has the defaults.
+    pub fn settings_of(&self, user: &User) -> Option<Settings> {
+        let published = self.presences.settings(&user.address, self.now.unix).cloned();
+        published.or_else(|| user.plain_phone.then(Settings::default))
     }
 
     pub fn sessions_of(&self, user: &Address) -> u32 {
@@ -197,11 +231,11 @@ impl Node {
         invite: Request,
         decider: &Decider,
         caller: &Identity,
-        to_box: bool,
+        to: Receiver,
     ) -> CallId {
         let (sender, receiver) = self.sip.invite_locally(invite);
         self.handoffs
-            .insert(receiver, Handoff { decider: decider.clone(), caller: caller.clone(), sender, to_box });
+            .insert(receiver, Handoff { decider: decider.clone(), caller: caller.clone(), sender, to });
         sender
     }
 
@@ -234,8 +268,8 @@ impl Node {
 
     /// Reports the outcome of a call from the network, once.
     pub fn settle(&mut self, call: CallId, status: u16) {
-        if let Some(Arrival { at, caller, target }) = self.arrivals.remove(&call) {
-            self.tell(Event::CallSettled { caller, target, status, after: self.now.instant - at });
+        if let Some(Arrival { at, call_id, caller, target }) = self.arrivals.remove(&call) {
+            self.tell(Event::CallSettled { call_id, caller, target, status, after: self.now.instant - at });
         }
     }
 

@@ -33,13 +33,13 @@ pub(crate) fn is_originating(node: &Node, invite: &Invite) -> bool {
         .addresses("Route")
         .any(|route| route.uri.params().has("orig") || route.uri.user() == Some("orig"));
     let by_served_user =
-        node.directory.users.contains_key(&invite.originator.address) && !invite.contact_claims(tags::FOCUS);
+        node.directory.has_user(&invite.originator.address) && !invite.contact_claims(tags::FOCUS);
     by_served_user || (marked && node.trusts(invite.request.source))
 }
 
 /// The originating function's part: the caller's QoE profile and priority must be its to use (5.8).
 pub(crate) fn authorize_caller(node: &Node, invite: &mut Invite, decider: &Decider) -> Result<(), Refusal> {
-    if !node.directory.users.contains_key(&invite.originator.address) {
+    if !node.directory.has_user(&invite.originator.address) {
         return Err(Refusal::not_allowed("the caller not being served here"));
     }
     require_profile_for_priority(invite)?;
@@ -71,12 +71,12 @@ pub(crate) fn determine(node: &Node, invite: &Invite, originating: bool) -> Resu
             Role::AdHoc
         });
     }
-    if let Some(group) = node.directory.groups.get(target) {
-        check_session_type(uri, group)?;
-        return Ok(Role::Group(group.clone()));
+    if let Some(group) = node.directory.group(target) {
+        check_session_type(uri, &group)?;
+        return Ok(Role::Group(group));
     }
-    if let Some(user) = node.directory.users.get(target) {
-        return Ok(Role::Terminating(user.clone()));
+    if let Some(user) = node.directory.user(target) {
+        return Ok(Role::Terminating(user));
     }
     if let Some(session) = SessionId::named_by(node, uri) {
         return Ok(Role::Rejoin(session));

@@ -12,6 +12,13 @@ use crate::Uri;
 pub enum Transport {
     Udp,
     Tcp,
+    Tls,
+}
+
+impl Transport {
+    pub fn default_port(self) -> u16 {
+        if self == Self::Tls { 5061 } else { 5060 }
+    }
 }
 
 impl FromStr for Transport {
@@ -21,7 +28,8 @@ impl FromStr for Transport {
         match name.to_ascii_lowercase().as_str() {
             "udp" => Ok(Self::Udp),
             "tcp" => Ok(Self::Tcp),
-            _ => Err(format!("the transport must be udp or tcp, not {name:?}")),
+            "tls" => Ok(Self::Tls),
+            _ => Err(format!("the transport must be udp, tcp or tls, not {name:?}")),
         }
     }
 }
@@ -31,6 +39,7 @@ impl fmt::Display for Transport {
         f.write_str(match self {
             Self::Udp => "udp",
             Self::Tcp => "tcp",
+            Self::Tls => "tls",
         })
     }
 }

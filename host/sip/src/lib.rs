@@ -4,6 +4,7 @@
 //! the time; take from it the bytes to send and the [`Event`]s to act on.
 
 mod dialog;
+pub mod digest;
 mod endpoint;
 mod flow;
 mod message;
@@ -13,7 +14,7 @@ mod syntax;
 mod timers;
 mod transaction;
 
-pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId, Welcome};
+pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId};
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{
     Frame, Framer, Headers, MAX_MESSAGE_BYTES, Malformed, Message, Method, Part, Request, Response,

@@ -21,6 +21,9 @@ pub enum Error {
     /// This file or folder could not be used.
     #[error("cannot use {0}: {1}")]
     File(PathBuf, io::Error),
+    /// The store at this location could not be opened or written, for this cause.
+    #[error("cannot use the store {0}: {1}")]
+    Store(String, String),
     /// A thread could not be started.
     #[error("cannot start a thread: {0}")]
     Thread(io::Error),

@@ -19,7 +19,7 @@ pub enum Event {
     Published { user: String },
     /// A call got its final response, this long after it came.
     #[non_exhaustive]
-    CallSettled { caller: String, target: String, status: u16, after: Duration },
+    CallSettled { call_id: String, caller: String, target: String, status: u16, after: Duration },
     /// A session began. `kind` is its session type, such as `prearranged`.
     #[non_exhaustive]
     SessionStarted { session: String, kind: &'static str, target: String, caller: String },
@@ -53,8 +53,8 @@ impl From<talkburst_poc::Event> for Event {
         match event {
             Core::Registered { user, contacts } => Self::Registered { user: text(&user), contacts },
             Core::Published { user } => Self::Published { user: text(&user) },
-            Core::CallSettled { caller, target, status, after } => {
-                Self::CallSettled { caller: text(&caller), target: text(&target), status, after }
+            Core::CallSettled { call_id, caller, target, status, after } => {
+                Self::CallSettled { call_id, caller: text(&caller), target: text(&target), status, after }
             }
             Core::SessionStarted { session, kind, target, caller } => Self::SessionStarted {
                 session: text(&session),

@@ -1,8 +1,31 @@
 //! A push-to-talk (OMA PoC) server whose operator policy is WebAssembly.
 //!
-//! Make a [`Config`], and give it to [`Server::start`] on a tokio runtime.
+//! ```
+//! use talkburst::config::{Group, GroupKind, User};
+//! use talkburst::{Config, Server};
+//!
+//! # #[tokio::main] async fn main() -> Result<(), talkburst::Error> {
+//! let mut config = Config::new("poc.example");
+//! config.sip.listen = vec!["udp://127.0.0.1:0".into()];
+//! config.users.push(User::new("sip:ann@poc.example").with_password("secret"));
+//! config.groups.push(Group::new("sip:crew@poc.example", GroupKind::Chat, ["sip:ann@poc.example"]));
+//! let server = Server::start(config).await?;
+//! assert_ne!(server.sip_address().port(), 0);
+//! server.shutdown().await;
+//! # Ok(()) }
+//! ```
+//!
+//! The library installs no logger, signal handler or allocator. It logs through `tracing`.
+//!
+//! | Feature | Adds |
+//! |---|---|
+//! | `cli` | the `talkburst` program |
+//! | `console` | the admin API, the metrics and the web console |
+//! | `sqlite` | the store |
 #![warn(missing_docs)]
 
+#[cfg(feature = "console")]
+mod admin;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub mod cli;
@@ -13,9 +36,14 @@ mod error;
 mod event;
 mod media;
 mod server;
+#[cfg_attr(not(feature = "sqlite"), allow(dead_code, reason = "no backend reads the rows"))]
+mod store;
 mod transport;
+mod watch;
 
 pub use config::Config;
 pub use error::Error;
 pub use event::{Event, Events};
-pub use server::Server;
+pub use server::{Builder, Directory, Server};
+/// The policy engine. It is also a crate of its own, for use with another SIP stack.
+pub use talkburst_policy as policy;

@@ -17,7 +17,7 @@ use super::setup::Guests;
 use crate::content::{Content, sdp_part};
 use crate::decider::Decider;
 use crate::invite::{Identity, Invite, contact_claims, wants_privacy};
-use crate::node::{Node, Owner, Timer};
+use crate::node::{Node, Owner, Receiver, Timer};
 use crate::offer::{Describer, Qoe};
 use crate::refer::Referral;
 use crate::refusal::{Refusal, passed_on};
@@ -160,8 +160,7 @@ impl Session {
         role: Role,
     ) -> Result<Participant, Refusal> {
         let address = node.address_of(uri).ok_or(Refusal::NotFound(None))?;
-        let is_ours =
-            node.directory.users.contains_key(&address) || node.directory.groups.contains_key(&address);
+        let is_ours = node.directory.has_user(&address) || node.directory.has_group(&address);
         let configured =
             role == Role::CrisisEntity || self.group.as_ref().is_some_and(|group| group.has_member(&address));
         let elsewhere =
@@ -193,7 +192,8 @@ impl Session {
         );
         let call = match flow {
             Some(flow) => {
-                let call = node.sip.invite(request, flow);
+                let call_id = summons.decider.new_call_id(node);
+                let call = node.sip.invite(request.with("Call-ID", call_id), flow);
                 let limit = if role == Role::Member {
                     node.config.ring_time + RING_MARGIN
                 } else {
@@ -202,7 +202,7 @@ impl Session {
                 node.start_timer(Timer::Ring(self.id, call), limit);
                 call
             }
-            None => node.hand_over(request, &summons.decider, &summons.inviter, false),
+            None => node.hand_over(request, &summons.decider, &summons.inviter, Receiver::Role),
         };
         // With someone waiting behind, an entity or a dispatcher is not left to ring for long.
         if flow.is_none() && role != Role::Member {

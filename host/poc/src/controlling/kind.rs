@@ -70,7 +70,7 @@ impl SessionKind {
 
     pub(crate) fn named_in(uri: &Uri) -> Option<Self> {
         let by = |param, name: fn(Self) -> Option<&'static str>| {
-            let value = uri.params().get(param)?;
+            let value = talkburst_sip::unescape(&uri.params().get(param)?).into_owned();
             Self::ALL
                 .into_iter()
                 .find(|kind| name(*kind).is_some_and(|name| name.eq_ignore_ascii_case(&value)))

@@ -99,6 +99,19 @@ impl Controlling {
         true
     }
 
+    pub fn expel(&mut self, node: &mut Node, id: SessionId, address: &Address) -> bool {
+        let expel = |session: &mut Session, node: &mut Node| {
+            let before = session.participants.len();
+            while let Some(position) =
+                session.participants.iter().position(|other| other.identity.address == *address)
+            {
+                session.remove(node, position, &talkburst_sip::Headers::default());
+            }
+            session.participants.len() < before
+        };
+        self.with_session(node, id, expel).unwrap_or(false)
+    }
+
     pub fn on_participant(&mut self, node: &mut Node, id: SessionId, call: CallId, event: CallEvent) {
         self.with_session(node, id, |session, node| session.on_participant(node, call, event));
     }

@@ -99,7 +99,7 @@ impl Session {
         who: &Identity,
         role: Role,
     ) -> Result<floor_policy::Verdict, Refusal> {
-        let subscribed = node.directory.users.get(&who.address).map(|user| user.qoe);
+        let subscribed = node.directory.user(&who.address).map(|user| user.qoe);
         let anonymous = invitation.caller.anonymous && invitation.caller.address == who.address.as_str();
         let question = floor_policy::Question {
             invitation,

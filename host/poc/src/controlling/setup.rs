@@ -63,9 +63,8 @@ impl Controlling {
         admit_new_session(node, &caller)?;
         require_talkburst(&caller.invite)?;
         let listed = listed(node, &caller.invite);
-        let is_group = |uri: &Uri| {
-            node.address_of(uri).is_some_and(|address| node.directory.groups.contains_key(&address))
-        };
+        let is_group =
+            |uri: &Uri| node.address_of(uri).is_some_and(|address| node.directory.has_group(&address));
         let kind = match &listed[..] {
             [] if !caller.invite.crisis => {
                 return Err(Refusal::BadRequest("The URI list names nobody to invite".into()));
@@ -302,11 +301,15 @@ fn select(
 ) -> Result<(Vec<Address>, bool), Refusal> {
     let now = node.now.unix;
     let describe = |address: &Address| {
-        let online = node.presences.settings(address, now).is_some_and(|settings| !settings.barred)
-            && (node.next_hop.is_some() || node.presences.bindings(address, now).next().is_some());
+        let online = node
+            .directory
+            .user(address)
+            .and_then(|user| node.settings_of(&user))
+            .is_some_and(|settings| !settings.barred)
+            && (node.next_hop().is_some() || node.presences.bindings(address, now).next().is_some());
         member_selection::Member {
             address: address.to_string(),
-            reachable: online || !node.directory.users.contains_key(address),
+            reachable: online || !node.directory.has_user(address),
         }
     };
     let members = candidates

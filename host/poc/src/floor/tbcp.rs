@@ -133,6 +133,11 @@ fn text(bytes: &[u8]) -> String {
     String::from_utf8_lossy(bytes).into_owned()
 }
 
+/// Whether a packet that we wrote is a Granted, without decoding it.
+pub fn is_granted(packet: &[u8]) -> bool {
+    packet.starts_with(&[0x81, 204])
+}
+
 impl Tbcp {
     pub fn subtype(&self) -> u8 {
         match self {
@@ -233,10 +238,10 @@ impl Tbcp {
                 participants: number(body, PARTICIPANTS_ITEM),
                 wants_ack: subtype == TAKEN_WITH_ACK,
             },
-            3 => Self::Deny {
-                reason: *body.first()?,
-                phrase: items(body).next().map(|(_, phrase)| text(phrase)).unwrap_or_default(),
-            },
+            3 => {
+                let (reason, length) = (body.try_get_u8().ok()?, body.try_get_u8().unwrap_or(0));
+                Self::Deny { reason, phrase: text(body.get(..length.into()).unwrap_or_default()) }
+            }
             4 => {
                 let (last, flags) = (body.try_get_u16().ok(), body.try_get_u16().unwrap_or(0));
                 Self::Release { last: last.filter(|_| flags & 0x8000 == 0) }
@@ -315,6 +320,7 @@ mod tests {
             (taken, "82cc0008", "aabbccdd01077369703a6140780202416c00000064020003"),
             (Tbcp::Deny { reason: 5, phrase: "no".into() }, "83cc0003", "05026e6f"),
             (Tbcp::Release { last: Some(0x1234) }, "84cc0003", "12340000"),
+            (Tbcp::Deny { reason: 0, phrase: "\0".into() }, "83cc0003", "00010000"),
             (Tbcp::Idle, "85cc0002", ""),
             (Tbcp::Revoke { reason: 2, retry_seconds: 5 }, "86cc0003", "00020005"),
             (Tbcp::Ack { of: CONNECT, reason: 1 }, "87cc0003", "78010000"),

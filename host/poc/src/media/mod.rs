@@ -1,5 +1,6 @@
 //! The user plane: rooms in which packets are relayed, and the commands by which signalling runs them.
 
+mod earpiece;
 mod first_words;
 mod ports;
 mod recorder;
@@ -8,6 +9,7 @@ mod rooms;
 pub mod rtp;
 mod seat;
 mod session;
+mod stand_in;
 
 use std::net::SocketAddr;
 use std::time::Duration;
@@ -26,6 +28,17 @@ pub struct RoomId(pub u64);
 /// One peer in a room.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SeatId(pub u32);
+
+/// The two seats of a stand-in's room.
+pub(crate) const PHONE_SEAT: SeatId = SeatId(0);
+pub(crate) const POC_SEAT: SeatId = SeatId(1);
+
+/// `*` and `#` on a plain phone.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Key {
+    Take,
+    Release,
+}
 
 /// The sockets and threads of the user plane, as signalling sees them. No method may block.
 pub trait MediaPlane: Send {
@@ -48,6 +61,8 @@ pub enum Purpose {
     Bridge,
     /// Records what its one seat sends.
     Recorder(Mailbox),
+    /// Is the PoC client of a plain phone.
+    Phone { voice_activated: bool },
 }
 
 #[derive(Debug)]
@@ -64,6 +79,8 @@ pub enum Command {
         opens: bool,
     },
     Unseat(SeatId),
+    /// A key that came by INFO.
+    Press(Key),
     /// Report `Inactive` after this long with an idle floor.
     WatchIdle(Option<Duration>),
     Close,

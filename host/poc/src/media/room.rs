@@ -6,6 +6,7 @@ use std::time::Instant;
 use super::recorder::Recorder;
 use super::seat::{Announcement, Seat};
 use super::session::Session;
+use super::stand_in::StandIn;
 use super::{Command, Notice, Outlet, Purpose, Recording, RoomId, SeatId, Wire, rtp};
 use crate::floor::FloorTimers;
 use crate::floor::tbcp::{CONNECT, TAKEN_WITH_ACK, Tbcp};
@@ -29,9 +30,13 @@ impl Seats {
         self.position(id).ok().map(|position| &mut self.all[position])
     }
 
-    /// With the room's own SSRC, which only needs to differ from the talkers'.
+    /// The room's own, which only needs to differ from the talkers'.
+    pub fn ssrc(&self) -> u32 {
+        (self.room.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    }
+
     pub fn encode(&self, message: &Tbcp) -> Vec<u8> {
-        message.encode((self.room.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32)
+        message.encode(self.ssrc())
     }
 }
 
@@ -39,6 +44,7 @@ enum Work {
     Session(Box<Session>),
     Bridge,
     Recorder(Box<Recorder>),
+    Phone(Box<StandIn>),
 }
 
 pub(super) struct Room {
@@ -54,6 +60,7 @@ impl Room {
         let work = match purpose {
             Purpose::Session => Work::Session(Box::new(Session::new(timers))),
             Purpose::Bridge => Work::Bridge,
+            Purpose::Phone { voice_activated } => Work::Phone(Box::new(StandIn::new(voice_activated))),
             Purpose::Recorder(mailbox) => Work::Recorder(Box::new(Recorder::new(mailbox))),
         };
         Self { seats: Seats { room, all: Vec::new() }, work, timers, next_repeat: None }
@@ -75,6 +82,7 @@ impl Room {
                 session.admit(seat, talker, opens, now);
             }
             (Command::WatchIdle(limit), Work::Session(session)) => session.watch_idle(limit, now),
+            (Command::Press(key), Work::Phone(phone)) => phone.press(&self.seats, key, now, out),
             (Command::Close, Work::Recorder(recorder)) => deliver(recorder.finish(), self.seats.room, out),
             _ => {}
         }
@@ -153,6 +161,7 @@ impl Room {
                 self.others(id, slot).for_each(|stream| stream.send_rtp(packet, out));
             }
             Work::Bridge => {}
+            Work::Phone(phone) => phone.on_rtp(&self.seats, id, packet, now, out),
             Work::Recorder(recorder) => deliver(recorder.on_rtp(packet, now), self.seats.room, out),
         }
     }
@@ -178,6 +187,8 @@ impl Room {
         }
         match &mut self.work {
             Work::Session(session) => session.on_tbcp(id, ssrc, &message, now),
+            Work::Phone(phone) if id == super::POC_SEAT => phone.on_tbcp(&self.seats, &message, out),
+            Work::Phone(_) => {}
             Work::Bridge => self
                 .others(id, slot)
                 .for_each(|stream| stream.send_control(stream.floor.as_ref(), packet, out)),
@@ -195,6 +206,7 @@ impl Room {
         let own = match &self.work {
             Work::Session(session) => session.next_timeout(),
             Work::Bridge => None,
+            Work::Phone(phone) => phone.next_timeout(),
             Work::Recorder(recorder) => recorder.next_timeout(),
         };
         own.into_iter().chain(self.next_repeat).min()
@@ -207,6 +219,7 @@ impl Room {
         }
         match &mut self.work {
             Work::Session(session) => session.settle(&self.seats, now, out),
+            Work::Phone(phone) => phone.settle(&self.seats, now, out),
             Work::Recorder(recorder) if recorder.next_timeout().is_some_and(|due| due <= now) => {
                 deliver(recorder.finish(), self.seats.room, out);
             }

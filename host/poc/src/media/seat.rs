@@ -118,7 +118,9 @@ impl Seat {
                 (new.floor.as_mut(), old.floor),
             ];
             for (new, old) in ends.into_iter().filter_map(|(new, old)| new.zip(old)) {
-                new.latched = old.latched.filter(|_| (new.signalled, new.heard_from) == (old.signalled, old.heard_from));
+                new.latched = old
+                    .latched
+                    .filter(|_| (new.signalled, new.heard_from) == (old.signalled, old.heard_from));
             }
         }
         self.wire = wire;

@@ -6,7 +6,7 @@ use talkburst_sip::{Response, Uri, escape, preferences};
 use super::leg::{Client, Leg};
 use super::screening::has_ue_box;
 use super::terminating::{Terminating, Way};
-use crate::node::{Node, Owner, Timer};
+use crate::node::{Node, Owner, Receiver, Timer};
 use crate::refusal::{Refusal, Warning};
 use crate::tags;
 
@@ -78,7 +78,7 @@ impl Leg {
 
         let call = match flow {
             Some(flow) => node.sip.invite(invite, flow),
-            None => node.hand_over(invite, &setup.decider, &setup.invite.caller, true),
+            None => node.hand_over(invite, &setup.decider, &setup.invite.caller, Receiver::Box),
         };
         node.owners.insert(call, Owner::Leg(self.focus));
         self.client = Client::OnDemand(call);

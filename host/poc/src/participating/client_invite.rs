@@ -33,6 +33,7 @@ impl Leg {
             self.relay.get_or_insert_with(|| Relay::new(node)).offer(node, Side::Focus, offer, qoe)?
         };
         let mut invite = setup.request(node, uri, flow, &sdp);
+        invite.headers.push("Call-ID", setup.decider.new_call_id(node));
         invite.headers.push("From", setup.shown_caller());
         invite.headers.push("To", format_args!("<{}>", setup.user.address));
         invite.headers.push("Max-Forwards", setup.invite.hops_left());
@@ -106,7 +107,7 @@ impl Terminating {
         headers.push("Contact", contact);
         // RFC 3325: a hidden identity goes no further than the SIP core, and only if we trust that.
         let to_trusted_core =
-            flow.is_some() && flow == node.next_hop && node.trusts(flow) && self.way != Way::NetworkBox;
+            flow.is_some() && flow == node.next_hop() && node.trusts(flow) && self.way != Way::NetworkBox;
         if !anonymous || to_trusted_core || self.invite.group().is_some() {
             headers.push(
                 "P-Asserted-Identity",

@@ -112,6 +112,10 @@ fn invite_focus(
         claimed.fold(NameAddr::new(None, own_uri).with_param(tags::TALKBURST), NameAddr::with_param),
     );
     request.headers.push("To", format_args!("<{}>", uri.bare()));
+    request.headers.push(
+        "Call-ID",
+        format_args!("{}-{}", node.sip.token(), crate::call_family(invite.headers().call_id())),
+    );
     if !invite.anonymous {
         request.headers.push("From", user.header());
     }
@@ -226,7 +230,7 @@ pub(crate) fn forward(
     request: &Arc<Request>,
     sender: &Identity,
 ) -> Result<(), Refusal> {
-    let served = node.directory.users.contains_key(&sender.address);
+    let served = node.directory.has_user(&sender.address);
     let (uri, flow) =
         roles::remote_target(node, &request.uri).filter(|_| served).ok_or(Refusal::NotFound(None))?;
     if request.headers.number("Max-Forwards") == Some(0) {

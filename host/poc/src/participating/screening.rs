@@ -18,7 +18,7 @@ pub(super) fn screen(
 ) -> Result<Settings, Refusal> {
     require(invite.wants_talkburst(), Refusal::Forbidden(None))?;
     require(invite.contact_claims(tags::FOCUS), Refusal::Forbidden(Some(Warning::NoFocus)))?;
-    let settings = node.presences.settings(&user.address, node.now.unix).ok_or(Refusal::Unavailable(None))?;
+    let settings = node.settings_of(user).ok_or(Refusal::Unavailable(None))?;
     require(!is_listed(&user.reject_from, invite), Refusal::Forbidden(None))?;
     require(!(invite.anonymous && user.reject_anonymous), Refusal::AnonymityDisallowed)?;
     require(!settings.barred || has_box(node, user), Refusal::Unavailable(None))?;
@@ -29,7 +29,7 @@ pub(super) fn screen(
     if settings.is_poc_1() {
         reduce_for_poc_1(invite);
     }
-    Ok(settings.clone())
+    Ok(settings)
 }
 
 fn require(holds: bool, otherwise: Refusal) -> Result<(), Refusal> {

@@ -12,7 +12,7 @@ use super::pre_established::PreEstablishedSessions;
 use super::screening::{is_listed, screen};
 use crate::decider::Decider;
 use crate::invite::Invite;
-use crate::node::{Node, Owner, Timer};
+use crate::node::{Node, Owner, Receiver, Timer};
 use crate::refusal::{Refusal, Warning, passed_on};
 use crate::{Binding, Pattern, Settings, User, tags};
 
@@ -171,10 +171,11 @@ impl Leg {
 
     /// 7.3.2.2.1, 7.3.2.2.3, and "Forward invitations to a UE PoC Box".
     fn invite_on_demand(&mut self, node: &mut Node, setup: &mut Terminating) -> Result<Attempt, Refusal> {
-        let preferences = setup.preferences();
+        // A phone claims no capability, and its stand-in has them.
+        let preferences = if setup.user.plain_phone { Headers::default() } else { setup.preferences() };
         setup.targets = node.presences.targets(&self.user, setup.way.is_box(), &preferences, node.now.unix);
         let registered_here = node.presences.bindings(&self.user, node.now.unix).next().is_some();
-        let (uri, flow, path) = match (setup.targets.pop(), node.next_hop) {
+        let (uri, flow, path) = match (setup.targets.pop(), node.next_hop()) {
             (Some(Binding { contact, flow, path, .. }), _) => (contact.uri, flow, path),
             // A user who registers at the SIP core is found by the core.
             (None, Some(core)) if !registered_here => (self.user.uri(), core, Vec::new()),
@@ -189,8 +190,9 @@ impl Leg {
                 ));
             }
         };
-        // Anonymity needs a B2BUA, and so does rewriting the offer for a PoC 1 client.
-        if setup.way == Way::Manual && !self.is_local && !setup.invite.anonymous && !self.is_poc_1 {
+        // Anonymity needs a B2BUA, and so does rewriting the offer for a PoC 1 client or a phone.
+        let needs_b2bua = setup.invite.anonymous || self.is_poc_1 || setup.user.plain_phone;
+        if setup.way == Way::Manual && !self.is_local && !needs_b2bua {
             let question =
                 media_path::Question { invitation: setup.invite.invitation(), anchor: node.config.anchor };
             setup.as_proxy = setup.decider.ask(node, question)? == media_path::Verdict::Leave;
@@ -234,7 +236,16 @@ impl Leg {
             self.client = Client::Proxied(branch);
             branch
         } else {
-            let call = node.sip.invite(invite, flow);
+            let call = if setup.user.plain_phone {
+                node.hand_over(
+                    invite,
+                    &setup.decider,
+                    &setup.invite.caller,
+                    Receiver::Phone(setup.user.clone(), flow),
+                )
+            } else {
+                node.sip.invite(invite, flow)
+            };
             self.client = Client::OnDemand(call);
             call
         };
@@ -281,7 +292,7 @@ impl Terminating {
             invite.offer()?.sdp.media.iter().filter(|media| media.port != 0 && media.kind != "application");
         let media_accepted =
             user.accept_media.as_ref().is_none_or(|kinds| streams.all(|media| kinds.contains(&media.kind)));
-        let caller = node.directory.users.get(&invite.caller.address);
+        let caller = node.directory.user(&invite.caller.address);
         let question = answer_mode::Question {
             invitation: invite.invitation(),
             prefers_automatic: self.settings.automatic_answer,

@@ -5,6 +5,7 @@
 
 mod publish;
 mod register;
+mod saving;
 mod settings;
 
 use std::collections::HashMap;
@@ -12,6 +13,7 @@ use std::time::Duration;
 
 pub(crate) use publish::publish;
 pub(crate) use register::register;
+pub(crate) use saving::{Change, Unsaved};
 pub use settings::Settings;
 use talkburst_sip::{Flow, Headers, NameAddr, preferences};
 

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use talkburst_sip::{Request, Response};
 
-use super::{Publication, Settings};
+use super::{Change, Publication, Settings};
 use crate::invite::Identity;
 use crate::node::Node;
 use crate::refusal::Refusal;
@@ -13,9 +13,9 @@ use crate::{Event, tags};
 /// A client that restarts forgets its entity tag, so the oldest publication gives way.
 const MAX_PUBLICATIONS: usize = 8;
 
-pub(crate) fn publish(node: &mut Node, request: &Request) -> Result<Response, Refusal> {
+pub(crate) fn publish(node: &mut Node, request: &Request) -> Result<(Response, Option<Change>), Refusal> {
     let headers = &request.headers;
-    let user = node.address_of(&request.uri).filter(|user| node.directory.users.contains_key(user));
+    let user = node.address_of(&request.uri).filter(|user| node.directory.has_user(user));
     let user = user.ok_or(Refusal::NotFound(None))?;
     if !headers.is("Event", tags::SETTINGS_EVENT) {
         return Err(Refusal::BadEvent(tags::SETTINGS_EVENT));
@@ -43,7 +43,5 @@ pub(crate) fn publish(node: &mut Node, request: &Request) -> Result<Response, Re
         presence.publications.insert(place, Publication { entity_tag, settings, expires });
     }
     presence.publications.drain(..presence.publications.len().saturating_sub(MAX_PUBLICATIONS));
-    node.tell(Event::Published { user: user.clone() });
-    node.presences.put(user, presence);
-    Ok(response)
+    Ok((response, Some(Change { event: Event::Published { user: user.clone() }, user, presence })))
 }

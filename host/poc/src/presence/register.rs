@@ -5,18 +5,18 @@ use std::time::Duration;
 
 use talkburst_sip::{NameAddr, Request, Response};
 
-use super::{Binding, Presence};
+use super::{Binding, Change, Presence};
+use crate::Event;
 use crate::decider::authorize_priority;
 use crate::node::Node;
 use crate::refusal::{Refusal, Warning};
-use crate::{Address, Event};
 
 /// The most that one binding may hold of Contact, Path and Call-ID.
 const MAX_BINDING_BYTES: usize = 4096;
 
-pub(crate) fn register(node: &mut Node, request: &Arc<Request>) -> Result<Response, Refusal> {
+pub(crate) fn register(node: &Node, request: &Arc<Request>) -> Result<(Response, Option<Change>), Refusal> {
     let named = request.headers.address("To").and_then(|to| node.address_of(&to.uri));
-    let user = named.filter(|user| node.directory.users.contains_key(user)).ok_or(Refusal::NotFound(None))?;
+    let user = named.filter(|user| node.directory.has_user(user)).ok_or(Refusal::NotFound(None))?;
     let priority = authorize_priority(node, request, &user)?;
 
     let mut presence = node.presences.draft(&user, node.now.unix);
@@ -35,15 +35,8 @@ pub(crate) fn register(node: &mut Node, request: &Arc<Request>) -> Result<Respon
     if priority.is_some() {
         response.headers.copy(&request.headers, &["Resource-Priority"]);
     }
-    if !contacts.is_empty() {
-        save(node, user, presence);
-    }
-    Ok(response)
-}
-
-fn save(node: &mut Node, user: Address, presence: Presence) {
-    node.tell(Event::Registered { user: user.clone(), contacts: presence.bindings.len() });
-    node.presences.put(user, presence);
+    let event = Event::Registered { user: user.clone(), contacts: presence.bindings.len() };
+    Ok((response, (!contacts.is_empty()).then_some(Change { user, presence, event })))
 }
 
 fn bind(node: &Node, presence: &mut Presence, request: &Request, written: &str) -> Result<(), Refusal> {

@@ -17,7 +17,7 @@ mod participating {
     mod answering;
     mod boxes;
     mod content;
-    mod mid_call;
+    pub mod mid_call;
     mod originating;
     mod pre_established;
     mod proxy;
@@ -25,6 +25,13 @@ mod participating {
     mod screening;
     mod sdp;
 }
+mod bad_requests;
+mod devices;
+mod phones;
 mod presence;
+mod races;
+mod simulation;
 mod transactions;
+mod transport;
+mod trust;
 mod world;

@@ -117,11 +117,16 @@ fn a_publication_is_refused_with_its_cause() {
 }
 
 #[test]
-fn a_peer_that_is_not_trusted_is_refused_and_leaves_no_state() {
-    let world = World::new();
-    let stranger = world.peer_at("sip:ann@poc.example", "127.0.0.200");
-    for request in [stranger.registration(), stranger.publication(MANUAL), stranger.invite(FIRE)] {
-        assert_refused!(request.result(), 403, "trusted peers only");
+fn with_a_store_the_200_waits_for_it_and_a_failed_write_changes_nothing() {
+    let world = World::with(|setup| setup.config.persistent = true);
+    let bob = world.client("bob");
+    for (succeeds, status, contacts) in [(false, 503, 0), (true, 200, 1)] {
+        let register = bob.registration().send();
+        assert!(!bob.is_answered(&register));
+        let ticket = world.network().tickets.pop().unwrap();
+        world.network().core.saved(ticket, succeeds);
+        world.wait(0.0);
+        assert_eq!(bob.final_to(&register).status, status);
+        assert_eq!(bob.registration().without("Contact").result().headers.list("Contact").count(), contacts);
     }
-    assert_eq!(world.network().core.held(), 0);
 }

@@ -118,9 +118,14 @@ impl Plugins {
         self.0.chain.load_full()
     }
 
+    /// The folder that is watched.
+    pub fn folder(&self) -> Option<PathBuf> {
+        self.0.registry.lock().options.dir.clone()
+    }
+
     /// Looks at the folder now, and compiles what has changed.
     pub fn rescan(&self) -> Result<(), PolicyError> {
-        let dir = self.0.registry.lock().options.dir.clone();
+        let dir = self.folder();
         let scanned = self.0.folder.lock().scan(dir.as_deref(), &self.0);
         scanned.map_err(|error| PolicyError::Folder(dir.unwrap_or_default(), error))
     }

@@ -45,12 +45,13 @@ impl Endpoint {
             return self.tell(call, CallEvent::Answered(answer.response));
         }
         if let Some(seconds) = session_timer::longer_interval(&invite.headers, &answer.response) {
-            let mut retry = Request::clone(&invite);
-            retry.headers.remove("Via");
-            retry.headers.set("CSeq", format_args!("{} INVITE", invite.headers.sequence() + 1));
+            let mut retry = super::renewed(&invite);
             retry.headers.set("Session-Expires", seconds);
             retry.headers.set("Min-SE", seconds);
             return self.dial(call, retry, answer.flow);
+        }
+        if let Some(again) = self.with_credentials(&answer) {
+            return self.dial(call, again, answer.flow);
         }
         self.calls.remove(&call);
         self.tell(call, CallEvent::Failed(answer.response));
@@ -82,7 +83,7 @@ impl Endpoint {
 pub(super) fn ack_for(dialog: &Dialog, answer: &Answer<Purpose>) -> Request {
     let mut ack = Request::new(Method::Ack, dialog.target().clone());
     if let Some(invite) = &answer.request {
-        ack.headers.copy(&invite.headers, &["Resource-Priority", "Authorization", "Proxy-Authorization"]);
+        ack.headers.copy(&invite.headers, &["Resource-Priority"]);
     }
     dialog.address(ack, answer.response.headers.sequence())
 }

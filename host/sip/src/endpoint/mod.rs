@@ -21,10 +21,14 @@ use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
 pub use self::event::{CallEvent, CallId, Ending, Event, RequestId};
-pub use self::receiving::Welcome;
+
 pub use self::session_timer::Refresher;
+use crate::digest::Login;
 use crate::transaction::{Answer, Clients, Servers, TxId};
 use crate::{Flow, Headers, Listener, Method, Request, Response, Timers, Transmit, Transport, Uri};
+
+/// A larger request goes over TCP. It is RFC 3261's 1300 bytes, less our Via.
+const LARGEST_DATAGRAM: usize = 1220;
 
 /// What this endpoint tells its peers about itself.
 #[derive(Clone, Debug)]
@@ -51,7 +55,7 @@ enum Call {
 /// Who waits for a client transaction.
 #[derive(Clone, Copy, Debug)]
 enum Purpose {
-    Standalone,
+    Standalone(RequestId),
     Invite(CallId),
     Modify(CallId),
     InDialog(CallId),
@@ -76,6 +80,8 @@ pub struct Endpoint {
     capabilities: Capabilities,
     allow: String,
     listeners: Vec<Listener>,
+    next_hops: Vec<Flow>,
+    login: Option<Login>,
     now: Instant,
     random: StdRng,
     clients: Clients<Purpose>,
@@ -99,6 +105,8 @@ impl Endpoint {
             allow: capabilities.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(", "),
             capabilities,
             listeners,
+            next_hops: Vec::new(),
+            login: None,
             now,
             random: StdRng::from_seed(seed),
             clients: Clients::new(),
@@ -134,7 +142,7 @@ impl Endpoint {
 
     /// Reports that nothing can be delivered to `remote`.
     pub fn transport_failed(&mut self, transport: Transport, remote: SocketAddr) {
-        for answer in self.clients.fail_towards(transport, remote) {
+        for answer in self.clients.fail_towards(transport, remote, self.now, &mut self.transmits) {
             self.on_answer(answer);
         }
     }
@@ -161,6 +169,21 @@ impl Endpoint {
             + self.calls.len()
             + self.local_requests.len()
             + self.relays.len()
+    }
+
+    /// The servers that stand for one next hop, in order. A request to one that fails goes to the others,
+    /// and one that answers moves to the front.
+    pub fn set_next_hops(&mut self, flows: Vec<Flow>) {
+        self.next_hops = flows;
+    }
+
+    pub fn next_hops(&self) -> &[Flow] {
+        &self.next_hops
+    }
+
+    /// Answers digest challenges to requests outside a dialog.
+    pub fn log_in(&mut self, username: &str, password: &str) {
+        self.login = Some(Login::new(username, password));
     }
 
     pub fn listeners(&self) -> &[Listener] {
@@ -193,7 +216,8 @@ impl Endpoint {
     pub fn request(&mut self, mut request: Request, flow: Flow) -> RequestId {
         let tag = self.new_call_id();
         self.originate(&mut request, tag);
-        RequestId(self.start(request, flow, Some(Purpose::Standalone)).0)
+        self.start(request, flow, Some(Purpose::Standalone(RequestId(tag.0))));
+        RequestId(tag.0)
     }
 
     /// Answers a request that an event brought.
@@ -247,17 +271,50 @@ impl Endpoint {
         headers.set_if_absent("CSeq", format_args!("1 {}", request.method));
         headers.set_if_absent("Max-Forwards", 70);
         headers.set_if_absent("User-Agent", &self.capabilities.product);
+        // With the last challenge's nonce, so that a call does not wait a round trip for a new one.
+        let cnonce = self.login.is_some().then(|| self.token());
+        self.login.iter_mut().zip(cnonce).for_each(|(login, cnonce)| login.sign(request, &cnonce));
+    }
+
+    /// The request again, if its response is a challenge that we can answer.
+    fn with_credentials(&mut self, answer: &Answer<Purpose>) -> Option<Request> {
+        let (request, cnonce) = (answer.request.as_deref()?, self.token());
+        let login = self.login.as_mut()?;
+        let mut again = login.take_challenge(request, &answer.response).then(|| renewed(request))?;
+        login.sign(&mut again, &cnonce);
+        Some(again)
     }
 
     fn start(&mut self, request: Request, flow: Flow, purpose: Option<Purpose>) -> TxId {
+        let (flow, fallbacks) = self.ways(&request, flow);
         let (tx, request) = self.add_via(request, flow);
-        self.clients.start(tx, request, flow, purpose, self.now, &mut self.transmits);
+        self.clients.start(tx, request, (flow, fallbacks), purpose, self.now, &mut self.transmits);
         tx
+    }
+
+    /// The flow to try first, and those to try after it.
+    fn ways(&self, request: &Request, flow: Flow) -> (Flow, Vec<Flow>) {
+        let to_next_hop = self.next_hops.contains(&flow);
+        let others = self
+            .next_hops
+            .iter()
+            .filter(|other| to_next_hop && **other != flow && request.headers.tag("To").is_none());
+        let others = others.copied().collect();
+        if flow.is_reliable() || request.size() <= LARGEST_DATAGRAM {
+            return (flow, others);
+        }
+        // RFC 3261 18.1.1. A peer behind NAT could not be connected to, and trying would only delay the call.
+        let named = request.headers.address("Route").map_or_else(|| request.uri.clone(), |route| route.uri);
+        let reachable = to_next_hop || named.socket_address() == Some(flow.remote);
+        match Flow::to(flow.remote, Transport::Tcp, &self.listeners).filter(|_| reachable) {
+            Some(over_tcp) => (over_tcp, [vec![flow], others].concat()),
+            None => (flow, others),
+        }
     }
 
     fn add_via(&mut self, mut request: Request, flow: Flow) -> (TxId, Request) {
         let tx = TxId::for_client(self.random.random());
-        request.headers.push_front("Via", tx.via(flow));
+        request.headers.push_front("Via", tx.via(flow, 0));
         (tx, request)
     }
 
@@ -267,6 +324,10 @@ impl Endpoint {
     }
 
     fn on_answer(&mut self, answer: Answer<Purpose>) {
+        let has_answered = answer.response.source.is_some() && answer.response.status != 503;
+        if let Some(position) = self.next_hops.iter().position(|hop| has_answered && *hop == answer.flow) {
+            self.next_hops[..=position].rotate_right(1);
+        }
         if answer.response.status == 100 {
             return;
         }
@@ -278,11 +339,24 @@ impl Endpoint {
                 self.on_relayed_answer(upstream, dialog, branch, answer)
             }
             _ if answer.response.is_provisional() => {}
-            Purpose::Standalone => self.events.push_back(Event::Response(id, answer.response)),
+            Purpose::Standalone(id) => match self.with_credentials(&answer) {
+                Some(again) => {
+                    self.start(again, answer.flow, Some(answer.purpose));
+                }
+                None => self.events.push_back(Event::Response(id, answer.response)),
+            },
             Purpose::InDialog(call) if self.live(call).is_some() => {
                 self.tell(call, CallEvent::Response(id, answer.response));
             }
             Purpose::InDialog(_) => {}
         }
     }
+}
+
+/// A request as a new transaction of the same call (RFC 3261 8.1.3.5).
+fn renewed(request: &Request) -> Request {
+    let mut again = request.clone();
+    again.headers.remove("Via");
+    again.headers.set("CSeq", format_args!("{} {}", request.headers.sequence() + 1, request.method));
+    again
 }

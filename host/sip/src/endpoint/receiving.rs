@@ -11,22 +11,17 @@ use crate::{Flow, Headers, Malformed, Message, Method, Request, Response, Syntax
 /// New requests are refused, without state, while this many transactions are open or lingering.
 const MAX_TRANSACTIONS: usize = 1_000_000;
 
-/// Whether a sender may start something new. It may always continue what exists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Welcome {
-    Yes,
-    Untrusted,
-    Overloaded,
-}
+/// Decides whether a request may start something new, and may edit it. A refusal is sent without state.
+type Gate<'a> = &'a mut dyn FnMut(&mut Request) -> Result<(), Response>;
 
 impl Endpoint {
-    /// Takes one datagram or one frame.
-    pub fn receive(&mut self, bytes: &[u8], source: Flow, welcome: Welcome) -> Result<(), SyntaxError> {
+    /// Takes one datagram or one frame. What continues a transaction or dialog does not pass the `gate`.
+    pub fn receive(&mut self, bytes: &[u8], source: Flow, gate: Gate<'_>) -> Result<(), SyntaxError> {
         if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return Ok(());
         }
         match Message::parse(bytes) {
-            Ok(Message::Request(request)) => self.on_request(request, source, welcome),
+            Ok(Message::Request(request)) => self.on_request(request, source, gate),
             Ok(Message::Response(response)) => {
                 let response = Response { source: Some(source), ..response };
                 if let Some(answer) = self.clients.receive(response, self.now, &mut self.transmits) {
@@ -36,7 +31,11 @@ impl Endpoint {
             Err(Malformed { cause, answerable }) => {
                 if let Some(mut headers) = answerable.filter(|headers| headers.top_via().is_some()) {
                     let source = note_source(&mut headers, source);
-                    let status = if cause == SyntaxError::Version { 505 } else { 400 };
+                    let status = match cause {
+                        SyntaxError::Version => 505,
+                        SyntaxError::TooLarge => 513,
+                        _ => 400,
+                    };
                     self.reply_statelessly(&headers, source, explained(status, source, &cause.to_string()));
                 }
                 return Err(cause);
@@ -45,7 +44,7 @@ impl Endpoint {
         Ok(())
     }
 
-    fn on_request(&mut self, mut request: Request, source: Flow, welcome: Welcome) {
+    fn on_request(&mut self, mut request: Request, source: Flow, gate: Gate<'_>) {
         let source = note_source(&mut request.headers, source);
         request.source = Some(source);
         if let Arrival::Absorbed = self.servers.sort(&request, self.now, &mut self.transmits) {
@@ -64,18 +63,16 @@ impl Endpoint {
             if request.method == Method::Cancel { self.servers.cancelled_by(&request) } else { None };
         let known = call.or(cancelled.map(|(_, tag)| tag));
         if known.is_none() && relay.is_none() {
-            let overloaded = self.servers.len() >= MAX_TRANSACTIONS;
-            match welcome {
-                Welcome::Yes if !overloaded => {}
-                Welcome::Untrusted => {
-                    let refusal =
-                        explained(403, source, "This server accepts requests from trusted peers only");
-                    return self.reply_statelessly(&request.headers, source, refusal);
-                }
-                Welcome::Yes | Welcome::Overloaded => {
-                    let refusal = explained(503, source, "The server is overloaded").with("Retry-After", 5);
-                    return self.reply_statelessly(&request.headers, source, refusal);
-                }
+            let overloaded = || explained(503, source, "The server is overloaded").with("Retry-After", 5);
+            let admitted = match request.headers.tag("To").is_some() || request.method == Method::Cancel {
+                // It is about something that we do not know.
+                true => Err(Response::new(481)),
+                _ if self.servers.len() >= MAX_TRANSACTIONS => Err(overloaded()),
+                _ if self.servers.is_merged(&request) => Err(Response::new(482)),
+                _ => gate(&mut request),
+            };
+            if let Err(refusal) = admitted {
+                return self.reply_statelessly(&request.headers, source, refusal);
             }
         }
 
@@ -93,7 +90,7 @@ impl Endpoint {
         }
         match (call, &request.method) {
             (Some(call), _) => self.on_in_dialog(call, tx, request),
-            _ if request.headers.tag("To").is_some() => self.reply(tx, Response::new(481)),
+
             (_, Method::Bye | Method::Prack | Method::Update | Method::Info | Method::Notify) => {
                 self.reply(tx, Response::new(481));
             }

@@ -53,6 +53,11 @@ impl Request {
         Self { method, uri, headers: Headers::default(), body: Bytes::new(), source: None }
     }
 
+    /// About how many bytes it takes on the wire.
+    pub(crate) fn size(&self) -> usize {
+        self.uri.as_str().len() + size_of_rest(&self.headers, &self.body)
+    }
+
     pub fn to_bytes(&self) -> Bytes {
         write(format!("{} {} SIP/2.0", self.method, self.uri), &self.headers, &self.body)
     }
@@ -108,9 +113,7 @@ shared_methods!(Request, Response);
 fn write(start_line: String, headers: &Headers, body: &[u8]) -> Bytes {
     let mut text = start_line;
     text.push_str("\r\n");
-    text.reserve(
-        headers.iter().map(|(name, value)| name.len() + value.len() + 4).sum::<usize>() + 32 + body.len(),
-    );
+    text.reserve(size_of_rest(headers, body));
     for (name, value) in headers.iter().filter(|(name, _)| *name != "Content-Length") {
         text.extend([name, ": ", value, "\r\n"]);
     }
@@ -118,4 +121,8 @@ fn write(start_line: String, headers: &Headers, body: &[u8]) -> Bytes {
     let mut bytes = text.into_bytes();
     bytes.extend_from_slice(body);
     bytes.into()
+}
+
+fn size_of_rest(headers: &Headers, body: &[u8]) -> usize {
+    headers.iter().map(|(name, value)| name.len() + value.len() + 4).sum::<usize>() + 48 + body.len()
 }

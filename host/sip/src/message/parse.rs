@@ -85,6 +85,9 @@ impl Message {
         let (start_line, lines) = head.split_once('\n').unwrap_or((&head, ""));
         let (headers, outcome) = read_headers(lines);
         let read = || {
+            if bytes.len() > MAX_MESSAGE_BYTES {
+                return Err(SyntaxError::TooLarge);
+            }
             outcome?;
             let start = StartLine::read(start_line.trim_end_matches('\r'))?;
             check_essentials(&headers, &start)?;
@@ -156,5 +159,8 @@ pub(super) fn content_length(headers: &Headers) -> Result<Option<usize>, SyntaxE
 
 fn body(headers: &Headers, rest: &[u8]) -> Result<Bytes, SyntaxError> {
     let length = content_length(headers)?.unwrap_or(rest.len());
+    if length > MAX_MESSAGE_BYTES {
+        return Err(SyntaxError::TooLarge);
+    }
     rest.get(..length).map(Bytes::copy_from_slice).ok_or(SyntaxError::Truncated)
 }

@@ -10,6 +10,6 @@ pub use name_addr::NameAddr;
 pub(crate) use name_addr::tag_of;
 pub use params::Params;
 pub use text::{escape, quote, unescape};
-pub(crate) use text::{is_token, split_outside_quotes};
+pub(crate) use text::{is_token, split_outside_quotes, unquote};
 pub use uri::Uri;
 pub(crate) use via::Via;

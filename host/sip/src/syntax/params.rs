@@ -1,6 +1,6 @@
 use std::borrow::Cow;
 
-use super::text::{split_outside_quotes, unquote};
+use super::text::{split_outside_quotes, unescape, unquote};
 
 /// A view of `;name=value` pairs. Names ignore letter case.
 #[derive(Clone, Copy, Debug)]
@@ -27,7 +27,12 @@ impl<'a> Params<'a> {
     }
 
     pub fn get(self, wanted: &str) -> Option<Cow<'a, str>> {
-        self.iter().find(|(name, _)| name.eq_ignore_ascii_case(wanted)).map(|(_, value)| value)
+        // In a URI even a name may be escaped.
+        let is_wanted = |name: &str| {
+            name.eq_ignore_ascii_case(wanted)
+                || (name.contains('%') && unescape(name).eq_ignore_ascii_case(wanted))
+        };
+        self.iter().find(|(name, _)| is_wanted(name)).map(|(_, value)| value)
     }
 
     pub fn has(self, wanted: &str) -> bool {

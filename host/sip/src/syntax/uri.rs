@@ -26,7 +26,8 @@ impl Uri {
         if !user.is_empty() {
             user.push('@');
         }
-        let suffix = if transport == Transport::Tcp { ";transport=tcp" } else { "" };
+        let suffix =
+            if transport == Transport::Udp { String::new() } else { format!(";transport={transport}") };
         Self(format!("sip:{user}{address}{suffix}"))
     }
 
@@ -74,11 +75,18 @@ impl Uri {
 
     /// The address named, if the host is numeric.
     pub fn socket_address(&self) -> Option<SocketAddr> {
-        Some(SocketAddr::new(ip_of(self.host())?, self.port().unwrap_or(DEFAULT_PORT)))
+        Some(SocketAddr::new(
+            ip_of(self.host())?,
+            self.port().or_else(|| self.transport().map(Transport::default_port)).unwrap_or(DEFAULT_PORT),
+        ))
     }
 
     pub fn transport(&self) -> Option<Transport> {
-        self.params().get("transport")?.parse().ok()
+        if self.scheme().eq_ignore_ascii_case("sips") {
+            Some(Transport::Tls)
+        } else {
+            self.params().get("transport")?.parse().ok()
+        }
     }
 
     pub fn params(&self) -> Params<'_> {

@@ -13,6 +13,8 @@ use crate::{Flow, Method, Request, Response, Timers, Transmit, Transport};
 const MAGIC_COOKIE: &str = "z9hG4bK";
 /// Timer C: an INVITE that only ever gets provisional responses is cancelled after this.
 const LONGEST_RINGING: Duration = Duration::from_secs(181);
+/// With another server to turn to, one that says nothing at all is given up after this.
+const FAILOVER_TIME: Duration = Duration::from_secs(2);
 /// Answers from more forks than this are ignored.
 const MAX_FORKS: usize = 8;
 
@@ -33,6 +35,9 @@ struct Client<P> {
     /// `None` if nobody waits for the outcome.
     purpose: Option<P>,
     flow: Flow,
+    /// Where to try next, the first last.
+    fallbacks: Vec<Flow>,
+    attempt: u8,
     state: State,
     schedule: Schedule,
 }
@@ -62,15 +67,25 @@ impl TxId {
         Self(self.0 | 1)
     }
 
-    fn of_response(response: &Response) -> Option<Self> {
+    /// The id, and which attempt the response belongs to.
+    fn of_response(response: &Response) -> Option<(Self, u8)> {
         let branch = response.headers.top_via()?.params.get("branch")?;
-        let id = Self(u64::from_str_radix(branch.strip_prefix(MAGIC_COOKIE)?, 16).ok()?);
-        Some(if response.headers.cseq()?.1 == Method::Cancel { id.of_cancel() } else { id })
+        let (id, attempt) = branch.strip_prefix(MAGIC_COOKIE)?.split_at_checked(16)?;
+        let (id, attempt) = (
+            Self(u64::from_str_radix(id, 16).ok()?),
+            attempt.strip_prefix('.').map_or(Some(0), |number| number.parse().ok())?,
+        );
+        Some((if response.headers.cseq()?.1 == Method::Cancel { id.of_cancel() } else { id }, attempt))
     }
 
-    pub fn via(self, flow: Flow) -> String {
-        let transport = if flow.local.transport == Transport::Udp { "UDP" } else { "TCP" };
-        format!("SIP/2.0/{transport} {};branch={MAGIC_COOKIE}{:016x};rport", flow.local.address, self.0)
+    /// Each attempt has a branch of its own (RFC 3263 4.3).
+    pub fn via(self, flow: Flow, attempt: u8) -> String {
+        let transport = ["UDP", "TCP", "TLS"][flow.local.transport as usize];
+        let attempt = if attempt == 0 { String::new() } else { format!(".{attempt}") };
+        format!(
+            "SIP/2.0/{transport} {};branch={MAGIC_COOKIE}{:016x}{attempt};rport",
+            flow.local.address, self.0
+        )
     }
 }
 
@@ -87,26 +102,66 @@ impl<P: Copy> Clients<P> {
         self.timers.next()
     }
 
-    /// Sends a request whose top Via is `tx.via(flow)`.
+    /// Sends a request whose top Via is `tx.via(flow, 0)`. If it gets nowhere, `fallbacks` are tried in order.
     pub fn start(
         &mut self,
         tx: TxId,
         request: Request,
-        flow: Flow,
+        (flow, mut fallbacks): (Flow, Vec<Flow>),
         purpose: Option<P>,
         now: Instant,
         out: &mut VecDeque<Transmit>,
     ) {
-        let bytes = request.to_bytes();
-        out.push_back(Transmit { flow, bytes: bytes.clone() });
-        let schedule = match request.method {
+        fallbacks.reverse();
+        let state = State::Waiting {
+            request: Arc::new(request),
+            bytes: Bytes::new(),
+            heard: false,
+            cancelled: false,
+        };
+        self.all.insert(
+            tx,
+            Client { purpose, flow, fallbacks, attempt: 0, state, schedule: Schedule::until(now) },
+        );
+        self.transmit(tx, now, out);
+    }
+
+    fn transmit(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
+        let Some(Client { state: State::Waiting { request, bytes, .. }, flow, fallbacks, schedule, .. }) =
+            self.all.get_mut(&tx)
+        else {
+            return;
+        };
+        *bytes = request.to_bytes();
+        out.push_back(Transmit { flow: *flow, bytes: bytes.clone() });
+        *schedule = match request.method {
             _ if flow.is_reliable() => Schedule::until(now + TIMEOUT),
             Method::Invite => Schedule::repeating(now, TIMEOUT),
             _ => Schedule::repeating(now, T2),
         };
+        if !flow.is_reliable() && !fallbacks.is_empty() {
+            schedule.deadline = now + FAILOVER_TIME;
+        }
         self.timers.set(tx, schedule.wake());
-        let state = State::Waiting { request: Arc::new(request), bytes, heard: false, cancelled: false };
-        self.all.insert(tx, Client { purpose, flow, state, schedule });
+    }
+
+    /// Returns whether there was another way to try.
+    fn fall_back(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) -> bool {
+        let Some(Client {
+            state: State::Waiting { request, heard, cancelled: false, .. },
+            flow,
+            fallbacks,
+            attempt,
+            ..
+        }) = self.all.get_mut(&tx)
+        else {
+            return false;
+        };
+        let Some(next) = fallbacks.pop() else { return false };
+        (*flow, *attempt, *heard) = (next, *attempt + 1, false);
+        Arc::make_mut(request).headers.replace_first("Via", Some(&tx.via(next, *attempt)));
+        self.transmit(tx, now, out);
+        true
     }
 
     /// Cancels an INVITE. The CANCEL is held until a provisional response has come.
@@ -130,7 +185,7 @@ impl<P: Copy> Clients<P> {
         *schedule = Schedule::until(now + TIMEOUT);
         self.timers.set(tx, schedule.wake());
         let (cancel, flow) = (companion(Method::Cancel, request, request.headers.get("To")), *flow);
-        self.start(tx.of_cancel(), cancel, flow, None, now, out);
+        self.start(tx.of_cancel(), cancel, (flow, Vec::new()), None, now, out);
     }
 
     /// Keeps the ACK of a 2xx, to be repeated whenever the 2xx is.
@@ -146,10 +201,27 @@ impl<P: Copy> Clients<P> {
         now: Instant,
         out: &mut VecDeque<Transmit>,
     ) -> Option<Answer<P>> {
-        let tx = TxId::of_response(&response)?;
+        let (tx, attempt) = TxId::of_response(&response)?;
         let client = self.all.get_mut(&tx)?;
-        let (flow, purpose) = (client.flow, client.purpose);
+        let (mut flow, purpose) = (client.flow, client.purpose);
+        if attempt != client.attempt && tx != tx.of_cancel() {
+            // A server that we had given up on. Only its success still matters, and must be acknowledged there.
+            flow = response.source.filter(|_| response.is_success())?;
+        }
         let request = match &client.state {
+            State::Waiting { request, cancelled: false, .. }
+                if response.status == 503
+                    && client.fallbacks.last().is_some_and(|next| next.remote != flow.remote) =>
+            {
+                if request.method == Method::Invite {
+                    out.push_back(Transmit {
+                        flow,
+                        bytes: companion(Method::Ack, request, response.headers.get("To")).to_bytes(),
+                    });
+                }
+                self.fall_back(tx, now, out);
+                return None;
+            }
             State::Waiting { request, .. } => Some(request.clone()),
             State::Completed(ack) => {
                 if response.status >= 300 {
@@ -233,7 +305,7 @@ impl<P: Copy> Clients<P> {
                     self.cancel(tx, now, out);
                 }
                 _ => {
-                    if let Some(answer) = self.give_up(tx, 408) {
+                    if let Some(answer) = self.give_up(tx, 408, now, out) {
                         return Some(answer);
                     }
                 }
@@ -243,7 +315,13 @@ impl<P: Copy> Clients<P> {
     }
 
     /// Fails every request that could not be delivered to `remote` (RFC 3261 8.1.3.1).
-    pub fn fail_towards(&mut self, transport: Transport, remote: SocketAddr) -> Vec<Answer<P>> {
+    pub fn fail_towards(
+        &mut self,
+        transport: Transport,
+        remote: SocketAddr,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) -> Vec<Answer<P>> {
         let affected = |client: &Client<P>| {
             (client.flow.local.transport, client.flow.remote) == (transport, remote)
                 && matches!(client.state, State::Waiting { heard: false, .. })
@@ -251,10 +329,19 @@ impl<P: Copy> Clients<P> {
         let mut failed: Vec<TxId> =
             self.all.iter().filter(|(_, client)| affected(client)).map(|(tx, _)| *tx).collect();
         failed.sort();
-        failed.into_iter().filter_map(|tx| self.give_up(tx, 503)).collect()
+        failed.into_iter().filter_map(|tx| self.give_up(tx, 503, now, out)).collect()
     }
 
-    fn give_up(&mut self, tx: TxId, status: u16) -> Option<Answer<P>> {
+    fn give_up(
+        &mut self,
+        tx: TxId,
+        status: u16,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) -> Option<Answer<P>> {
+        if self.fall_back(tx, now, out) {
+            return None;
+        }
         let Client { purpose, flow, state: State::Waiting { request, .. }, .. } = self.remove(tx)? else {
             return None;
         };

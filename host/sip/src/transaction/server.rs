@@ -1,6 +1,7 @@
 //! Server transactions (RFC 3261 17.2). They also repeat a 2xx until its ACK comes (13.3.1.4).
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
+use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -28,6 +29,8 @@ enum State {
 
 struct Server {
     key: Arc<str>,
+    /// For an initial INVITE: what a copy that came by another path would share with it.
+    identity: Option<u64>,
     flow: Flow,
     /// The To tag of our responses: the call's id, if there is a call.
     tag: CallId,
@@ -47,6 +50,8 @@ pub(crate) enum Arrival {
 pub(crate) struct Servers {
     all: HashMap<TxId, Server>,
     index: HashMap<Arc<str>, TxId>,
+    invites: HashSet<u64>,
+    hasher: RandomState,
     timers: Timers<TxId>,
 }
 
@@ -116,16 +121,32 @@ impl Servers {
         Arrival::Absorbed
     }
 
+    /// The Request-URI counts, since a proxy may fork one INVITE to several of our users.
+    fn identity(&self, request: &Request) -> Option<u64> {
+        let headers = &request.headers;
+        let is_initial = request.method == Method::Invite && headers.tag("To").is_none();
+        is_initial.then(|| {
+            self.hasher.hash_one((headers.call_id(), headers.tag("From"), headers.sequence(), &request.uri))
+        })
+    }
+
+    /// Whether an INVITE is one that we have already, by another path or round a loop (8.2.2.2).
+    pub fn is_merged(&self, request: &Request) -> bool {
+        self.identity(request).is_some_and(|identity| self.invites.contains(&identity))
+    }
+
     pub fn start(&mut self, tx: TxId, request: Arc<Request>, source: Flow, tag: CallId, now: Instant) {
         let key: Arc<str> = key(&request, &request.method).into();
         let schedule =
             Schedule::until(now + if request.method == Method::Invite { TRYING_DELAY } else { TIMEOUT });
         self.timers.set(tx, schedule.wake());
         self.index.insert(key.clone(), tx);
+        let identity = self.identity(&request);
+        self.invites.extend(identity);
         let flow = way_back(&request.headers, source);
         self.all.insert(
             tx,
-            Server { key, flow, tag, state: State::Open(request), last_response: None, schedule },
+            Server { key, identity, flow, tag, state: State::Open(request), last_response: None, schedule },
         );
     }
 
@@ -240,6 +261,9 @@ impl Servers {
                 self.repeat(tx, out);
             } else if let Some(server) = self.all.remove(&tx) {
                 self.index.remove(&server.key);
+                if let Some(identity) = server.identity {
+                    self.invites.remove(&identity);
+                }
                 if matches!(server.state, State::Accepted) {
                     return Some(server.tag);
                 }

@@ -1,14 +1,16 @@
 //! The `talkburst` program. Not part of the library's API.
 
+mod check;
 mod client;
 mod demo;
 mod plugin;
 mod serve;
+mod status;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
@@ -26,6 +28,15 @@ enum Command {
     Demo,
     /// Run the server.
     Serve(serve::Arguments),
+    /// Check a configuration, its documents and its plugins, without serving.
+    Check(check::Arguments),
+    /// Print the summary of a running server.
+    Status(status::Arguments),
+    /// Print completions for a shell.
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a folder.
+    #[command(hide = true)]
+    Manual { dir: std::path::PathBuf },
     /// Be a PoC client.
     Client(client::Arguments),
     /// Write, try and compare plugins.
@@ -44,7 +55,10 @@ use say;
 
 pub fn main() -> ExitCode {
     let command = Arguments::parse().command;
-    let _flushes_the_log = start_log(if matches!(command, Command::Serve(_)) { "info" } else { "warn" });
+    let _flushes_the_log = match &command {
+        Command::Serve(arguments) => start_log("info", arguments.log_format),
+        _ => start_log("warn", serve::LogFormat::Text),
+    };
     // All signalling is one task, and media has threads of its own, so more workers would only pass work around.
     let outcome =
         tokio::runtime::Builder::new_current_thread().enable_all().build().map_err(Into::into).and_then(
@@ -67,24 +81,32 @@ async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo => demo::run().await,
         Command::Serve(arguments) => serve::run(arguments).await,
+        Command::Check(arguments) => check::run(arguments),
+        Command::Status(arguments) => status::run(arguments),
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Arguments::command(), "talkburst", &mut script);
+            say!("{}", String::from_utf8_lossy(&script));
+            Ok(())
+        }
+        Command::Manual { dir } => Ok(clap_mangen::generate_to(Arguments::command(), dir)?),
         Command::Client(arguments) => client::run(arguments).await,
         Command::Plugin(command) => plugin::run(command),
     }
 }
 
 /// The log is written on a thread of its own, and drops lines rather than hold up a call.
-fn start_log(level: &str) -> tracing_appender::non_blocking::WorkerGuard {
+fn start_log(level: &str, format: serve::LogFormat) -> tracing_appender::non_blocking::WorkerGuard {
     let (writer, guard) = tracing_appender::non_blocking::NonBlockingBuilder::default()
         .buffered_lines_limit(8192)
         .finish(std::io::stderr());
     let filter = EnvFilter::try_from_env("TALKBURST_LOG")
         .unwrap_or_else(|_| EnvFilter::new(format!("warn,talkburst={level}")));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(writer)
-        .with_target(false)
-        .with_ansi(std::io::stderr().is_terminal())
-        .init();
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
+    match format {
+        serve::LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
+        serve::LogFormat::Json => log.json().flatten_event(true).init(),
+    }
     guard
 }
 

@@ -1,75 +1,136 @@
+//! `talkburst serve`.
+
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-use super::{interruption, say};
+use super::say;
 use crate::server::blocking;
 use crate::{Config, Server};
 
-/// How often the configuration is looked at. Polling also sees through links and network file systems.
+/// Where the admin API is served when the file does not say, if that port is free.
+pub(super) const USUAL_ADMIN: &str = "127.0.0.1:8080";
+/// How often the files are looked at. Polling also sees through links and network file systems.
 const POLL: Duration = Duration::from_millis(500);
 /// A change counts once it has stood this long, so that a file is not read while it is being written.
 const SETTLE: Duration = Duration::from_millis(100);
 
-type Stamp = Vec<(u64, u64, i64, i64)>;
+type Stamp = Vec<Option<(u64, u64, i64, i64)>>;
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
+}
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The configuration file. With none, the server listens on loopback and has no users.
     #[arg(long, short)]
     config: Option<PathBuf>,
+    /// How the log on standard error is written. TALKBURST_LOG=debug shows more.
+    #[arg(long, value_enum, default_value = "text", env = "TALKBURST_LOG_FORMAT")]
+    pub log_format: LogFormat,
 }
 
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let loaded = arguments.config.as_deref().map(stamp);
-    let config = arguments.config.as_ref().map_or_else(|| Ok(Config::new("localhost")), Config::from_file)?;
-    if config.users.is_empty() {
+    let path = arguments.config.as_deref();
+    let file_as_read = path.map(stamp_of);
+    let mut config = path.map_or_else(|| Ok(Config::new("localhost")), Config::from_file)?;
+    if path.is_none() {
         tracing::warn!("there are no users yet; give a configuration with --config");
     }
+    let usual_admin =
+        (config.admin.listen.is_none() && cfg!(feature = "console")).then(usual_admin).flatten();
+    config.admin.listen = config.admin.listen.or(usual_admin.clone());
     // Each stream of each participant takes two sockets.
     if let Err(error) = rlimit::increase_nofile_limit(u64::MAX) {
         tracing::warn!("the limit on open files cannot be raised: {error}");
     }
-    let (interrupted, hang_up) = (interruption()?, signal(SignalKind::hangup())?);
+    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+    let mut follower =
+        Follower { settings: config.without_people(), usual_admin, hang_up: signal(SignalKind::hangup())? };
+    let loaded = file_as_read.into_iter().chain(stamp_beside(&config)).collect();
     let server = Server::start(config).await?;
-    say!("talkburst ready on {}", server.listeners().join(" "));
-    tokio::select! {
-        () = interrupted => {}
-        () = follow(&server, arguments.config.as_deref(), loaded, hang_up) => {}
+    let console = server.admin_address().map(|address| format!(" http://{address}")).unwrap_or_default();
+    say!("talkburst ready on {}{console}", server.listeners().join(" "));
+    let drains = tokio::select! {
+        _ = interrupt.recv() => false,
+        _ = terminate.recv() => true,
+        () = follower.run(&server, path, loaded) => false,
+    };
+    if drains {
+        let seconds = follower.settings.drain_seconds;
+        tracing::info!("draining: new calls get 503, and live ones have {seconds} s to end");
+        tokio::select! {
+            () = server.drain(Duration::from_secs(seconds.into())) => {}
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
     }
     tracing::info!("hanging up, and stopping");
     server.shutdown().await;
     Ok(())
 }
 
-fn stamp(path: &Path) -> Stamp {
-    path.metadata().iter().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec())).collect()
+fn usual_admin() -> Option<String> {
+    let probe = std::net::TcpListener::bind(USUAL_ADMIN);
+    probe
+        .map_err(|error| {
+            tracing::warn!("there is no console: {USUAL_ADMIN}: {error}; set listen under [admin]")
+        })
+        .ok()
+        .map(|_| USUAL_ADMIN.to_owned())
 }
 
-/// Reloads the configuration when its file changes, or on SIGHUP.
-async fn follow(server: &Server, path: Option<&Path>, mut loaded: Option<Stamp>, mut hang_up: Signal) {
-    let Some(path) = path else { return std::future::pending().await };
-    let look = || {
-        let path = path.to_owned();
-        async { blocking(move || stamp(&path)).await.ok() }
-    };
-    loop {
-        let asked = tokio::time::timeout(POLL, hang_up.recv()).await.is_ok();
-        let seen = look().await;
-        if !asked && seen == loaded {
-            continue;
+fn stamp_of(path: &Path) -> Option<(u64, u64, i64, i64)> {
+    path.metadata().ok().map(|file| (file.ino(), file.len(), file.ctime(), file.ctime_nsec()))
+}
+
+fn stamp_beside(config: &Config) -> Stamp {
+    config.files_beside().iter().map(|path| stamp_of(path)).collect()
+}
+
+/// Reloads the configuration on SIGHUP, and when it or a file that it names changes.
+struct Follower {
+    settings: Config,
+    usual_admin: Option<String>,
+    hang_up: Signal,
+}
+
+impl Follower {
+    async fn look(&self, path: &Path) -> Stamp {
+        let (path, settings) = (path.to_owned(), self.settings.clone());
+        let look = move || [stamp_of(&path)].into_iter().chain(stamp_beside(&settings)).collect();
+        blocking(look).await.unwrap_or_default()
+    }
+
+    async fn run(&mut self, server: &Server, path: Option<&Path>, mut loaded: Stamp) {
+        let Some(path) = path else { return std::future::pending().await };
+        loop {
+            let asked = tokio::time::timeout(POLL, self.hang_up.recv()).await.is_ok();
+            let seen = self.look(path).await;
+            if !asked && seen == loaded {
+                continue;
+            }
+            tokio::time::sleep(SETTLE).await;
+            if !asked && self.look(path).await != seen {
+                continue;
+            }
+            loaded = seen;
+            match self.reload(server, path.to_owned()).await {
+                Ok(()) => tracing::info!("configuration reloaded from {}", path.display()),
+                Err(error) => tracing::error!("the old configuration stays: {error}"),
+            }
         }
-        tokio::time::sleep(SETTLE).await;
-        if !asked && look().await != seen {
-            continue;
-        }
-        loaded = seen;
-        let file = path.to_owned();
-        match async { server.reload(blocking(|| Config::from_file(file)).await??).await }.await {
-            Ok(()) => tracing::info!("configuration reloaded from {}", path.display()),
-            Err(error) => tracing::error!("the old configuration stays: {error}"),
-        }
+    }
+
+    async fn reload(&mut self, server: &Server, path: PathBuf) -> Result<(), crate::Error> {
+        let mut config = blocking(|| Config::from_file(path)).await??;
+        config.admin.listen = config.admin.listen.or(self.usual_admin.clone());
+        self.settings = config.without_people();
+        server.reload(config).await
     }
 }

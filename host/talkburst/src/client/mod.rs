@@ -16,12 +16,16 @@ use talkburst_sip::{Transport, Uri};
 use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub(crate) struct Options {
     pub user: Address,
     pub name: Option<String>,
     pub transport: Transport,
     pub server: SocketAddr,
+    /// The name that its certificate must hold.
+    pub server_name: String,
+    pub authorities: Option<PathBuf>,
+    pub password: Option<String>,
     /// The published answer mode.
     pub automatic: bool,
     pub qoe: Option<QoeProfile>,
@@ -40,6 +44,9 @@ impl Options {
             name: None,
             transport: Transport::Udp,
             server,
+            server_name: server.ip().to_string(),
+            authorities: None,
+            password: None,
             automatic: true,
             qoe: None,
             wps: None,

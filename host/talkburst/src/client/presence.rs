@@ -32,7 +32,8 @@ pub(super) fn refusal(response: &Response) -> String {
         .collect();
     match response.status {
         408 | 503 if response.source.is_none() => "the server does not answer".into(),
-        status => format!("{status} {}{warnings}", response.reason),
+        401 | 407 => format!("{} {}; give the right --password", response.status, response.reason),
+status => format!("{status} {}{warnings}", response.reason),
     }
 }
 

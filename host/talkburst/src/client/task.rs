@@ -12,7 +12,7 @@ use talkburst_poc::tags;
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{
     CallEvent, CallId, Capabilities, Endpoint, Event as SipEvent, Flow, Headers, Listener, Method, NameAddr,
-    Refresher, Request, Response, Transmit, Welcome,
+    Refresher, Request, Response, Transmit,
 };
 use tokio::sync::mpsc;
 
@@ -20,7 +20,7 @@ use super::presence::{Presence, refusal};
 use super::radio::Radio;
 use super::{Command, Event, Options, call};
 use crate::media::recordings::WAV;
-use crate::transport::{ConnectionLimits, Inbound, Transports};
+use crate::transport::{ConnectionLimits, Inbound, PeerName, Tls, Transports};
 
 /// How long quitting waits for the server's answers.
 const FAREWELL: Duration = Duration::from_secs(1);
@@ -55,10 +55,17 @@ impl Task {
             .and_then(|probe| probe.connect(options.server).and_then(|()| probe.local_addr()));
         let own = probe.with_context(|| format!("there is no route to {}", options.server))?.ip();
         let wanted = Listener { transport: options.transport, address: SocketAddr::new(own, 0) };
-        let transports = Transports::bind(
+        let tls = Tls::load(&crate::config::Tls {
+            authorities: options.authorities.clone(),
+            ..Default::default()
+        })?;
+        let mut transports = Transports::bind(
             &[(wanted, own)],
             ConnectionLimits::new(&crate::config::Limits::default(), Vec::new()),
+            tls,
         )?;
+        transports.peer_name =
+            PeerName { name: options.server_name.clone(), addresses: vec![options.server.ip()] };
         let capabilities = Capabilities {
             product: format!("PoC-client/OMA2.0 talkburst/{}", env!("CARGO_PKG_VERSION")),
             methods: vec![
@@ -75,6 +82,9 @@ impl Task {
         };
         let mut sip =
             Endpoint::new(capabilities, transports.listeners().to_vec(), rand::random(), Instant::now());
+        if let Some(password) = &options.password {
+            sip.log_in(&talkburst_sip::unescape(options.user.user()), password);
+        }
         let mut contact =
             NameAddr::new(None, sip.own_uri(options.user.user(), None)).with_param(tags::TALKBURST);
         if options.dispatcher {
@@ -120,15 +130,10 @@ impl Task {
             match inbound {
                 // Only our server may call us.
                 Some(Inbound::Message(bytes, source)) => {
-                    let _ = self.sip.receive(
-                        &bytes,
-                        source,
-                        if source.remote.ip() == self.server.remote.ip() {
-                            Welcome::Yes
-                        } else {
-                            Welcome::Untrusted
-                        },
-                    );
+                    let is_server = source.remote.ip() == self.server.remote.ip();
+                    let _ = self.sip.receive(&bytes, source, &mut |_| {
+                        if is_server { Ok(()) } else { Err(Response::new(403)) }
+                    });
                 }
                 Some(Inbound::Unreachable(transport, remote)) => self.sip.transport_failed(transport, remote),
                 None => {}

@@ -1,13 +1,14 @@
 //! Checks that run while a value is read, so that an error can point at its line.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 use talkburst_poc::offer::profile_named;
 use talkburst_poc::{Address, Pattern, QoeProfile};
+use talkburst_sip::digest::Algorithm;
 use talkburst_sip::{Listener, Uri};
 
 pub(super) fn parse_network(text: &str) -> Result<IpNet, String> {
@@ -60,6 +61,29 @@ checked_text!(each each_address: str::parse::<Address>);
 checked_text!(each each_pattern: str::parse::<Pattern>);
 checked_text!(each each_listener: str::parse::<Listener>);
 checked_text!(each each_network: parse_network);
+checked_text!(each each_algorithm: str::parse::<Algorithm>);
+
+pub(super) fn dns_servers<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<SocketAddr>, D::Error> {
+    let parse = |text: &String| {
+        let address = text.parse().or_else(|_| text.parse().map(|ip| SocketAddr::new(ip, 53)));
+        address
+            .map_err(|_| D::Error::custom(format!("{text:?} is not an IP address, with or without a port")))
+    };
+    Vec::<String>::deserialize(input)?.iter().map(parse).collect()
+}
+
+pub(super) fn one_or_more<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(untagged, expecting = "this must be text, or a list of texts")]
+    enum Texts {
+        One(String),
+        More(Vec<String>),
+    }
+    Ok(match Texts::deserialize(input)? {
+        Texts::One(text) => vec![text],
+        Texts::More(texts) => texts,
+    })
+}
 
 pub(super) fn profile<'de, D: Deserializer<'de>>(input: D) -> Result<QoeProfile, D::Error> {
     profile_named(&String::deserialize(input)?).map_err(D::Error::custom)

@@ -99,9 +99,18 @@ impl Config {
             &mut config.plugins.cache,
             &mut config.network_box.dir,
             &mut config.decision_log.path,
+            &mut config.documents,
+            &mut config.tls.certificate,
+            &mut config.tls.key,
+            &mut config.tls.authorities,
         ];
         paths.into_iter().flatten().for_each(|path| *path = folder.join(&path));
         config.plugins.cache = config.plugins.cache.or_else(user_cache);
+        let store = match config.store_location() {
+            Some(store) => (!store.contains("://")).then(|| folder.join(store)),
+            None => (config.store.is_none() && cfg!(feature = "sqlite")).then(|| path.with_extension("db")),
+        };
+        config.store = store.map(|store| store.to_string_lossy().into_owned()).or(config.store);
         config.resolve().map_err(|error| {
             let is_setting =
                 |line: &str, marker: &str| !line.trim_start().starts_with('#') && line.contains(marker);

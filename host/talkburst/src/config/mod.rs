@@ -1,25 +1,35 @@
 //! The configuration: one struct for each table of the file, and one field for each key.
 
+mod access;
 mod check;
+mod documents;
 mod file;
 mod people;
 mod policy;
 mod resolve;
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
 use serde::Deserialize;
 
+pub use self::access::{Admin, Tls};
 pub use self::file::ConfigError;
+#[cfg(any(feature = "cli", feature = "console"))]
+pub(crate) use self::file::with_suggestion;
 pub use self::people::{BoxRule, Group, GroupKind, User};
 pub use self::policy::{DecisionLog, Plugin, PluginFolder, PluginLimits, PluginMode};
 #[cfg(feature = "cli")]
 pub(crate) use self::{
     check::text_table,
-    file::{read_text, read_toml, user_cache, with_suggestion},
+    file::{read_toml, user_cache},
 };
+pub(crate) use self::{file::read_text, resolve::Resolved};
+
+fn drain_seconds() -> u32 {
+    10
+}
 
 /// Everything that the operator decides ahead of time.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
@@ -29,6 +39,22 @@ pub struct Config {
     /// The SIP domain. The conference factory is `sip:conference@<domain>`.
     #[serde(deserialize_with = "check::domain")]
     pub domain: String,
+    /// The SQLite file for registrations, settings, and users and groups added while running; or `memory`.
+    /// In a file, the default is that file's name with `.db`.
+    #[serde(default)]
+    pub store: Option<String>,
+    /// A folder of OMA group documents and access rules.
+    #[serde(default)]
+    pub documents: Option<PathBuf>,
+    /// How long `talkburst serve` lets live calls go on after SIGTERM.
+    #[serde(default = "drain_seconds")]
+    pub drain_seconds: u32,
+    /// `[admin]`
+    #[serde(default)]
+    pub admin: Admin,
+    /// `[tls]`
+    #[serde(default)]
+    pub tls: Tls,
     /// `[sip]`
     #[serde(default)]
     pub sip: Sip,
@@ -72,6 +98,11 @@ impl Config {
     pub fn new(domain: &str) -> Self {
         Self {
             domain: domain.to_owned(),
+            store: None,
+            documents: None,
+            drain_seconds: drain_seconds(),
+            admin: Admin::default(),
+            tls: Tls::default(),
             sip: Sip::default(),
             media: Media::default(),
             floor: Floor::default(),
@@ -85,6 +116,26 @@ impl Config {
             users: Vec::new(),
             groups: Vec::new(),
         }
+    }
+
+    pub(crate) fn store_location(&self) -> Option<&str> {
+        self.store.as_deref().filter(|store| !store.eq_ignore_ascii_case("memory"))
+    }
+
+    #[cfg(feature = "cli")]
+    pub(crate) fn without_people(&mut self) -> Self {
+        let people = (std::mem::take(&mut self.users), std::mem::take(&mut self.groups));
+        let rest = self.clone();
+        (self.users, self.groups) = people;
+        rest
+    }
+
+    /// The other files that a reload reads.
+    #[cfg(feature = "cli")]
+    pub(crate) fn files_beside(&self) -> Vec<PathBuf> {
+        let Tls { certificate, key, authorities } = self.tls.clone();
+        let documents = self.documents.iter().flat_map(|dir| documents::list(dir).unwrap_or_default());
+        [certificate, key, authorities].into_iter().flatten().chain(documents).collect()
     }
 }
 
@@ -104,6 +155,12 @@ pub struct Sip {
     /// The SIP core, for addresses that are not served here.
     #[serde(deserialize_with = "check::optional_uri")]
     pub next_hop: Option<String>,
+    /// Where a `next_hop` with a name is looked up. The default is the system's servers.
+    #[serde(deserialize_with = "check::dns_servers")]
+    pub dns_servers: Vec<SocketAddr>,
+    /// `MD5` and `SHA-256`, in the order in which a challenge offers them.
+    #[serde(deserialize_with = "check::each_algorithm")]
+    pub digest_algorithms: Vec<String>,
     /// How long someone with no network box rings.
     pub ring_seconds: u32,
     /// The session interval that we ask for (RFC 4028); at least 90.
@@ -121,6 +178,8 @@ impl Default for Sip {
             advertise: None,
             trusted_peers: Vec::new(),
             next_hop: None,
+            dns_servers: Vec::new(),
+            digest_algorithms: vec!["MD5".into(), "SHA-256".into()],
             ring_seconds: 60,
             session_seconds: 1800,
             min_expires: 1,
@@ -208,7 +267,9 @@ pub struct Limits {
     pub participants: usize,
     /// Registered contacts of one user.
     pub contacts: usize,
-    /// Open TCP connections.
+    /// New requests a second from one address that is not a trusted peer.
+    pub requests_per_source: u32,
+    /// Open TCP and TLS connections.
     pub connections: usize,
     /// Open TCP connections from one address that is not a trusted peer.
     pub connections_per_source: usize,
@@ -224,6 +285,7 @@ impl Default for Limits {
             sessions: 20_000,
             participants: 1000,
             contacts: 16,
+            requests_per_source: 1000,
             connections: 50_000,
             connections_per_source: 1000,
             idle_connection_seconds: 7200,

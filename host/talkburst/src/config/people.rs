@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use talkburst_poc::{self as poc, Address, Allowed, QoeProfile};
+use talkburst_poc::{self as poc, Address, Allowed, Secret};
 pub use talkburst_policy::wit::box_routing::BoxRule;
+pub use talkburst_policy::wit::types::QoeProfile;
+use talkburst_sip::digest::Algorithm;
 
 use super::check;
 
@@ -17,13 +19,25 @@ fn default_sessions() -> u32 {
 }
 
 /// A user who is served here. In the access rules, `*` is everyone and `sip:*@x` is a domain.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct User {
     /// Such as `sip:ann@poc.example`.
     #[serde(deserialize_with = "check::address")]
     pub address: String,
+    /// For digest. With neither this nor `ha1`, only a trusted peer can speak for the user.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub password: Option<String>,
+    /// The MD5 or SHA-256, or one of each, of `<user part>:<domain>:<password>`, in hex.
+    #[serde(default, deserialize_with = "check::one_or_more", skip_serializing_if = "Vec::is_empty")]
+    pub ha1: Vec<String>,
+    /// An ordinary SIP phone, for which the server stands in as the PoC client.
+    #[serde(default)]
+    pub plain_phone: bool,
+    /// On such a phone, speech takes the floor, and no key is needed.
+    #[serde(default)]
+    pub voice_activated: bool,
     /// The nick name that others see, in place of any that the client gives.
     #[serde(default)]
     pub name: Option<String>,
@@ -68,11 +82,22 @@ pub struct User {
     pub attributes: BTreeMap<String, String>,
 }
 
+/// Leaves out what proves the user.
+impl std::fmt::Debug for User {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "User({})", serde_json::json!(Self { password: None, ha1: Vec::new(), ..self.clone() }))
+    }
+}
+
 impl User {
     /// A user with every default.
     pub fn new(address: &str) -> Self {
         Self {
             address: address.to_owned(),
+            password: None,
+            ha1: Vec::new(),
+            plain_phone: false,
+            voice_activated: false,
             name: None,
             qoe: QoeProfile::Basic,
             wps: None,
@@ -90,6 +115,66 @@ impl User {
         }
     }
 
+    /// The same user, who logs in with this password.
+    #[must_use]
+    pub fn with_password(self, password: &str) -> Self {
+        Self { password: Some(password.to_owned()), ..self }
+    }
+
+    /// The form that is stored, which does not give the password away.
+    pub(crate) fn with_password_hashed(mut self, realm: &str) -> Result<Self, String> {
+        if let Some(password) = self.password.take() {
+            let address: Address = self.address.parse()?;
+            let name = talkburst_sip::unescape(address.user());
+            self.ha1.extend(
+                [Algorithm::Md5, Algorithm::Sha256].map(|each| each.hash(&[&name, realm, &password])),
+            );
+        }
+        Ok(self)
+    }
+
+    /// As the admin API shows it, with nothing that proves the user.
+    #[cfg(feature = "console")]
+    pub(crate) fn showing(user: &poc::User) -> Self {
+        Self {
+            plain_phone: user.plain_phone,
+            voice_activated: user.voice_activated,
+            name: user.nick_name.clone(),
+            qoe: user.qoe,
+            wps: user.wps,
+            network_box: user.network_box,
+            network_box_rule: user.network_box_rule,
+            ue_box_rule: user.ue_box_rule,
+            accept_from: write_all(&user.accept_from),
+            reject_from: write_all(&user.reject_from),
+            accept_media: user.accept_media.clone(),
+            reject_anonymous: user.reject_anonymous,
+            may_override_answer_mode: user.may_override_answer_mode,
+            override_from: write_all(&user.override_from),
+            max_sessions: user.max_sessions,
+            attributes: user.attributes.clone(),
+            ..Self::new(user.address.as_str())
+        }
+    }
+
+    fn secrets(&self) -> Result<Vec<Secret>, String> {
+        let ha1 = |text: &String| {
+            let digest =
+                Algorithm::of_digest(text.trim()).map(|_| Secret::Ha1(text.trim().to_ascii_lowercase()));
+            digest.ok_or_else(|| format!("an ha1 of {} is not 32 or 64 hex digits", self.address))
+        };
+        if self.password.as_ref().is_some_and(String::is_empty) {
+            return Err(format!("the password of {} is empty", self.address));
+        }
+        self.password
+            .clone()
+            .map(Secret::Password)
+            .map(Ok)
+            .into_iter()
+            .chain(self.ha1.iter().map(ha1))
+            .collect()
+    }
+
     pub(crate) fn resolve(&self) -> Result<poc::User, String> {
         let address: Address = self.address.parse()?;
         if self.wps.is_some_and(|level| level > 4 || self.qoe != QoeProfile::GovernmentUse) {
@@ -97,8 +182,14 @@ impl User {
                 "{address} has a wps level, which runs from 0 to 4 and needs qoe = \"government-use\""
             ));
         }
+        if self.voice_activated && !self.plain_phone {
+            return Err(format!("{address} is voice_activated, which needs plain_phone = true"));
+        }
         Ok(poc::User {
             address,
+            secrets: self.secrets()?,
+            plain_phone: self.plain_phone,
+            voice_activated: self.voice_activated,
             nick_name: self.name.clone(),
             qoe: self.qoe,
             wps: self.wps,
@@ -122,6 +213,11 @@ impl User {
 
 fn parse_all<T: std::str::FromStr<Err = String>>(texts: &[String]) -> Result<Vec<T>, String> {
     texts.iter().map(|text| text.parse()).collect()
+}
+
+#[cfg(feature = "console")]
+fn write_all(items: &[impl ToString]) -> Vec<String> {
+    items.iter().map(ToString::to_string).collect()
 }
 
 /// How a group's session comes about.
@@ -203,6 +299,26 @@ impl Group {
             qoe: None,
             crisis_entity: None,
             attributes: BTreeMap::new(),
+        }
+    }
+
+    /// As the admin API shows it. Rights that a document gives to single people are left out.
+    #[cfg(feature = "console")]
+    pub(crate) fn showing(group: &poc::Group) -> Self {
+        let kind = if group.kind == poc::GroupKind::Chat { GroupKind::Chat } else { GroupKind::Prearranged };
+        Self {
+            name: group.name.clone(),
+            dispatchers: write_all(&group.dispatchers),
+            allow_anonymity: group.anonymity.members,
+            allow_conference_state: group.conference_state.members,
+            allow_invite: group.invite_others.members,
+            allow_conditions_change: group.change_conditions.members,
+            ends_with_initiator: group.ends_with_initiator,
+            max_participants: group.max_participants,
+            qoe: group.qoe,
+            crisis_entity: group.crisis_entity.as_ref().map(ToString::to_string),
+            attributes: group.attributes.clone(),
+            ..Self::new(group.address.as_str(), kind, write_all(group.members()))
         }
     }
 

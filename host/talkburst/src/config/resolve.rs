@@ -6,9 +6,10 @@ use std::time::Duration;
 use talkburst_poc::floor::FloorTimers;
 use talkburst_poc::{self as poc, Directory};
 use talkburst_policy::PolicyOptions;
-use talkburst_sip::Listener;
+use talkburst_sip::{Listener, Transport};
 
-use super::{Config, ConfigError, check};
+use super::{Config, ConfigError, check, documents};
+use crate::transport::Tls;
 
 pub(crate) struct Resolved {
     pub core: poc::Config,
@@ -17,6 +18,9 @@ pub(crate) struct Resolved {
     /// Each socket to bind, with the address to give for it.
     pub listeners: Vec<(Listener, IpAddr)>,
     pub media_address: IpAddr,
+    pub tls: Tls,
+    /// What the documents say that we cannot follow.
+    skipped: Vec<String>,
 }
 
 fn require(holds: bool, key: &str, rule: &str) -> Result<(), ConfigError> {
@@ -71,8 +75,24 @@ impl Config {
             "must hold at least one even port and the next",
         )?;
         let core = self.core(in_sdp)?;
+        let has_tls = listeners.iter().any(|listener| listener.transport == Transport::Tls);
+        require(
+            !has_tls || self.tls.certificate.is_some(),
+            "tls://",
+            "needs certificate and key under [tls]",
+        )?;
+        require(
+            self.store_location().is_none_or(|store| !store.contains("://")),
+            "store",
+            "must be the path of an SQLite file, or \"memory\"",
+        )?;
+        self.admin.address()?;
+        let mut directory = self.directory(&core)?;
+        let skipped = self.documents.as_ref().map(|dir| documents::load(dir, &core.domain, &mut directory));
         Ok(Resolved {
-            directory: self.directory(&core)?,
+            skipped: skipped.transpose()?.unwrap_or_default(),
+            tls: Tls::load(&self.tls)?,
+            directory,
             core,
             policy: self.policy()?,
             listeners: listeners.iter().map(advertised).collect::<Result<_, _>>()?,
@@ -91,6 +111,9 @@ impl Config {
             )
         };
         let changes = [
+            ("domain", !self.domain.eq_ignore_ascii_case(&new.domain)),
+            ("store", self.store != new.store),
+            ("[admin]", self.admin != new.admin),
             ("[sip] listen", self.sip.listen != new.sip.listen),
             ("[sip] advertise", self.sip.advertise != new.sip.advertise),
             ("[sip] session_seconds", self.sip.session_seconds != new.sip.session_seconds),
@@ -121,6 +144,7 @@ impl Config {
             "max_expires",
             "must be at least 1, and at least min_expires",
         )?;
+        require(!sip.digest_algorithms.is_empty(), "digest_algorithms", "needs at least one")?;
         require(floor.talk_seconds > 0, "talk_seconds", "must be at least 1")?;
         let is_origin = |origin: &String| {
             ["http://", "https://"]
@@ -163,6 +187,14 @@ impl Config {
             max_sessions: limits.sessions,
             max_participants: limits.participants,
             max_contacts: limits.contacts,
+            requests_per_source: limits.requests_per_source,
+            digest_algorithms: sip
+                .digest_algorithms
+                .iter()
+                .map(|name| name.parse())
+                .collect::<Result<_, _>>()
+                .map_err(ConfigError::new)?,
+            persistent: self.store_location().is_some(),
             warnings: self
                 .warnings
                 .iter()
@@ -211,7 +243,7 @@ impl Config {
 impl Resolved {
     /// What is allowed, but is probably not what the operator meant.
     pub fn doubts(&self) -> Vec<String> {
-        let Directory { users, groups } = &self.directory;
+        let Directory { users, groups, .. } = &self.directory;
         let unreachable = |member: &&poc::Address| {
             !users.contains_key(*member)
                 && self.core.next_hop.is_none()
@@ -223,6 +255,14 @@ impl Resolved {
             .map(|(group, member)| format!("{member} is in {group}, but is no user here, and there is no next_hop to invite it through"))
             .collect();
         doubts.sort();
+        doubts.extend(self.skipped.iter().cloned());
+        let locked_out = users.values().filter(|user| user.secrets.is_empty()).map(|user| &user.address);
+        if let Some(first) = locked_out.clone().min().filter(|_| self.core.trusted_peers.is_empty()) {
+            let count = locked_out.count();
+            doubts.push(format!(
+                "with no password and no trusted peer, {count} users cannot log in, such as {first}"
+            ));
+        }
         doubts
     }
 }

@@ -15,6 +15,7 @@ use tokio::sync::mpsc;
 use self::recordings::Recordings;
 use self::worker::{Order, Worker};
 use crate::Error;
+use crate::watch::Watch;
 
 /// An RTP socket, and the one for RTCP and TBCP.
 type Pair = Arc<[UdpSocket; 2]>;
@@ -65,12 +66,13 @@ impl Plane {
         [first, last]: [u16; 2],
         recordings: Arc<Recordings>,
         notices: &mpsc::Sender<(RoomId, Notice)>,
+        watch: &Arc<Watch>,
     ) -> Result<(Self, Workers), Error> {
         UdpSocket::bind((address, 0))
             .map_err(|error| Error::Listen(format!("the media address {address}"), error))?;
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let workers: Arc<[Worker]> = (0..threads)
-            .map(|_| Worker::start(notices.clone(), recordings.clone()))
+            .map(|_| Worker::start(notices.clone(), recordings.clone(), watch.clone()))
             .collect::<Result<_, _>>()
             .map_err(Error::Thread)?;
         let range = first.div_ceil(2)..last.div_ceil(2);

@@ -13,11 +13,13 @@ use std::time::Instant;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
+use talkburst_poc::floor::tbcp;
 use talkburst_poc::media::{Command, Notice, Outlet, RoomId, Rooms};
 use tokio::sync::mpsc;
 
 use super::Pair;
 use super::recordings::Recordings;
+use crate::watch::Watch;
 
 const WAKER: Token = Token(usize::MAX);
 /// How much is read from one socket before the others get their turn.
@@ -45,10 +47,24 @@ pub(super) struct Worker {
 }
 
 impl Worker {
-    pub fn start(notices: mpsc::Sender<(RoomId, Notice)>, recordings: Arc<Recordings>) -> io::Result<Self> {
+    pub fn start(
+        notices: mpsc::Sender<(RoomId, Notice)>,
+        recordings: Arc<Recordings>,
+        watch: Arc<Watch>,
+    ) -> io::Result<Self> {
         let poll = Poll::new()?;
         let (waker, desk) = (Waker::new(poll.registry(), WAKER)?, Arc::<Desk>::default());
-        let sockets = Sockets { poll, pairs: HashMap::new(), offered: Vec::new(), notices, recordings };
+        let sockets = Sockets {
+            poll,
+            pairs: HashMap::new(),
+            offered: Vec::new(),
+            notices,
+            recordings,
+            watch,
+            asked_at: None,
+            received: 0,
+            sent: 0,
+        };
         let own_desk = desk.clone();
         let thread = thread::Builder::new().name("media".into()).spawn(move || run(sockets, &own_desk))?;
         Ok(Self { drafts: Mutex::default(), desk, waker, thread: Mutex::new(Some(thread)) })
@@ -83,6 +99,12 @@ struct Sockets {
     offered: Vec<(u16, Pair)>,
     notices: mpsc::Sender<(RoomId, Notice)>,
     recordings: Arc<Recordings>,
+    watch: Arc<Watch>,
+    /// While a packet on a floor port is being handled: when this thread woke for it.
+    asked_at: Option<Instant>,
+    /// Packets since the metrics were last told.
+    received: u64,
+    sent: u64,
 }
 
 impl Outlet for Sockets {
@@ -90,6 +112,10 @@ impl Outlet for Sockets {
         if let Some(pair) = self.pairs.get(&(from_port & !1)) {
             // Like any loss on the way, this is nothing that we could mend.
             let _ = pair[usize::from(from_port & 1)].send_to(packet, to);
+            self.sent += 1;
+        }
+        if let Some(asked_at) = self.asked_at.filter(|_| from_port & 1 == 1 && tbcp::is_granted(packet)) {
+            self.watch.grant_time.observe(asked_at.elapsed().as_secs_f64());
         }
     }
 
@@ -143,7 +169,9 @@ fn run(mut sockets: Sockets, desk: &Desk) {
         readable.sort_unstable();
         readable.dedup();
         // What has come is relayed before a command can take its sender's seat away.
-        readable.retain(|port| read(*port, &mut sockets, &mut rooms, &mut buffer));
+        let woke = Instant::now();
+        readable.retain(|port| read(*port, woke, &mut sockets, &mut rooms, &mut buffer));
+        sockets.asked_at = None;
         std::mem::swap(&mut orders, &mut desk.orders.lock());
         for Order { room, command, sockets: offered } in orders.drain(..) {
             sockets.offered = offered;
@@ -151,6 +179,8 @@ fn run(mut sockets: Sockets, desk: &Desk) {
         }
         sockets.offered.clear();
         rooms.on_timeout(Instant::now(), &mut sockets);
+        sockets.watch.packets_received.inc_by(std::mem::take(&mut sockets.received));
+        sockets.watch.packets_sent.inc_by(std::mem::take(&mut sockets.sent));
         if stopping {
             return;
         }
@@ -158,12 +188,15 @@ fn run(mut sockets: Sockets, desk: &Desk) {
 }
 
 /// Returns whether there may be more to read.
-fn read(port: u16, sockets: &mut Sockets, rooms: &mut Rooms, buffer: &mut [u8]) -> bool {
-    let now = Instant::now();
+fn read(port: u16, now: Instant, sockets: &mut Sockets, rooms: &mut Rooms, buffer: &mut [u8]) -> bool {
+    sockets.asked_at = (port & 1 == 1).then_some(now);
     for _ in 0..PACKETS_PER_TURN {
         let Some(pair) = sockets.pairs.get(&(port & !1)) else { return false };
         match pair[usize::from(port & 1)].recv_from(buffer) {
-            Ok((length, from)) => rooms.on_packet(port, from, &mut buffer[..length], now, sockets),
+            Ok((length, from)) => {
+                sockets.received += 1;
+                rooms.on_packet(port, from, &mut buffer[..length], now, sockets);
+            }
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
             Err(_) => {}
         }

@@ -7,13 +7,15 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use talkburst_poc::media::{Notice, RoomId};
-use talkburst_poc::{Backlog, Core, Now, Output};
-use tokio::sync::{Semaphore, broadcast, mpsc};
+use talkburst_poc::{Address, Backlog, Core, Now, Output, Presence, Ticket};
+use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
-use super::probe;
-use crate::Event;
+use super::{Shared, probe};
 use crate::media::Workers;
+use crate::store::{self, Store};
 use crate::transport::{Inbound, Transports};
+use crate::watch::{Call, Watch};
+use crate::{Error, Event};
 
 /// How many messages are handled before the sockets are read again.
 const BATCH: usize = 16;
@@ -28,32 +30,48 @@ pub(crate) fn now() -> Now {
     Now { instant: Instant::now(), unix: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() }
 }
 
+/// The way to the signalling task from any other.
+#[derive(Clone)]
+pub(crate) struct Remote(pub mpsc::Sender<Task>);
+
+impl Remote {
+    pub async fn with<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Signalling) -> T + Send + 'static,
+    ) -> Result<T, Error> {
+        let (reply, result) = oneshot::channel();
+        self.0
+            .send(Box::new(|signalling| drop(reply.send(work(signalling)))))
+            .await
+            .map_err(|_| Error::Stopped)?;
+        result.await.map_err(|_| Error::Stopped)
+    }
+}
+
 pub(crate) struct Signalling {
     pub core: Core,
-    transports: Transports,
+    pub transports: Transports,
     workers: Workers,
     backlog: Backlog,
     events: broadcast::Sender<Event>,
     tasks: mpsc::WeakSender<Task>,
+    store: Option<Store>,
+    watch: Arc<Watch>,
     probes: Arc<Semaphore>,
     stops_at: Option<Instant>,
 }
 
 impl Signalling {
-    pub fn new(
-        core: Core,
-        transports: Transports,
-        workers: Workers,
-        events: broadcast::Sender<Event>,
-        tasks: mpsc::WeakSender<Task>,
-    ) -> Self {
+    pub fn new(core: Core, transports: Transports, workers: Workers, shared: &Shared) -> Self {
         Self {
             core,
             transports,
             workers,
             backlog: Backlog::default(),
-            events,
-            tasks,
+            events: shared.events.clone(),
+            tasks: shared.signalling.0.downgrade(),
+            store: shared.store.clone(),
+            watch: shared.watch.clone(),
             probes: Arc::new(Semaphore::new(32)),
             stops_at: None,
         }
@@ -130,7 +148,9 @@ impl Signalling {
         for _ in 0..BATCH {
             let Some(message) = self.backlog.pop(now) else { break };
             let refuses = message.is_late || self.stops_at.is_some();
+            self.watch.saw(false, message.source.remote, &message.bytes);
             let handled = if refuses {
+                self.watch.shed.inc();
                 self.core.shed(&message.bytes, message.source)
             } else {
                 self.core.receive(&message.bytes, message.source)
@@ -141,14 +161,31 @@ impl Signalling {
         }
         // Media first: a peer may talk as soon as it has our answer.
         self.workers.wake();
-        while let Some(transmit) = self.core.poll_transmit() {
-            self.transports.send(transmit);
-        }
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Event(event) => self.report(event),
                 Output::Probe(id, url) => probe::start(id, url, &self.probes, self.tasks.clone()),
+                Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
             }
+        }
+        while let Some(transmit) = self.core.poll_transmit() {
+            self.watch.saw(true, transmit.flow.remote, &transmit.bytes);
+            self.transports.send(transmit);
+        }
+    }
+
+    fn save(&mut self, ticket: Ticket, user: &Address, presence: Presence) {
+        let tasks = self.tasks.clone();
+        let done = move |outcome: Result<(), String>| {
+            let task: Task = Box::new(move |signalling| signalling.core.saved(ticket, outcome.is_ok()));
+            drop(tasks.upgrade().map(|tasks| tasks.blocking_send(task)));
+        };
+        if !self
+            .store
+            .as_ref()
+            .is_some_and(|store| store.write_later(store::presence::row(user, presence), done))
+        {
+            self.core.saved(ticket, false);
         }
     }
 
@@ -168,7 +205,10 @@ impl Signalling {
             other => tracing::debug!("{other:?}"),
         }
         if self.events.receiver_count() > 0 {
-            let _ = self.events.send(event.into());
+            let _ = self.events.send(event.clone().into());
+        }
+        if let CallSettled { call_id, caller, target, status, after } = event {
+            self.watch.settled(Call { time: SystemTime::now(), id: call_id, caller, target, status, after });
         }
     }
 }

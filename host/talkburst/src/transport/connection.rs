@@ -6,15 +6,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use talkburst_sip::{Flow, Frame, Framer, Listener};
+use rustls::pki_types::ServerName;
+use talkburst_sip::{Flow, Frame, Framer, Listener, Transport};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_rustls::{TlsAcceptor, TlsConnector};
 
 use super::ConnectionLimits;
 
-const CONNECT_TIME: Duration = Duration::from_secs(4);
+const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// After the peer's last message, how long our answer to it is waited for.
 const LINGER: Duration = Duration::from_millis(500);
 
@@ -54,27 +56,55 @@ pub(super) struct Connection {
     pub limits: Arc<ConnectionLimits>,
 }
 
+async fn within<T>(limit: Duration, work: impl Future<Output = io::Result<T>>) -> io::Result<T> {
+    timeout(limit, work).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into()))
+}
+
 impl Connection {
-    pub async fn serve(mut self, stream: TcpStream) {
+    pub async fn serve(mut self, stream: TcpStream, acceptor: Option<TlsAcceptor>) {
         let _ = stream.set_nodelay(true);
-        let outcome = self.carry(stream, self.limits.slow).await;
+        let patience = self.limits.slow;
+        let outcome = match (self.flow.local.transport, acceptor) {
+            (Transport::Tls, None) => Err(io::Error::other("we have no certificate")),
+            // Boxed, so that a plain connection does not carry the size of a TLS one.
+            (Transport::Tls, Some(acceptor)) => {
+                Box::pin(async {
+                    self.carry(within(patience, acceptor.accept(stream)).await?, patience).await
+                })
+                .await
+            }
+            _ => self.carry(stream, patience).await,
+        };
         self.finish(outcome, None).await;
     }
 
     /// Connects from our listening address, so that a peer that trusts it recognises us.
-    pub async fn dial(mut self, from: Option<IpAddr>, named: SocketAddr) {
-        let remote = self.flow.remote;
+    pub async fn dial(
+        mut self,
+        from: Option<IpAddr>,
+        named: SocketAddr,
+        tls: TlsConnector,
+        name: ServerName<'static>,
+    ) {
+        let (remote, patience) = (self.flow.remote, self.limits.idle);
         let connect = async {
             let socket = if remote.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
             socket.set_nodelay(true)?;
             from.into_iter().try_for_each(|from| socket.bind(SocketAddr::new(from, 0)))?;
             socket.connect(remote).await
         };
-        match timeout(CONNECT_TIME, connect).await.unwrap_or_else(|_| Err(io::ErrorKind::TimedOut.into())) {
-            Ok(stream) => {
-                let outcome = self.carry(stream, self.limits.idle).await;
-                self.finish(outcome, None).await;
+        let carried = async {
+            let stream = within(CONNECT_TIME, connect).await?;
+            if self.flow.local.transport != Transport::Tls {
+                return Ok(self.carry(stream, patience).await);
             }
+            let stream = Box::pin(within(CONNECT_TIME, tls.connect(name, stream))).await;
+            let stream =
+                stream.inspect_err(|error| tracing::warn!("TLS with {remote} has failed: {error}"))?;
+            Ok(self.carry(Box::new(stream), patience).await)
+        };
+        match carried.await {
+            Ok(outcome) => self.finish(outcome, None).await,
             Err(error) => self.finish(Err(error), Some(named)).await,
         }
     }

@@ -1,6 +1,7 @@
 //! SIP's sockets, for the server and the client alike.
 
 mod connection;
+mod tls;
 
 use std::collections::HashMap;
 use std::io;
@@ -18,6 +19,7 @@ use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use self::connection::{Connection, News};
+pub(crate) use self::tls::{PeerName, Tls};
 use crate::Error;
 
 /// Messages that may wait for one connection. A peer that falls further behind is cut off.
@@ -50,6 +52,9 @@ impl ConnectionLimits {
 }
 
 pub(crate) struct Transports {
+    /// For new connections; those that are up keep what they had.
+    pub tls: Tls,
+    pub peer_name: PeerName,
     listeners: Vec<Listener>,
     /// Where each listener is really bound.
     bound: Vec<SocketAddr>,
@@ -92,8 +97,10 @@ fn bind(listener: Listener) -> io::Result<Socket> {
 
 impl Transports {
     /// Binds each listener, which is to be known to peers by the address beside it.
-    pub fn bind(wanted: &[(Listener, IpAddr)], limits: ConnectionLimits) -> Result<Self, Error> {
+    pub fn bind(wanted: &[(Listener, IpAddr)], limits: ConnectionLimits, tls: Tls) -> Result<Self, Error> {
         let mut transports = Self {
+            tls,
+            peer_name: PeerName::default(),
             listeners: Vec::new(),
             bound: Vec::new(),
             udp: Vec::new(),
@@ -120,7 +127,10 @@ impl Transports {
         let twin = self.listeners.iter().zip(&self.bound).find(|(other, bound)| {
             wanted.address.port() == 0
                 && bound.ip() == wanted.address.ip()
-                && (other.transport == Transport::Udp) != (wanted.transport == Transport::Udp)
+                && matches!(
+                    (other.transport, wanted.transport),
+                    (Transport::Udp, Transport::Tcp) | (Transport::Tcp, Transport::Udp)
+                )
         });
         let socket = twin
             .and_then(|(_, bound)| bind(Listener { address: *bound, ..wanted }).ok())
@@ -198,7 +208,7 @@ impl Transports {
                 News::Message(bytes, flow) => return Poll::Ready(Inbound::Message(bytes, flow)),
                 News::Accepted(stream, flow) => {
                     if let Some(connection) = self.open(flow, flow.remote) {
-                        self.tasks.spawn(connection.serve(stream));
+                        self.tasks.spawn(connection.serve(stream, self.tls.acceptor.clone()));
                     }
                 }
                 News::Closed { id, flow, dialled } => {
@@ -285,7 +295,12 @@ impl Transports {
                 .position(|own| *own == flow.local)
                 .map(|position| self.bound[position].ip());
             let Some(connection) = self.open(flow, redial) else { return false };
-            self.tasks.spawn(connection.dial(from, flow.remote));
+            self.tasks.spawn(connection.dial(
+                from,
+                flow.remote,
+                self.tls.connector.clone(),
+                self.peer_name.of(redial.ip()),
+            ));
         }
         let key = (transport, peer.unwrap_or(redial));
         let queued = self.connections.get(&key).is_some_and(|(_, sender)| sender.try_send(bytes).is_ok());

@@ -219,7 +219,7 @@ impl PreEstablished {
 
 /// A served user, or someone elsewhere whom the client marks with `session=1-1` or a `tel:` URI.
 fn names_person(node: &Node, uri: &talkburst_sip::Uri) -> bool {
-    let served = node.address_of(uri).is_some_and(|address| node.directory.users.contains_key(&address));
+    let served = node.address_of(uri).is_some_and(|address| node.directory.has_user(&address));
     served
         || !uri.is_sip()
         || (uri.params().get("session").is_some_and(|kind| kind == "1-1") && !node.sip.is_own(uri))

@@ -9,7 +9,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 pub use call::{Call, Shown};
-pub use network::Network;
+pub use network::{Network, SERVER, flow};
 pub use peer::{AUTOMATIC, Draft, MANUAL, Peer, SPEECH, TALKBURST, VIDEO};
 use serde_json::Value;
 use talkburst_poc::{Address, Config, Directory, Group, GroupKind, Pattern, User};

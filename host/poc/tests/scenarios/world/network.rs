@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use talkburst_poc::media::{Command, MediaPlane, Notice, Outlet, Recording, RoomId, Rooms};
-use talkburst_poc::{Config, Core, Directory, Event, Now, Output, ProbeId};
+use talkburst_poc::{Config, Core, Directory, Event, Now, Output, ProbeId, Ticket};
 use talkburst_policy::Plugins;
 use talkburst_sip::{Flow, Listener, Transport};
 
@@ -81,6 +81,7 @@ pub struct Network {
     pub inboxes: HashMap<SocketAddr, Vec<(SocketAddr, Vec<u8>)>>,
     pub events: Vec<Event>,
     pub probes: Vec<(ProbeId, String)>,
+    pub tickets: Vec<Ticket>,
     pub recordings: Vec<Recording>,
     pub serial: u16,
 }
@@ -112,6 +113,7 @@ impl Network {
             inboxes: HashMap::new(),
             events: Vec::new(),
             probes: Vec::new(),
+            tickets: Vec::new(),
             recordings: Vec::new(),
             serial: 0,
         }
@@ -161,6 +163,7 @@ impl Network {
                 match output {
                     Output::Event(event) => self.events.push(event),
                     Output::Probe(probe, url) => self.probes.push((probe, url)),
+                    Output::Save(ticket, ..) => self.tickets.push(ticket),
                 }
             } else {
                 return;

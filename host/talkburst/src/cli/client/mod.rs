@@ -9,6 +9,7 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow};
 use talkburst_poc::offer::profile_named;
 use talkburst_poc::{Address, QoeProfile};
+use talkburst_sip::{Transport, Uri};
 
 use self::script::{Runner, Step};
 use super::{interruption, say};
@@ -26,9 +27,15 @@ pub struct Arguments {
     /// Who you are, such as sip:ann@poc.example.
     #[arg(long, short)]
     user: Address,
-    /// The server, as udp://HOST:PORT or tcp://HOST:PORT.
+    /// The server, as udp://HOST:PORT, tcp://HOST:PORT or tls://HOST:PORT.
     #[arg(long, short, default_value = "udp://127.0.0.1:5060")]
     server: String,
+    /// Your password, for digest.
+    #[arg(long, short, env = "TALKBURST_PASSWORD", hide_env_values = true)]
+    password: Option<String>,
+    /// A PEM file of the authorities that may vouch for a TLS server [default: the public web's].
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
     /// The nick name that others see.
     #[arg(long)]
     name: Option<String>,
@@ -73,16 +80,17 @@ pub struct Arguments {
 impl Arguments {
     async fn options(&self) -> anyhow::Result<Options> {
         let (transport, host) = self.server.split_once("://").unwrap_or(("udp", &self.server));
-        let found = match tokio::net::lookup_host(host).await {
-            Ok(found) => Ok(found.collect::<Vec<_>>()),
-            Err(_) => {
-                tokio::net::lookup_host((host.trim_matches(['[', ']']), 5060)).await.map(Iterator::collect)
-            }
-        };
+        let transport: Transport = transport.parse().map_err(|cause: String| anyhow!(cause))?;
+        let uri: Uri = format!("sip:{host}").parse().map_err(|_| anyhow!("{host:?} is not a HOST:PORT"))?;
+        let name = uri.host().trim_matches(['[', ']']);
+        let found = tokio::net::lookup_host((name, uri.port().unwrap_or(transport.default_port()))).await;
         let server = found.ok().and_then(|found| found.into_iter().min_by_key(|address| address.is_ipv6()));
         Ok(Options {
             name: self.name.clone(),
-            transport: transport.parse().map_err(|cause: String| anyhow!(cause))?,
+            transport,
+            server_name: name.to_owned(),
+            authorities: self.ca.clone(),
+            password: self.password.clone(),
             automatic: self.answer == AnswerMode::Auto,
             qoe: self.qoe,
             wps: self.wps,

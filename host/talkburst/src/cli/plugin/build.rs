@@ -121,8 +121,7 @@ fn c(project: &Project, world: &str, draft: &Path) -> anyhow::Result<()> {
     let short = |interface: &str, name: &str| {
         (format!("talkburst:policy/{interface}@{INTERFACE_VERSION}"), name.to_owned())
     };
-    let rename =
-        vec![short("host", "host"), short("types", "poc"), short(project.hook.name(), "exports_hook")];
+    let rename = vec![short("host", "host"), short("types", "poc"), short(project.hook.name(), "hook")];
     let mut files = Files::default();
     wit_bindgen_c::Opts { rename, rename_world: Some("plugin".into()), ..Default::default() }
         .build()

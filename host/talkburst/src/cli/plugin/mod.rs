@@ -83,7 +83,7 @@ struct Attributes(Directory);
 
 impl Facts for Attributes {
     fn attribute(&self, address: &str, key: &str) -> Option<String> {
-        self.0.attribute(address, key).map(str::to_owned)
+        self.0.attribute(address, key)
     }
 }
 

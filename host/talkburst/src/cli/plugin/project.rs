@@ -131,7 +131,12 @@ impl Project {
         if !self.dir.join("wit").exists() {
             WIT_FILES.iter().try_for_each(|(name, text)| self.add(&format!("wit/{name}"), text))?;
         }
-        self.language.support().iter().try_for_each(|(path, text)| self.add(path, text))
+        // Rust projects that share a target folder must differ in name.
+        let package = self.name.replace(|c: char| !c.is_ascii_alphanumeric(), "-");
+        self.language
+            .support()
+            .iter()
+            .try_for_each(|(path, text)| self.add(path, &text.replace("{{name}}", &package)))
     }
 
     /// Never replaces a file.

@@ -1,0 +1,220 @@
+//! The door: who may start something, and how much.
+//!
+//! A trusted peer is believed. Anyone else proves an address by digest, and may then act only as that address.
+
+mod nonces;
+mod throttle;
+
+use std::borrow::Cow;
+use std::net::IpAddr;
+
+use subtle::ConstantTimeEq;
+use talkburst_sip::digest::{Algorithm, Fields};
+use talkburst_sip::{Listener, Method, NameAddr, Request, Response, quote};
+
+use self::nonces::{Freshness, Nonces};
+use self::throttle::{Failures, Rates};
+use crate::invite::contact_claims;
+use crate::node::{Now, address_of};
+use crate::refusal::{Refusal, Warning};
+use crate::{Address, Config, Directory, Secret, User, tags};
+
+pub(crate) struct Gate {
+    nonces: Nonces,
+    rates: Rates,
+    failures: Failures,
+    /// The server is about to stop, and takes no new calls.
+    pub draining: bool,
+}
+
+/// What the gate sees of the core, while the endpoint that calls it is borrowed.
+pub(crate) struct Surroundings<'a> {
+    pub config: &'a Config,
+    pub directory: &'a Directory,
+    pub listeners: &'a [Listener],
+    pub now: Now,
+}
+
+fn forbidden(cause: &str) -> Refusal {
+    Refusal::Forbidden(Some(Warning::Plain(cause.to_owned())))
+}
+
+impl Gate {
+    pub fn new(secret: &str) -> Self {
+        Self {
+            nonces: Nonces::new(secret),
+            rates: Rates::default(),
+            failures: Failures::default(),
+            draining: false,
+        }
+    }
+
+    /// Afterwards the request's P-Asserted-Identity can be believed, whoever sent it.
+    pub fn admit(
+        &mut self,
+        request: &mut Request,
+        around: &Surroundings<'_>,
+        overloaded: bool,
+    ) -> Result<(), Response> {
+        let Some(source) = request.source.map(|source| source.remote.ip()) else { return Ok(()) };
+        let refuse = |refusal: Refusal, request: &Request| refusal.response(around.config, &request.headers);
+        let unavailable = match request.method {
+            _ if overloaded => Some("The server is overloaded"),
+            // A proxy that probes with OPTIONS then turns to another node.
+            Method::Invite | Method::Options if self.draining => Some("The server is stopping"),
+            _ if around.config.trusts(source) => return Ok(()),
+            _ if !self.rates.allow(source, around.config.requests_per_source, around.now.instant) => {
+                Some("Too many requests from this address")
+            }
+            _ => None,
+        };
+        if let Some(cause) = unavailable {
+            return Err(refuse(Refusal::Overloaded(5, cause), request));
+        }
+        let claimed = claimed_address(request, around);
+        let user = match self.authenticate(request, source, claimed.as_ref(), around) {
+            Ok(user) => user,
+            Err(Denial::Challenge { stale }) => {
+                return Err(self.challenge(source, claimed.as_ref(), stale, around));
+            }
+            Err(Denial::Wait(seconds)) => {
+                return Err(
+                    refuse(forbidden("Too many failed attempts"), request).with("Retry-After", seconds)
+                );
+            }
+        };
+        authorize(request, &user, claimed.as_ref()).map_err(|refusal| refuse(refusal, request))?;
+        let name = request.headers.address("From").and_then(|from| from.name);
+        for unproven in ["Authorization", "Proxy-Authorization", "Referred-By"] {
+            request.headers.remove(unproven);
+        }
+        request.headers.set("P-Asserted-Identity", NameAddr::new(name.as_deref(), user.uri()));
+        Ok(())
+    }
+
+    fn authenticate(
+        &mut self,
+        request: &Request,
+        source: IpAddr,
+        claimed: Option<&Address>,
+        around: &Surroundings<'_>,
+    ) -> Result<Address, Denial> {
+        let (headers, realm, now) = (&request.headers, &around.config.domain, around.now);
+        let mut offered =
+            headers.all("Authorization").chain(headers.all("Proxy-Authorization")).filter_map(Fields::of);
+        let fields = offered
+            .find(|fields| fields.get("realm").is_some_and(|theirs| theirs == *realm))
+            .ok_or(Denial::Challenge { stale: false })?;
+        let field = |name| fields.get(name).ok_or(Denial::Challenge { stale: false });
+        let (username, nonce) = (field("username")?, field("nonce")?);
+        // Only someone who can hear our challenges has a nonce, so nobody can be locked out from a forged address.
+        let freshness =
+            self.nonces.check(&nonce, source, now.unix).ok_or(Denial::Challenge { stale: true })?;
+        let address = address_for(&username, claimed, realm);
+        self.failures
+            .wait(source, &address, now.instant)
+            .map_or(Ok(()), |seconds| Err(Denial::Wait(seconds)))?;
+
+        let (user, response) = (around.directory.user(&address), field("response")?.to_ascii_lowercase());
+        let algorithm =
+            fields.algorithm().filter(|algorithm| around.config.digest_algorithms.contains(algorithm));
+        let proves = |secret: &Secret| {
+            let ha1 = algorithm.and_then(|algorithm| secret.ha1(algorithm, &username, realm));
+            let expected = ha1.and_then(|ha1| fields.expected_response(&ha1, request.method.as_str()));
+            expected.is_some_and(|expected| expected.as_bytes().ct_eq(response.as_bytes()).into())
+        };
+        if !user.is_some_and(|user| user.secrets.iter().any(proves)) {
+            if self.failures.note(source, &address, now.instant) {
+                tracing::warn!("repeated wrong passwords for {address} from {source}");
+            }
+            return Err(Denial::Challenge { stale: false });
+        }
+        self.failures.forgive(source, &address);
+        // The count is part of the digest only with qop. Without, a nonce is good once.
+        let count = fields
+            .get("qop")
+            .and(fields.get("nc"))
+            .map_or(Some(1), |count| u32::from_str_radix(&count, 16).ok());
+        let unused = freshness == Freshness::Fresh
+            && count.is_some_and(|count| self.nonces.spend(&nonce, count, now.unix));
+        if unused { Ok(address) } else { Err(Denial::Challenge { stale: true }) }
+    }
+
+    fn challenge(
+        &mut self,
+        source: IpAddr,
+        claimed: Option<&Address>,
+        stale: bool,
+        around: &Surroundings<'_>,
+    ) -> Response {
+        let (nonce, realm) = (self.nonces.issue(source, around.now.unix), quote(&around.config.domain));
+        let user = claimed.and_then(|claimed| around.directory.user(claimed));
+        let all = &around.config.digest_algorithms;
+        let usable: Vec<_> = all
+            .iter()
+            .copied()
+            .filter(|algorithm| user.as_ref().is_none_or(|user| user.can_use(*algorithm)))
+            .collect();
+        let stale = if stale { ", stale=true" } else { "" };
+        let offer = |response: Response, algorithm: &Algorithm| {
+            response.with(
+                "WWW-Authenticate",
+                format_args!(
+                    "Digest realm={realm}, nonce=\"{nonce}\", qop=\"auth\", algorithm={algorithm}{stale}"
+                ),
+            )
+        };
+        (if usable.is_empty() { all } else { &usable }).iter().fold(Response::new(401), offer)
+    }
+}
+
+enum Denial {
+    Challenge { stale: bool },
+    Wait(u64),
+}
+
+/// Who the sender says it is; `None` if it hides that from From, as RFC 3323 has it.
+fn claimed_address(request: &Request, around: &Surroundings<'_>) -> Option<Address> {
+    let name = if request.method == Method::Register { "To" } else { "From" };
+    let uri = request
+        .headers
+        .address(name)
+        .map(|claimed| claimed.uri)
+        .filter(|uri| !uri.host().eq_ignore_ascii_case("anonymous.invalid"))?;
+    address_of(&uri, around.config, around.directory, around.listeners)
+}
+
+/// A user name is the user part of an address, or the address without its scheme.
+fn address_for(username: &str, claimed: Option<&Address>, domain: &str) -> Address {
+    let whole = || format!("sip:{username}").parse().ok().filter(|_| username.contains('@'));
+    let own = claimed.filter(|claimed| claimed.user() == username).cloned();
+    own.or_else(whole).unwrap_or_else(|| Address::from_parts(Some(username), domain, None))
+}
+
+fn authorize(request: &Request, user: &Address, claimed: Option<&Address>) -> Result<(), Refusal> {
+    let hides = claimed.is_none() && request.method != Method::Register;
+    if claimed != Some(user) && !hides {
+        return Err(forbidden("The credentials are another user's"));
+    }
+    if contact_claims(&request.headers, tags::FOCUS) {
+        return Err(forbidden("Only a trusted peer may be a focus"));
+    }
+    Ok(())
+}
+
+impl Secret {
+    fn ha1(&self, algorithm: Algorithm, username: &str, realm: &str) -> Option<Cow<'_, str>> {
+        match self {
+            Self::Password(password) => Some(algorithm.hash(&[username, realm, password]).into()),
+            Self::Ha1(digest) => (Algorithm::of_digest(digest) == Some(algorithm)).then(|| digest.into()),
+        }
+    }
+}
+
+impl User {
+    /// Many ordinary phones give up on a challenge that holds an algorithm they do not know.
+    fn can_use(&self, algorithm: Algorithm) -> bool {
+        (!self.plain_phone || algorithm == Algorithm::Md5)
+            && self.secrets.iter().any(|secret| secret.ha1(algorithm, "", "").is_some())
+    }
+}

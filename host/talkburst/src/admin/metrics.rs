@@ -1,0 +1,81 @@
+//! `/metrics`, in the OpenMetrics text format.
+
+use std::sync::atomic::AtomicU64;
+
+use axum::extract::State;
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::registry::Registry;
+use talkburst_policy::{HookCounts, PluginState, PluginStatus};
+
+use super::{Answer, Problem, Server, counts};
+
+pub(super) async fn scrape(State(server): Server) -> Answer<Response> {
+    let (mut registry, watch, counts) =
+        (Registry::with_prefix("talkburst"), &server.watch, counts(&server).await?);
+    registry.register("calls", "Calls that got their final response", watch.calls.clone());
+    registry.register("call_setup_seconds", "From an INVITE to its 200", watch.setup_time.clone());
+    registry.register(
+        "floor_grant_seconds",
+        "From waking for a floor message to sending Granted",
+        watch.grant_time.clone(),
+    );
+    registry.register(
+        "media_packets_received",
+        "RTP, RTCP and TBCP packets read",
+        watch.packets_received.clone(),
+    );
+    registry.register("media_packets_sent", "RTP, RTCP and TBCP packets sent", watch.packets_sent.clone());
+    registry.register("requests_shed", "Requests that waited too long under overload", watch.shed.clone());
+    registry.register(
+        "sessions",
+        "Sessions controlled here, and calls relayed",
+        ConstGauge::new(counts.sessions as i64),
+    );
+    registry.register("registered_users", "Users with a contact", ConstGauge::new(counts.registered as i64));
+    let dropped = server.decision_log.as_ref().map_or(0, |log| log.dropped());
+    registry.register(
+        "decision_log_dropped",
+        "Decisions that the log had no time for",
+        ConstCounter::new(dropped),
+    );
+    add_plugins(&mut registry, &server.plugins.status());
+
+    let mut text = String::new();
+    prometheus_client::encoding::text::encode(&mut text, &registry)
+        .map_err(|error| Problem(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
+        .into_response())
+}
+
+fn add_plugins(registry: &mut Registry, plugins: &[PluginStatus]) {
+    // The encoder escapes nothing, and a file that did not load may have any name.
+    let label = |plugin: &PluginStatus| {
+        ("plugin", plugin.name.replace(|c: char| c.is_control() || "\"\\".contains(c), "_"))
+    };
+    let mut by_hook = |name: &str, help: &str, value: fn(&HookCounts) -> f64| {
+        let family = Family::<[(&str, String); 2], Counter<f64, AtomicU64>>::default();
+        for plugin in plugins {
+            for (hook, counts) in &plugin.hooks {
+                family
+                    .get_or_create(&[label(plugin), ("hook", hook.name().to_owned())])
+                    .inc_by(value(counts));
+            }
+        }
+        registry.register(name, help, family);
+    };
+    by_hook("plugin_decisions", "Questions put to a plugin", |counts| counts.asked as f64);
+    by_hook("plugin_failures", "Traps, spent budgets and verdicts out of bounds", |counts| {
+        counts.failures as f64
+    });
+    by_hook("plugin_disagreements", "Shadow verdicts that differed", |counts| counts.disagreements as f64);
+    by_hook("plugin_seconds", "Time spent in a plugin", |counts| counts.time.as_secs_f64());
+    let serving = Family::<[(&str, String); 1], Gauge>::default();
+    for plugin in plugins {
+        serving.get_or_create(&[label(plugin)]).set((plugin.state == PluginState::Serving).into());
+    }
+    registry.register("plugin_serving", "1 while a plugin's newest version is in service", serving);
+}

@@ -1,0 +1,200 @@
+//! The admin API, the metrics and the console. `openapi.json` describes the routes.
+
+mod calls;
+mod guard;
+mod metrics;
+mod people;
+mod plugins;
+mod recordings;
+mod sessions;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
+
+use axum::extract::{DefaultBodyLimit, State};
+use axum::http::{StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::{delete, get, post, put};
+use axum::{Json, Router, middleware};
+use chrono::{DateTime, Utc};
+use serde::Deserialize;
+use serde::de::DeserializeOwned;
+use serde_json::{Value, json};
+use talkburst_policy::PolicyError;
+use tokio::net::TcpListener;
+
+use crate::Error;
+use crate::server::Shared;
+use crate::store::Store;
+
+/// A plugin that carries an interpreter takes about a third of this.
+const MAX_PLUGIN_BYTES: usize = 64 << 20;
+
+type Server = State<Arc<Shared>>;
+type Answer<T = Json<Value>> = Result<T, Problem>;
+
+struct Problem(StatusCode, String);
+
+impl Problem {
+    fn bad(cause: impl Into<String>) -> Self {
+        Self(StatusCode::BAD_REQUEST, cause.into())
+    }
+
+    fn missing(what: &str, name: &str) -> Self {
+        Self(StatusCode::NOT_FOUND, format!("there is no {what} {name:?}"))
+    }
+}
+
+impl IntoResponse for Problem {
+    fn into_response(self) -> Response {
+        (self.0, Json(json!({ "error": self.1 }))).into_response()
+    }
+}
+
+impl<E: Into<Error>> From<E> for Problem {
+    fn from(error: E) -> Self {
+        let error = error.into();
+        let status = match error {
+            Error::Config(_) | Error::Policy(PolicyError::Load(..)) => StatusCode::BAD_REQUEST,
+            Error::Policy(PolicyError::Unknown(_)) => StatusCode::NOT_FOUND,
+            Error::Policy(PolicyError::NoPrevious(_)) => StatusCode::CONFLICT,
+            _ => StatusCode::SERVICE_UNAVAILABLE,
+        };
+        Self(status, error.to_string())
+    }
+}
+
+/// Narrows a list.
+#[derive(Deserialize)]
+#[serde(default, deny_unknown_fields)]
+struct Filter {
+    /// Text that an address must hold.
+    search: String,
+    limit: usize,
+}
+
+impl Default for Filter {
+    fn default() -> Self {
+        Self { search: String::new(), limit: 200 }
+    }
+}
+
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Answer<T> {
+    let text = talkburst_poc::xml::decode(body).map_err(Problem::bad)?;
+    serde_json::from_str(&text)
+        .map_err(|error| Problem::bad(crate::config::with_suggestion(&error.to_string())))
+}
+
+fn time(time: SystemTime) -> String {
+    DateTime::<Utc>::from(time).to_rfc3339_opts(chrono::SecondsFormat::Micros, true)
+}
+
+pub(crate) async fn serve(socket: TcpListener, shared: Arc<Shared>) {
+    let file = |kind: &'static str, text: &'static str| {
+        get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
+    };
+    let script = |text| file("text/javascript; charset=utf-8", text);
+    let api = Router::new()
+        .route("/status", get(status))
+        .route("/users", get(people::users))
+        .route("/users/{address}", get(people::user).put(people::put_user).delete(people::remove_user))
+        .route("/groups", get(people::groups))
+        .route("/groups/{address}", get(people::group).put(people::put_group).delete(people::remove_group))
+        .route("/registrations", get(people::registrations))
+        .route("/sessions", get(sessions::list))
+        .route("/sessions/{id}", delete(sessions::end))
+        .route("/sessions/{id}/participants/{address}", delete(sessions::expel))
+        .route("/plugins", get(plugins::list))
+        .route(
+            "/plugins/{name}",
+            put(plugins::upload).delete(plugins::remove).layer(DefaultBodyLimit::max(MAX_PLUGIN_BYTES)),
+        )
+        .route("/plugins/{name}/mode", put(plugins::set_mode))
+        .route("/plugins/{name}/rollback", post(plugins::roll_back))
+        .route("/decisions", get(calls::decisions))
+        .route("/disagreements", get(calls::disagreements))
+        .route("/calls", get(calls::list))
+        .route("/calls/{id}", get(calls::ladder))
+        .route("/recordings", get(recordings::list))
+        .route("/recordings/{file}", get(recordings::audio));
+    let routes = Router::new()
+        .nest("/api/v1", api)
+        .route("/metrics", get(metrics::scrape))
+        .route_layer(middleware::from_fn_with_state(shared.clone(), guard::require_operator))
+        .route("/healthz", get(health))
+        .route("/readyz", get(readiness))
+        .route("/openapi.json", file("application/json", include_str!("openapi.json")))
+        .route("/", file("text/html; charset=utf-8", include_str!("console/index.html")))
+        .route("/console.css", file("text/css; charset=utf-8", include_str!("console/console.css")))
+        .route("/console.js", script(include_str!("console/console.js")))
+        .route("/api.js", script(include_str!("console/api.js")))
+        .route("/dom.js", script(include_str!("console/dom.js")))
+        .route("/ladder.js", script(include_str!("console/ladder.js")))
+        .route("/views.js", script(include_str!("console/views.js")))
+        .fallback(async || Problem(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json".into()))
+        .layer(middleware::map_response(guard::confine))
+        .with_state(shared);
+    if let Err(error) = axum::serve(socket, routes).await {
+        tracing::error!("the admin API has stopped: {error}");
+    }
+}
+
+/// Answers only if signalling does.
+async fn health(State(server): Server) -> Answer<&'static str> {
+    Ok(server.signalling.with(|_| "ok\n").await?)
+}
+
+fn trouble(server: &Shared) -> Option<String> {
+    let store = server
+        .store
+        .as_ref()
+        .and_then(Store::trouble)
+        .map(|cause| format!("the store cannot be written: {cause}"));
+    server.draining.load(Relaxed).then(|| "the server is draining".into()).or(store)
+}
+
+async fn readiness(server: Server) -> Answer<&'static str> {
+    trouble(&server).map_or(Ok(()), |cause| Err(Problem(StatusCode::SERVICE_UNAVAILABLE, cause)))?;
+    health(server).await
+}
+
+struct Counts {
+    users: usize,
+    groups: usize,
+    registered: usize,
+    sessions: usize,
+}
+
+async fn counts(server: &Shared) -> Answer<Counts> {
+    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let count = move |core: &talkburst_poc::Core| Counts {
+        users: core.directory().users.len(),
+        groups: core.directory().groups.len(),
+        registered: core
+            .presences()
+            .values()
+            .filter(|user| user.bindings.iter().any(|one| one.expires > now))
+            .count(),
+        sessions: core.calls(),
+    };
+    Ok(server.signalling.with(move |signalling| count(&signalling.core)).await?)
+}
+
+async fn status(State(server): Server) -> Answer {
+    let (Counts { users, groups, registered, sessions }, trouble) =
+        (counts(&server).await?, trouble(&server));
+    Ok(Json(json!({
+        "version": env!("CARGO_PKG_VERSION"),
+        "domain": server.started_with.domain,
+        "uptime_seconds": server.watch.started.elapsed().as_secs(),
+        "ready": trouble.is_none(),
+        "trouble": trouble,
+        "listeners": server.listeners.iter().map(ToString::to_string).collect::<Vec<_>>(),
+        "users": users,
+        "groups": groups,
+        "registered": registered,
+        "sessions": sessions,
+        "plugins": plugins::views(&server),
+    })))
+}

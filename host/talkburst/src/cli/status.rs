@@ -1,0 +1,77 @@
+//! `talkburst status`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use serde_json::Value;
+
+use super::say;
+use crate::Config;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Take the address and the token from this configuration file.
+    #[arg(long, short)]
+    config: Option<PathBuf>,
+    /// The admin address [default: 127.0.0.1:8080].
+    #[arg(long, value_name = "HOST:PORT")]
+    admin: Option<String>,
+    /// The admin token.
+    #[arg(long, env = "TALKBURST_TOKEN", hide_env_values = true)]
+    token: Option<String>,
+    /// Print the summary as JSON.
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: Arguments) -> anyhow::Result<()> {
+    let admin =
+        arguments.config.map(Config::from_file).transpose()?.map(|config| config.admin).unwrap_or_default();
+    let address = arguments.admin.or(admin.listen).unwrap_or(super::serve::USUAL_ADMIN.into());
+    let address = address.trim_start_matches("http://").trim_end_matches('/');
+    let agent =
+        ureq::Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(10))).build();
+    let mut request = agent.new_agent().get(format!("http://{address}/api/v1/status"));
+    if let Some(token) = arguments.token.or(admin.token) {
+        request = request.header("Authorization", format!("Bearer {token}"));
+    }
+    let text = match request.call() {
+        Err(ureq::Error::StatusCode(401)) => {
+            bail!("{address} needs its admin token: give --token or --config")
+        }
+        answer => {
+            answer.with_context(|| format!("no server answers at {address}"))?.body_mut().read_to_string()?
+        }
+    };
+    let status: Value = serde_json::from_str(&text).with_context(|| format!("{address} is not talkburst"))?;
+    if arguments.json {
+        say!("{status:#}");
+    } else {
+        print(&status);
+    }
+    anyhow::ensure!(status["ready"] == true, "the server is not ready: {}", plain(&status["trouble"]));
+    Ok(())
+}
+
+fn plain(value: &Value) -> String {
+    value.as_str().map_or_else(|| value.to_string(), |text| text.replace(char::is_control, " "))
+}
+
+fn print(status: &Value) {
+    let (field, list) =
+        (|name: &str| plain(&status[name]), |name: &str| status[name].as_array().into_iter().flatten());
+    say!("talkburst {} for {}, up {} s", field("version"), field("domain"), field("uptime_seconds"));
+    say!("listening  {}", list("listeners").map(plain).collect::<Vec<_>>().join(" "));
+    say!("users      {}, of whom {} are registered", field("users"), field("registered"));
+    say!("groups     {}", field("groups"));
+    say!("sessions   {}", field("sessions"));
+    for plugin in list("plugins") {
+        let [name, state, mode, sha256, decisions, failures] =
+            ["name", "state", "mode", "sha256", "decisions", "failures"].map(|name| plain(&plugin[name]));
+        say!("plugin     {name} ({sha256:.12}): {state}, {mode}, {decisions} decisions, {failures} failures");
+        if plugin["last_error"].is_string() {
+            say!("           last error: {}", plain(&plugin["last_error"]));
+        }
+    }
+}

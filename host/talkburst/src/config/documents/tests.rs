@@ -1,0 +1,95 @@
+#![allow(clippy::unwrap_used)]
+
+use super::*;
+
+fn example(name: &str) -> String {
+    std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("../../examples/documents").join(name))
+        .unwrap()
+}
+
+fn address(name: &str) -> Address {
+    format!("sip:{name}{}", if name.contains('@') { "" } else { "@poc.example" }).parse().unwrap()
+}
+
+fn read(name: &str, bytes: impl AsRef<[u8]>) -> Result<(Directory, Vec<String>), String> {
+    let (dir, mut directory) = (tempfile::tempdir().unwrap(), Directory::default());
+    std::fs::create_dir_all(dir.path().join(name).parent().unwrap()).unwrap();
+    std::fs::write(dir.path().join(name), bytes).unwrap();
+    directory.add_user(User::new(address("cat")));
+    load(dir.path(), "poc.example", &mut directory)
+        .map(|skipped| (directory, skipped))
+        .map_err(|error| error.to_string())
+}
+
+fn rescue(bytes: impl AsRef<[u8]>) -> Arc<Group> {
+    read("any.XML", bytes).unwrap().0.group(&address("rescue")).unwrap()
+}
+
+#[test]
+fn a_group_grants_what_its_rules_say() {
+    let text = example("rescue.xml");
+    let group = rescue(&text);
+    assert_eq!(
+        (group.kind, group.max_participants, group.name.as_deref()),
+        (GroupKind::Prearranged, Some(12), Some("Rescue"))
+    );
+    let who = |right| ["ann", "bob", "cat"].map(|name| group.allows(right, &address(name)));
+    assert_eq!(
+        [&group.join, &group.initiate, &group.anonymity].map(who),
+        [[true, true, false], [true, false, false], [false; 3]]
+    );
+    assert_eq!(rescue(text.replace("initiate-conference", "dispatch")).dispatchers, [address("ann")]);
+    assert_eq!(rescue(text.replace("<invite-members>true", "<invite-members>false")).kind, GroupKind::Chat);
+}
+
+#[test]
+fn a_document_reads_the_same_however_it_was_saved() {
+    let text = example("rescue.xml");
+    let marked = format!("\u{feff}{}", text.replace('\n', "\r\n"));
+    for bytes in [
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<_>>(),
+        marked.into(),
+        text.replace("@poc.example", "@POC.Example").into(),
+        text.replace("cr:", "p:").replace(":cr=", ":p=").into(),
+    ] {
+        assert_eq!(rescue(bytes), rescue(&text));
+    }
+}
+
+#[test]
+fn access_rules_belong_to_the_user_that_the_file_or_its_folder_names() {
+    for name in [
+        "cat.xml",
+        "cat@POC.example.xml",
+        "users/sip:cat@poc.example/pocrules",
+        "sip%3Acat%40poc.example/index.xml",
+    ] {
+        let cat = read(name, example("cat.xml")).unwrap().0.user(&address("cat")).unwrap();
+        let among = |patterns| {
+            ["desk", "bob", "kiosk", "zoe@far.example"].map(|name| Pattern::any(patterns, &address(name)))
+        };
+        assert_eq!(
+            [&cat.accept_from[..], &cat.reject_from].map(among),
+            [[true, false, false, false], [false, false, true, true]]
+        );
+        assert!(cat.reject_anonymous);
+    }
+}
+
+#[test]
+fn a_fault_names_its_file_and_line_and_an_unknown_condition_grants_nothing() {
+    let text = example("rescue.xml");
+    for (name, text, expected) in [
+        ("g.xml", text.replace("sip:bob@poc.example", "bob"), "g.xml, line 7: \"bob\""),
+        ("g.xml", text.replace(">12<", ">many<"), "g.xml, line 10: \"many\" is not a count"),
+        ("g.xml", text.replace("</list>", ""), "g.xml: the XML cannot be read"),
+        ("g.xml", text.replace("sip:rescue", "sip:cat"), "line 3: sip:cat@poc.example is defined twice"),
+        ("zed.xml", example("cat.xml"), "name no user"),
+    ] {
+        let error = read(name, text).err().unwrap();
+        assert!(error.contains(expected), "{error}");
+    }
+    let (directory, skipped) = read("g.xml", text.replace("<is-list-member/>", "<cr:sphere/>")).unwrap();
+    assert_eq!(directory.group(&address("rescue")).unwrap().join, Allowed::default());
+    assert!(skipped[0].contains("line 13: the condition <sphere>"));
+}

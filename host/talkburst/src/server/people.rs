@@ -1,0 +1,161 @@
+//! Users and groups that come from elsewhere than the configuration.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use talkburst_poc::{self as poc, Address};
+
+use super::Shared;
+use crate::Error;
+use crate::config::{ConfigError, Group, User};
+use crate::store::{Row, Table};
+
+/// Users and groups that your program keeps. It is asked for any address that the server does not know itself.
+///
+/// Its methods run on the signalling task, several times in a call, so they must answer from memory.
+/// Addresses come in one form, such as `sip:ann@poc.example`, with the domain in lower case.
+pub trait Directory: Send + Sync + 'static {
+    /// The user with this address.
+    fn user(&self, address: &str) -> Option<User>;
+
+    /// The group with this address.
+    fn group(&self, address: &str) -> Option<Group> {
+        let _ = address;
+        None
+    }
+}
+
+pub(super) struct Outside<D>(pub D);
+
+fn valid<T>(resolved: Result<T, String>) -> Option<Arc<T>> {
+    resolved
+        .map_err(|cause| tracing::warn!("the directory gave an entry that is not valid: {cause}"))
+        .ok()
+        .map(Arc::new)
+}
+
+impl<D: Directory> poc::Source for Outside<D> {
+    fn user(&self, address: &Address) -> Option<Arc<poc::User>> {
+        valid(self.0.user(address.as_str())?.resolve()).filter(|user| user.address == *address)
+    }
+
+    fn group(&self, address: &Address) -> Option<Arc<poc::Group>> {
+        valid(self.0.group(address.as_str())?.resolve()).filter(|group| group.address == *address)
+    }
+}
+
+#[derive(Clone)]
+pub(crate) enum Entry {
+    User(Arc<poc::User>),
+    Group(Arc<poc::Group>),
+}
+
+impl Entry {
+    pub(super) fn parse(table: Table, json: &str) -> Result<Self, String> {
+        let unreadable = |error: serde_json::Error| error.to_string();
+        Ok(match table {
+            Table::Groups => {
+                Self::Group(serde_json::from_str::<Group>(json).map_err(unreadable)?.resolve()?.into())
+            }
+            _ => Self::User(serde_json::from_str::<User>(json).map_err(unreadable)?.resolve()?.into()),
+        })
+    }
+
+    fn place(&self) -> (Table, &Address) {
+        match self {
+            Self::User(user) => (Table::Users, &user.address),
+            Self::Group(group) => (Table::Groups, &group.address),
+        }
+    }
+
+    fn add_to(self, directory: &mut poc::Directory) {
+        match self {
+            Self::User(user) => drop(directory.users.insert(user.address.clone(), user)),
+            Self::Group(group) => drop(directory.groups.insert(group.address.clone(), group)),
+        }
+    }
+}
+
+fn table_of(directory: &poc::Directory, address: &Address) -> Option<Table> {
+    let user = directory.users.contains_key(address).then_some(Table::Users);
+    user.or(directory.groups.contains_key(address).then_some(Table::Groups))
+}
+
+/// What was added while the server ran, in this run or an earlier one.
+#[derive(Default)]
+pub(crate) struct Added {
+    pub entries: HashMap<Address, Entry>,
+    pub(super) source: Option<Arc<dyn poc::Source>>,
+}
+
+impl Added {
+    /// Completes a directory from the configuration, which wins where both have an address.
+    pub(super) fn complete(&mut self, directory: &mut poc::Directory) {
+        self.entries.retain(|address, _| table_of(directory, address).is_none());
+        self.entries.values().for_each(|entry| entry.clone().add_to(directory));
+        directory.source = self.source.clone();
+    }
+}
+
+impl Shared {
+    pub async fn put_user(&self, user: User) -> Result<(), Error> {
+        let entry = Entry::User(user.resolve().map_err(ConfigError::new)?.into());
+        let stored = user.with_password_hashed(self.factory.domain()).map_err(ConfigError::new)?;
+        self.put(entry, serde_json::json!(stored).to_string()).await
+    }
+
+    pub async fn put_group(&self, group: Group) -> Result<(), Error> {
+        let entry = Entry::Group(group.resolve().map_err(ConfigError::new)?.into());
+        self.put(entry, serde_json::json!(group).to_string()).await
+    }
+
+    async fn put(&self, entry: Entry, json: String) -> Result<(), Error> {
+        let mut added = self.added.lock().await;
+        let (table, address) = entry.place();
+        let (address, present) = (address.clone(), table_of(&*self.directory().await?, address));
+        if present.is_some_and(|present| present != table) || address == self.factory {
+            return Err(
+                ConfigError::new(format!("{address} is already the address of something else")).into()
+            );
+        }
+        if present.is_none() || added.entries.contains_key(&address) {
+            self.save(Row { table, address: address.to_string(), json: Some(json) }).await?;
+            added.entries.insert(address.clone(), entry.clone());
+        }
+        let edit = |directory: &mut poc::Directory| entry.add_to(directory);
+        self.signalling.with(move |signalling| signalling.core.edit_directory(&address, edit)).await
+    }
+
+    /// Returns whether `table` had the address.
+    pub async fn remove(&self, table: Table, address: &str) -> Result<bool, Error> {
+        let address: Address = address.parse().map_err(ConfigError::new)?;
+        let mut added = self.added.lock().await;
+        if table_of(&*self.directory().await?, &address) != Some(table) {
+            return Ok(false);
+        }
+        for table in [Table::Presence, table] {
+            self.save(Row { table, address: address.to_string(), json: None }).await?;
+        }
+        added.entries.remove(&address);
+        self.signalling
+            .with(move |signalling| {
+                signalling.core.edit_directory(&address, |directory| {
+                    directory.users.remove(&address);
+                    directory.groups.remove(&address);
+                });
+                true
+            })
+            .await
+    }
+
+    pub async fn directory(&self) -> Result<Arc<poc::Directory>, Error> {
+        self.signalling.with(|signalling| signalling.core.directory().clone()).await
+    }
+
+    async fn save(&self, row: Row) -> Result<(), Error> {
+        match &self.store {
+            Some(store) => store.write(row).await,
+            None => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,87 @@
+//! What was answered with 200 is there after a crash, and a store that cannot be used is left alone.
+
+use std::fs;
+use std::process::Command;
+
+use talkburst_system_tests::*;
+
+const AUTOMATIC: &str = "<am-settings><answer-mode>automatic</answer-mode></am-settings>";
+
+fn crash(mut server: Server) -> Server {
+    server.process.signal("KILL");
+    server.restart()
+}
+
+#[test]
+fn registrations_settings_users_and_groups_survive_kill_9() {
+    let server = Server::start(CREW);
+    let user = r#"{"password": "hunter2", "accept_from": ["*"]}"#;
+    let group = r#"{"kind": "prearranged", "members": ["sip:ann@poc.example", "sip:eve@poc.example"]}"#;
+    assert_eq!(server.api("PUT", "users/sip:eve@poc.example", user).0, 200);
+    assert_eq!(server.api("PUT", "users/sip:gone@poc.example", user).0, 200);
+    assert_eq!(server.api("DELETE", "users/sip:gone@poc.example", "").0, 204);
+    assert_eq!(server.api("PUT", "groups/sip:new@poc.example", group).0, 200);
+    let mut eve = Raw::udp("127.0.0.1", server.address("udp"));
+    eve.online("eve", AUTOMATIC);
+    let same_port = format!("udp://{}", server.address("udp"));
+    let config = Server::config(CREW).replace("udp://127.0.0.1:0", &same_port);
+    fs::write(server.path("talkburst.toml"), config).unwrap();
+
+    let server = crash(server);
+    let mut ann = Raw::udp("127.0.0.1", server.address("udp"));
+    ann.send(&ann.invite("ann", "sip:new@poc.example").to_bytes());
+    assert!(eve.expect("INVITE").headers.is("Answer-Mode", "Auto"));
+    assert_eq!(server.api("GET", "users/sip:gone@poc.example", "").0, 404);
+
+    let files =
+        ["talkburst.db", "talkburst.db-wal"].map(|name| fs::read(server.path(name)).unwrap_or_default());
+    assert!(!String::from_utf8_lossy(&files.concat()).contains("hunter2"));
+    let mut server = server;
+    server.edit(|text| text.replace("[\"127.0.0.1\"]", "[]"));
+    server.client("eve", &["--password", "hunter2"]);
+}
+
+#[test]
+fn a_full_disk_refuses_writes_says_so_and_loses_nothing() {
+    let users: String = (0..200).map(|n| format!("[[user]]\naddress = \"sip:u{n}@poc.example\"\n")).collect();
+    let mut limited = Command::new("sh");
+    limited.args(["-c", "trap '' XFSZ; ulimit -f 400; exec \"$0\" \"$@\""]).arg(talkburst().get_program());
+    let config = Server::config(&format!("[plugins]\ncache = \"cache\"\n{users}"));
+    let mut server = Server::start_by(limited, tempfile::tempdir().unwrap(), &config);
+    let mut peer = Raw::udp("127.0.0.1", server.address("udp"));
+    let mut register =
+        |n| peer.ask(&peer.request("REGISTER", &format!("u{n}"), &format!("sip:u{n}@poc.example")));
+    let (stored, refusal) =
+        (0..200).map(|n| (n, register(n))).find(|(_, answer)| answer.status != 200).unwrap();
+    assert!(stored > 0 && refusal.status == 503 && refusal.headers.has("Retry-After"));
+    assert!(server.process.prints("cannot be written").contains("is the disk full?"));
+    assert_eq!(server.http("GET", "/readyz", &[], b"").0, 503);
+    assert_eq!(server.api("PUT", "users/sip:eve@poc.example", "{}").0, 503);
+    assert_eq!(server.get("status")["registered"], stored);
+    assert_eq!(crash(server).get("status")["registered"], stored);
+}
+
+#[test]
+fn a_damaged_newer_or_busy_store_stops_the_start_and_is_not_changed() {
+    let mut server = Server::start(CREW);
+    let serve = |server: &Server| {
+        Process::start(talkburst().args(["serve", "-c"]).arg(server.path("talkburst.toml"))).fails()
+    };
+    Raw::udp("127.0.0.1", server.address("udp")).online("ann", AUTOMATIC);
+    assert!(serve(&server).contains("another server has it open"));
+    server.process.stop();
+    let sound = fs::read(server.path("talkburst.db")).unwrap();
+    let patched = |at: usize, bytes: &[u8]| [&sound[..at], bytes, &sound[at + bytes.len()..]].concat();
+    // The offsets are those of SQLite's header.
+    for (bytes, cause) in [
+        (b"not a database".repeat(99), "it is damaged"),
+        (patched(4096, &[0xff; 4096]), "it is damaged"),
+        (patched(60, &[0, 0, 0, 2]), "it has schema version 2"),
+        (patched(68, b"else"), "another program's database"),
+    ] {
+        fs::write(server.path("talkburst.db"), &bytes).unwrap();
+        let output = serve(&server);
+        assert!(output.contains("talkburst.db") && output.contains(cause), "{output}");
+        assert!(fs::read(server.path("talkburst.db")).unwrap() == bytes);
+    }
+}
