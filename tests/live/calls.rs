@@ -103,7 +103,7 @@ fn two_servers_complete_a_call_in_each_direction() {
     ));
     let far = far
         .replace("poc.example", "far.example")
-        .replace("127.0.0.1:0", &format!("127.0.0.1:{participating_port}"));
+        .replace("://127.0.0.1:0", &format!("://127.0.0.1:{participating_port}"));
     let participating = with_voices(Server::start_in(tempfile::tempdir().unwrap(), &far));
 
     let sides = [(&controlling, "ann"), (&participating, "zoe@far.example")];

@@ -27,7 +27,8 @@ pub fn repository() -> &'static Path {
 
 /// The `target` folder that the running test or benchmark is in, with its profile.
 pub fn build_folder() -> PathBuf {
-    std::env::current_exe().unwrap().ancestors().nth(2).unwrap().to_owned()
+    let program = std::env::current_exe().unwrap();
+    program.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap().to_owned()
 }
 
 /// The program under test. `cargo test` builds it when run for the whole workspace.

@@ -331,7 +331,11 @@ impl Core {
                 if let Some(user) = user.filter(|user| user.plain_phone && is_dialled) {
                     return self.phones.dials(node, call, &invite, &user);
                 }
-                let (caller, target) = (invite.caller.address.clone(), invite.target.clone());
+                // A one-to-one call goes to the conference factory, but is known by whom it is for.
+                let only =
+                    if let [only] = invite.content.recipients() { node.address_of(&only.uri) } else { None };
+                let target = only.filter(|_| group.is_none()).unwrap_or_else(|| invite.target.clone());
+                let caller = invite.caller.address.clone();
                 node.arrivals.insert(
                     call,
                     Arrival {

@@ -53,7 +53,6 @@ fn what_we_do_not_know_gets_its_own_status() {
         (ann.request("SHOUT", FIRE), 501, "Allow", "INVITE"),
         (ann.invite(FIRE).add("Require", "timer, precondition, x"), 420, "Unsupported", "precondition, x"),
         (ann.invite(FIRE).media("").part("text/plain", "hi"), 415, "Accept", "application/sdp"),
-        
         (ann.invite("mailto:fire@poc.example"), 416, "Server", "talkburst"),
         (ann.invite(FIRE).set("Max-Forwards", "0"), 483, "Server", "talkburst"),
         (ann.request("OPTIONS", "sip:poc.example").set("Max-Forwards", "0"), 200, "Supported", "100rel"),

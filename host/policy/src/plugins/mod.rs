@@ -168,6 +168,13 @@ impl Plugins {
         self.0.offer(name, Ok(wasm), false).map_err(|cause| PolicyError::Load(name.to_owned(), cause))
     }
 
+        /// Lets the folder govern a plugin that [`Plugins::load`] loaded, now that the folder has its file.
+    pub fn leave_to_folder(&self, name: &str) {
+        // A scan that is under way may not have seen the file.
+        let _no_scan = self.0.folder.lock();
+        self.0.registry.lock().get(name).into_iter().for_each(|slot| slot.from_folder = true);
+    }
+
     /// Puts a native policy in the chain, where a file named `<name>.wasm` would stand.
     pub fn add_native(&self, name: &str, policy: impl Policy) -> Result<(), PolicyError> {
         check_name(name).map_err(|cause| PolicyError::Load(name.to_owned(), cause))?;

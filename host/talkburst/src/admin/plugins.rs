@@ -76,6 +76,7 @@ pub(super) async fn upload(State(server): Server, Path(name): Path<String>, wasm
                     format!("{name} is loaded, but only until a restart: {}", Error::File(path, error));
                 Problem(StatusCode::INSUFFICIENT_STORAGE, cause)
             })?;
+ server.plugins.leave_to_folder(&name);
         }
         one(&server, &name)
     })

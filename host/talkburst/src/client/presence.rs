@@ -33,7 +33,7 @@ pub(super) fn refusal(response: &Response) -> String {
     match response.status {
         408 | 503 if response.source.is_none() => "the server does not answer".into(),
         401 | 407 => format!("{} {}; give the right --password", response.status, response.reason),
-status => format!("{status} {}{warnings}", response.reason),
+        status => format!("{status} {}{warnings}", response.reason),
     }
 }
 

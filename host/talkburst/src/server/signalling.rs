@@ -163,7 +163,7 @@ impl Signalling {
         self.workers.wake();
         while let Some(output) = self.core.poll_output() {
             match output {
-                Output::Event(event) => self.report(event),
+                Output::Event(event) => self.report(event, now),
                 Output::Probe(id, url) => probe::start(id, url, &self.probes, self.tasks.clone()),
                 Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
             }
@@ -189,8 +189,12 @@ impl Signalling {
         }
     }
 
-    fn report(&self, event: talkburst_poc::Event) {
+    fn report(&self, mut event: talkburst_poc::Event, batch_began: Instant) {
         use talkburst_poc::Event::{CallSettled, Crisis, SessionEnded, SessionStarted};
+        // The core's clock stands still within a batch.
+        if let CallSettled { after, .. } = &mut event {
+            *after += batch_began.elapsed();
+        }
         match &event {
             SessionStarted { session, kind, target, caller } => {
                 tracing::info!("{session} started: {caller} calls {target} ({})", kind.name())

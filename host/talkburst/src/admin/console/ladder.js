@@ -25,7 +25,8 @@ export function said(step) {
 /** @type {(decision: Decision) => HTMLElement} */
 function decisionNote({ hook, target, steps }) {
   const spoken = steps.filter((step) => step.failed || step.verdict !== null);
-  return element("div", "decision", element("div", "asked", `${hook} · `, person(target)), spoken.map(said));
+  const asked = element("div", "asked", `${hook} · `, person(target));
+  return element("div", spoken.every((step) => step.plugin === "stock") ? "decision plain" : "decision", asked, spoken.map(said));
 }
 
 /** The final response with its Warning, and the last word of a plugin before it. @type {(ladder: Ladder) => ?HTMLElement} */
@@ -66,12 +67,12 @@ export function ladderView(ladder) {
     const [from, to] = [Math.min(lane(peer), 1), Math.max(lane(peer), 1)];
     return span(element("div", `arrow ${direction} ${tone}`, element("span", "", label)), 2 * from + 1, 2 * to + 1);
   };
-  const lanes = Math.max(peers.length + 1, 3);
+  const lanes = peers.length + 1;
   const rungs = [
     ...messages.map((one) => ({ time: one.time, node: rung(one.time, arrow(one), one.text) })),
     ...decisions.map((one) => ({
       time: one.time,
-      node: rung(one.time, span(decisionNote(one), 3, 2 * lanes), JSON.stringify(one.question, null, 2)),
+      node: rung(one.time, span(decisionNote(one), 1, 2 * lanes), JSON.stringify(one.question, null, 2)),
     })),
   ].sort((a, b) => (a.time < b.time ? -1 : Number(a.time > b.time)));
   const heads = peers.map((peer) => {
@@ -82,7 +83,8 @@ export function ladderView(ladder) {
 
   const diagram = element("div", "ladder", element("div", "rung", heads), rungs.map((one) => one.node));
   diagram.style.setProperty("--lanes", String(lanes));
-  diagram.style.setProperty("--lifelines", String(peers.length + 1));
+  
+
   return element(
     "section",
     "card call",

@@ -1,0 +1,93 @@
+//! Reading what processes use, and writing the table.
+
+use std::fs;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+fn microseconds_of(task: &Path) -> f64 {
+    let text = fs::read_to_string(task.join("schedstat")).unwrap_or_default();
+    text.split(' ').next().and_then(|nanoseconds| nanoseconds.parse().ok()).unwrap_or(0.0) / 1e3
+}
+
+/// CPU time in µs, user and system, of a process's living threads and children.
+pub fn cpu(process: u32) -> f64 {
+    let of_task = |task: &Path| {
+        let children = fs::read_to_string(task.join("children")).unwrap();
+        microseconds_of(task)
+            + children.split_whitespace().map(|child| cpu(child.parse().unwrap())).sum::<f64>()
+    };
+    fs::read_dir(format!("/proc/{process}/task")).unwrap().map(|task| of_task(&task.unwrap().path())).sum()
+}
+
+pub fn own_thread_cpu() -> f64 {
+    // The figure is brought up to date when the thread is switched out.
+    std::thread::sleep(Duration::from_millis(1));
+    microseconds_of(Path::new("/proc/thread-self"))
+}
+
+/// The CPU time in µs that these processes use during `work`.
+pub fn cpu_during(processes: &[u32], work: impl FnOnce()) -> f64 {
+    let total = || processes.iter().copied().map(cpu).sum::<f64>();
+    let before = total();
+    work();
+    total() - before
+}
+
+/// Resident memory that is no file's, in kB.
+pub fn memory(process: u32) -> f64 {
+    let status = fs::read_to_string(format!("/proc/{process}/status")).unwrap();
+    let line = status.lines().find_map(|line| line.strip_prefix("RssAnon:")).unwrap();
+    line.trim_end_matches("kB").trim().parse::<f64>().unwrap() * 1.024
+}
+
+pub fn percentile(mut samples: Vec<f64>, percent: usize) -> f64 {
+    samples.sort_by(f64::total_cmp);
+    samples[samples.len() * percent / 100]
+}
+
+pub fn microseconds(work: impl FnOnce()) -> f64 {
+    let start = Instant::now();
+    work();
+    start.elapsed().as_secs_f64() * 1e6
+}
+
+/// Runs `step` at even gaps until it returns `false`.
+pub fn paced(gap: Duration, mut step: impl FnMut(u32) -> bool) {
+    let (start, mut count) = (Instant::now(), 0);
+    while step(count) {
+        count += 1;
+        std::thread::sleep((start + gap * count).saturating_duration_since(Instant::now()));
+    }
+}
+
+fn figure(value: f64, unit: &str) -> String {
+    format!("{value:.*} {unit}", if value < 10.0 { 2 } else { usize::from(value < 100.0) })
+}
+
+pub fn row(work: &str, ours: &str, beside: &str, ratio: &str, target: &str, reached: bool) {
+    let verdict = if target.is_empty() {
+        ""
+    } else if reached {
+        "reached"
+    } else {
+        "**missed**"
+    };
+    println!("| {work} | {ours} | {beside} | {ratio} | {target} | {verdict} |");
+}
+
+pub fn versus(work: &str, unit: &str, ours: f64, (peer, theirs): (&str, f64), at_most: f64) {
+    let (beside, ratio) = (format!("{}: {peer}", figure(theirs, unit)), ours / theirs);
+    row(
+        work,
+        &figure(ours, unit),
+        &beside,
+        &format!("{ratio:.2}×"),
+        &format!("≤ {at_most}×"),
+        ratio <= at_most,
+    );
+}
+
+pub fn alone(work: &str, unit: &str, ours: f64, at_most: Option<f64>) {
+    let target = at_most.map(|limit| format!("≤ {limit} {unit}")).unwrap_or_default();
+    row(work, &figure(ours, unit), "", "", &target, Some(ours) <= at_most);
+}

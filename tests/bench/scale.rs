@@ -1,0 +1,100 @@
+//! The same work at one size, and at ten times that.
+
+use std::time::Duration;
+
+use talkburst_system_tests::*;
+
+use crate::load::{Callees, USERS, connect, group, in_dialog, users};
+use crate::measure::{self, alone, cpu_during, versus};
+use crate::media::fan_out;
+
+/// Cost for each unit of work may differ by this much between the sizes, for noise and caches.
+const SLACK: f64 = 1.5;
+
+/// The µs for each member, to call a group, have all answer, and end it.
+fn group_call(size: usize) -> f64 {
+    let rest = format!("{}{}ends_with_initiator = true", users(size), group("g", "prearranged", 0..size));
+    let server = Server::start(&rest);
+    let (_callees, mut caller) =
+        (Callees::online(server.address("udp"), size), Raw::udp("127.0.0.1", server.address("udp")));
+    let rounds = 2000 / size;
+    let cost = cpu_during(&[server.process.id()], || {
+        for _ in 0..rounds {
+            let invite = caller.invite("u0", "sip:g@poc.example");
+            let answer = connect(&mut caller, &invite);
+            eventually("all to join", || {
+                std::thread::sleep(Duration::from_micros(400) * size as u32);
+                let people = server.get("sessions")[0]["participants"].clone();
+                (people.as_array()?.iter().filter(|one| one["joined"] == true).count() == size).then_some(())
+            });
+            assert_eq!(caller.ask(&in_dialog(&caller, "BYE", &answer)).status, 200);
+            std::thread::sleep(Duration::from_micros(200) * size as u32);
+        }
+    });
+    cost / (rounds * size) as f64
+}
+
+pub fn groups() {
+    versus(
+        "CPU per member to call a group of 500",
+        "µs",
+        group_call(500),
+        ("a group of 50", group_call(50)),
+        SLACK,
+    );
+    versus(
+        "CPU per packet sent in a group of 500",
+        "µs",
+        fan_out(499)[0],
+        ("a group of 50", fan_out(49)[0]),
+        SLACK,
+    );
+}
+
+/// With no console, whose record of recent messages has a fixed size that would count against small runs.
+fn quiet_server(rest: &str) -> Server {
+    let config = Server::config(rest).replace("admin.listen = \"127.0.0.1:0\"", "admin.listen = \"off\"");
+    Server::start_in(tempfile::tempdir().unwrap(), &config)
+}
+
+/// The kB for each leg, with its media ports. A relayed call has two legs.
+fn legs(count: usize) -> f64 {
+    let server = quiet_server(&format!("[media]\nports = [20000, 45000]\n{}", users(count / 2)));
+    let (callees, id) = (Callees::online(server.address("udp"), count / 2), server.process.id());
+    let (before, open_files) =
+        (measure::memory(id), || std::fs::read_dir(format!("/proc/{id}/fd")).unwrap().count());
+    let run = callees.call(1000, count / 2, count / 2000 + 2);
+    eventually("every leg", || (open_files() > 2 * count).then_some(()));
+    std::thread::sleep(Duration::from_millis(300));
+    let after = measure::memory(id);
+    run.succeeds();
+    (after - before) / count as f64
+}
+
+/// The kB for each user who is configured, registered and has published.
+fn registered(count: usize) -> f64 {
+    let (empty, mut server) = (measure::memory(quiet_server("").process.id()), quiet_server(&users(count)));
+    drop(Callees::online(server.address("udp"), count));
+    // Until their transactions have ended.
+    std::thread::sleep(Duration::from_secs(34));
+    assert!(server.process.is_running());
+    (measure::memory(server.process.id()) - empty) / count as f64
+}
+
+pub fn memory() {
+    // Each leg takes two sockets.
+let limits = std::fs::read_to_string("/proc/self/limits").unwrap();
+let files = limits.lines().find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().next()?.parse().ok());
+for count in [1000, 10_000.min(files.unwrap_or(usize::MAX) / 2 - 50)] {
+        alone(&format!("Memory per live leg, of {count}"), "kB", legs(count), Some(16.0));
+    }
+    std::thread::scope(|scope| {
+        for (count, run) in [10_000, 100_000].map(|count| (count, scope.spawn(move || registered(count)))) {
+            alone(&format!("Memory per registered user, of {count}"), "kB", run.join().unwrap(), Some(2.0));
+        }
+    });
+    let server = Server::start(&users(USERS));
+    std::thread::sleep(Duration::from_secs(2));
+    let idle = cpu_during(&[server.process.id()], || std::thread::sleep(Duration::from_secs(5)));
+    alone("CPU of an idle server", "% of a core", idle / 5e6 * 100.0, Some(0.1));
+}
