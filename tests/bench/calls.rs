@@ -6,8 +6,8 @@ use std::time::Duration;
 use talkburst_system_tests::*;
 
 use crate::kamailio::{Kamailio, Rtpengine};
-use crate::load::{Callees, USERS, users};
 use crate::measure::{alone, cpu, versus};
+use talkburst_system_tests::load::{Callees, USERS, users};
 
 const ROUNDS: usize = 2;
 const SECONDS: usize = 8;

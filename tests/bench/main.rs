@@ -3,7 +3,7 @@
 mod calls;
 mod decisions;
 mod kamailio;
-mod load;
+
 mod measure;
 mod media;
 mod overload;

@@ -14,8 +14,8 @@ use talkburst_sip::sdp::Sdp;
 use talkburst_system_tests::*;
 
 use crate::kamailio::Rtpengine;
-use crate::load::{connect, group, users};
 use crate::measure::*;
+use talkburst_system_tests::load::{connect, group, users};
 
 const PATIENT_FLOOR: &str = "[floor]\ntalk_seconds = 600\nend_of_media_seconds = 600\n";
 const PACKETS: u32 = 400;

@@ -8,8 +8,8 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use talkburst_system_tests::*;
 
-use crate::load::{Callees, USERS, connect, in_dialog, invitation, timed_call, users};
 use crate::measure::{paced, row};
+use talkburst_system_tests::load::{Callees, USERS, connect, in_dialog, invitation, timed_call, users};
 
 const SECONDS: usize = 10;
 /// The server runs for the first of these, and stands still for the second.

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use talkburst_system_tests::*;
 
-use crate::load::{Callees, USERS, connect, group, in_dialog, users};
 use crate::measure::{self, alone, cpu_during, versus};
 use crate::media::fan_out;
+use talkburst_system_tests::load::{Callees, USERS, connect, group, in_dialog, users};
 
 /// Cost for each unit of work may differ by this much between the sizes, for noise and caches.
 const SLACK: f64 = 1.5;
@@ -83,9 +83,11 @@ fn registered(count: usize) -> f64 {
 
 pub fn memory() {
     // Each leg takes two sockets.
-let limits = std::fs::read_to_string("/proc/self/limits").unwrap();
-let files = limits.lines().find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().next()?.parse().ok());
-for count in [1000, 10_000.min(files.unwrap_or(usize::MAX) / 2 - 50)] {
+    let limits = std::fs::read_to_string("/proc/self/limits").unwrap();
+    let files = limits
+        .lines()
+        .find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().next()?.parse().ok());
+    for count in [1000, 10_000.min(files.unwrap_or(usize::MAX) / 2 - 50)] {
         alone(&format!("Memory per live leg, of {count}"), "kB", legs(count), Some(16.0));
     }
     std::thread::scope(|scope| {

@@ -6,8 +6,8 @@ use std::time::Duration;
 use talkburst_policy::fixtures::{Fixture, MANUAL};
 use talkburst_system_tests::*;
 
-use crate::load::{Callees, USERS, invitation, timed_call, users};
 use crate::measure::*;
+use talkburst_system_tests::load::{Callees, USERS, invitation, timed_call, users};
 
 fn server_with_own_cache() -> Server {
     Server::start(&format!("[plugins]\ncache = \"cache\"\n{}", users(USERS)))

@@ -105,7 +105,7 @@ fn a_plugin_is_uploaded_shadowed_rolled_back_and_removed() {
     assert_eq!(server.metric("plugin_failures_total{plugin=\"p\""), 1.0);
     assert_eq!(server.api("POST", "plugins/p/rollback", "").0, 200);
     assert_eq!(next_answer_mode(&server), "Manual;Require");
-        server.install("p", &Fixture::answer_mode(MANUAL).running("nop").build());
+    server.install("p", &Fixture::answer_mode(MANUAL).running("nop").build());
     assert_eq!(server.api("DELETE", "plugins/p", "").0, 204);
     assert!(next_answer_mode(&server) == "Auto" && server.path("plugins/p.wasm.removed").exists());
 }

@@ -1,6 +1,7 @@
 //! The talkburst program on real sockets, with no other software.
 
 mod admin;
+mod any_store;
 mod calls;
 mod logins;
 mod program;

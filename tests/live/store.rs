@@ -5,40 +5,14 @@ use std::process::Command;
 
 use talkburst_system_tests::*;
 
-const AUTOMATIC: &str = "<am-settings><answer-mode>automatic</answer-mode></am-settings>";
-
-fn crash(mut server: Server) -> Server {
-    server.process.signal("KILL");
-    server.restart()
-}
+use crate::any_store::{AUTOMATIC, crash, survives_kill_9};
 
 #[test]
 fn registrations_settings_users_and_groups_survive_kill_9() {
-    let server = Server::start(CREW);
-    let user = r#"{"password": "hunter2", "accept_from": ["*"]}"#;
-    let group = r#"{"kind": "prearranged", "members": ["sip:ann@poc.example", "sip:eve@poc.example"]}"#;
-    assert_eq!(server.api("PUT", "users/sip:eve@poc.example", user).0, 200);
-    assert_eq!(server.api("PUT", "users/sip:gone@poc.example", user).0, 200);
-    assert_eq!(server.api("DELETE", "users/sip:gone@poc.example", "").0, 204);
-    assert_eq!(server.api("PUT", "groups/sip:new@poc.example", group).0, 200);
-    let mut eve = Raw::udp("127.0.0.1", server.address("udp"));
-    eve.online("eve", AUTOMATIC);
-    let same_port = format!("udp://{}", server.address("udp"));
-    let config = Server::config(CREW).replace("udp://127.0.0.1:0", &same_port);
-    fs::write(server.path("talkburst.toml"), config).unwrap();
-
-    let server = crash(server);
-    let mut ann = Raw::udp("127.0.0.1", server.address("udp"));
-    ann.send(&ann.invite("ann", "sip:new@poc.example").to_bytes());
-    assert!(eve.expect("INVITE").headers.is("Answer-Mode", "Auto"));
-    assert_eq!(server.api("GET", "users/sip:gone@poc.example", "").0, 404);
-
+    let server = survives_kill_9("");
     let files =
         ["talkburst.db", "talkburst.db-wal"].map(|name| fs::read(server.path(name)).unwrap_or_default());
     assert!(!String::from_utf8_lossy(&files.concat()).contains("hunter2"));
-    let mut server = server;
-    server.edit(|text| text.replace("[\"127.0.0.1\"]", "[]"));
-    server.client("eve", &["--password", "hunter2"]);
 }
 
 #[test]

@@ -1,10 +1,14 @@
 //! talkburst against software that we did not write. A peer that is missing fails its test.
 
+#[path = "../live/any_store.rs"]
+mod any_store;
 mod baresip;
 mod browser;
+mod cluster;
 mod dns;
 mod languages;
 mod openssl;
+mod redis;
 mod sipp;
 mod terminal;
 mod tshark;

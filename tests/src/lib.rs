@@ -1,6 +1,7 @@
 //! Runs talkburst and its peers as processes on loopback, and stops each when its handle is dropped.
 
 mod certificate;
+pub mod load;
 mod process;
 mod raw;
 mod server;
@@ -50,6 +51,12 @@ pub fn eventually<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
         assert!(Instant::now() < end, "waited in vain for {what}");
         std::thread::sleep(Duration::from_millis(10));
     }
+}
+
+/// Whether some process has bound this IPv4 address.
+pub fn is_bound(address: std::net::SocketAddrV4, tcp: bool) -> bool {
+    let entry = format!(" {:08X}:{:04X} 00000000:0000", u32::from_ne_bytes(address.ip().octets()), address.port());
+    std::fs::read_to_string(if tcp { "/proc/net/tcp" } else { "/proc/net/udp" }).unwrap().contains(&entry)
 }
 
 /// A port for a peer that cannot pick its own. It is below the ephemeral range, with the next nine unused.

@@ -63,8 +63,14 @@ impl Server {
     pub fn start_by(mut program: std::process::Command, dir: TempDir, config: &str) -> Self {
         fs::create_dir_all(dir.path().join("plugins")).unwrap();
         fs::write(dir.path().join("talkburst.toml"), config).unwrap();
-        let mut process =
-            Process::start(program.arg("serve").arg("--config").arg(dir.path().join("talkburst.toml")));
+        Self::running(
+            Process::start(program.arg("serve").arg("--config").arg(dir.path().join("talkburst.toml"))),
+            dir,
+        )
+    }
+
+    /// Waits until a server that has been started is ready.
+    pub fn running(mut process: Process, dir: TempDir) -> Self {
         let listeners = process
             .prints("talkburst ready")
             .split(' ')

@@ -1,13 +1,14 @@
 use std::fs;
-use std::net::SocketAddr;
+use std::net::{Ipv4Addr, SocketAddr};
 use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::{Process, eventually, free_port, repository};
+use crate::{Process, eventually, free_port, is_bound, repository};
 
 /// A SIPp at one address, which runs the scenarios in tests/sipp one after another.
 pub struct Sipp {
+    pub host: Ipv4Addr,
     pub port: u16,
     pub server: SocketAddr,
     pub tcp: bool,
@@ -16,7 +17,12 @@ pub struct Sipp {
 
 impl Sipp {
     pub fn new(server: SocketAddr, tcp: bool) -> Self {
-        Self { port: free_port(), server, tcp, dir: tempfile::tempdir().unwrap() }
+        Self { host: Ipv4Addr::LOCALHOST, port: free_port(), server, tcp, dir: tempfile::tempdir().unwrap() }
+    }
+
+    /// At another loopback address.
+    pub fn at(self, host: Ipv4Addr) -> Self {
+        Self { host, ..self }
     }
 
     /// The port on the floor line of its SDP. SIPp does not bind it.
@@ -32,18 +38,8 @@ impl Sipp {
             .arg(self.server.to_string())
             .arg("-sf")
             .arg(repository().join(format!("tests/sipp/{scenario}.xml")));
-        command.args([
-            "-i",
-            "127.0.0.1",
-            "-mi",
-            "127.0.0.1",
-            "-ci",
-            "127.0.0.1",
-            "-bind_local",
-            "-nostdin",
-            "-s",
-            user,
-        ]);
+        let host = self.host.to_string();
+        command.args(["-i", &host, "-mi", &host, "-ci", &host, "-bind_local", "-nostdin", "-s", user]);
         command.args(["-t", if self.tcp { "t1" } else { "u1" }, "-trace_err", "-error_file", "errors"]);
         for (flag, port) in [("-p", self.port), ("-mp", self.port + 2), ("-cp", self.port + 9)] {
             command.args([flag, &port.to_string()]);
@@ -65,13 +61,8 @@ impl Sipp {
 
     pub fn launch(&self, command: &mut Command) -> Process {
         let mut process = Process::start(command);
-        let (table, bound) = (
-            if self.tcp { "/proc/net/tcp" } else { "/proc/net/udp" },
-            format!(" 0100007F:{:04X} 00000000:0000", self.port),
-        );
-        eventually("SIPp to listen", || {
-            (!process.is_running() || fs::read_to_string(table).unwrap().contains(&bound)).then_some(())
-        });
+let address = std::net::SocketAddrV4::new(self.host, self.port);
+eventually("SIPp to listen", || (!process.is_running() || is_bound(address, self.tcp)).then_some(()));
         process
     }
 

@@ -48,6 +48,8 @@ pub struct Config {
     pub digest_algorithms: Vec<Algorithm>,
     /// Registrations and settings are answered only once `Core::saved` has been called.
     pub persistent: bool,
+    /// Other nodes serve the domain too, so a group's session may be at one of them.
+    pub clustered: bool,
     /// Warning texts by language, then by number. `{}` stands for the detail.
     pub warnings: BTreeMap<String, BTreeMap<u16, String>>,
     /// URL prefixes of the content servers that an invitation may refer to.
@@ -78,6 +80,7 @@ impl Config {
             requests_per_source: 1000,
             digest_algorithms: vec![Algorithm::Md5, Algorithm::Sha256],
             persistent: false,
+            clustered: false,
             warnings: BTreeMap::new(),
             content_origins: Vec::new(),
         }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use talkburst_sip::RequestId;
 
-use crate::{Address, Presence, SessionId, SessionKind};
+use crate::{Address, Parked, SessionId, SessionKind, Stored};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -64,5 +64,11 @@ pub enum Output {
     /// Send HEAD to this URL, follow no redirect, and report with `Core::probed`.
     Probe(ProbeId, String),
     /// Store this user's state, and report with `Core::saved`, in order.
-    Save(Ticket, Address, Presence),
+    Save(Ticket, Address, Stored),
+    /// Find the node that hosts this group, or with `may_host` become it, and report with `Core::located`.
+    Locate {
+        parked: Parked,
+        group: Address,
+        may_host: bool,
+    },
 }

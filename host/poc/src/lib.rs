@@ -38,8 +38,8 @@ pub use decider::call_family;
 pub use directory::{Allowed, Directory, Group, GroupKind, Secret, Source, User};
 pub use event::{Event, Output, ProbeId, Ticket};
 pub use node::Now;
-pub use presence::{Binding, Presence, Publication, Settings};
+pub use presence::{Binding, Presence, Publication, Settings, Stored};
 pub use talkburst_policy::wit::box_routing::BoxRule;
 pub use talkburst_policy::wit::types::QoeProfile;
 
-pub use crate::core::Core;
+pub use crate::core::{Core, Host, Parked};

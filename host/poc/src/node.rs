@@ -109,6 +109,8 @@ pub(crate) struct Node {
 
     pub outputs: VecDeque<Output>,
     pub rooms_opened: u64,
+    /// While a request for such a group is being served: the node that has its session.
+    pub hosted_elsewhere: Option<(Address, Listener)>,
     /// Signs the URIs that stand for a remote focus.
     pub secret: String,
 }

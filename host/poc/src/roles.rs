@@ -73,6 +73,10 @@ pub(crate) fn determine(node: &Node, invite: &Invite, originating: bool) -> Resu
     }
     if let Some(group) = node.directory.group(target) {
         check_session_type(uri, &group)?;
+        if let Some((_, host)) = node.hosted_elsewhere.as_ref().filter(|(hosted, _)| hosted == target) {
+            let flow = Flow::to(host.address, host.transport, node.sip.listeners());
+            return flow.map(|flow| Role::Originating(uri.clone(), flow)).ok_or(Refusal::Unavailable(None));
+        }
         return Ok(Role::Group(group));
     }
     if let Some(user) = node.directory.user(target) {

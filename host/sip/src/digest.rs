@@ -92,7 +92,7 @@ impl<'a> Fields<'a> {
 }
 
 /// A client's password, and the last challenge that it was given.
-pub(crate) struct Login {
+pub struct Login {
     username: String,
     password: String,
     /// The header to answer in, the challenge, and how often its nonce has been used.

@@ -21,7 +21,8 @@
 //! |---|---|
 //! | `cli` | the `talkburst` program |
 //! | `console` | the admin API, the metrics and the web console |
-//! | `sqlite` | the store |
+//! | `redis` | the store of a cluster |
+//! | `sqlite` | the store of one node |
 #![warn(missing_docs)]
 
 #[cfg(feature = "console")]
@@ -31,6 +32,8 @@ mod admin;
 pub mod cli;
 #[cfg(feature = "cli")]
 mod client;
+#[cfg(feature = "redis")]
+mod cluster;
 pub mod config;
 mod error;
 mod event;

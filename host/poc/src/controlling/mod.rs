@@ -50,6 +50,14 @@ impl Controlling {
         self.sessions.len() + self.by_group.len() + self.by_room.len()
     }
 
+    pub fn groups(&self) -> impl Iterator<Item = Address> {
+        self.by_group.keys().cloned()
+    }
+
+    pub fn has_session_of(&self, group: &Address) -> bool {
+        self.by_group.contains_key(group)
+    }
+
     pub fn views(&self) -> Vec<SessionView> {
         let mut views: Vec<_> = self.sessions.values().map(Session::view).collect();
         views.sort_by_key(|view| (view.started, view.id));

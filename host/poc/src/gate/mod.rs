@@ -58,10 +58,17 @@ impl Gate {
     ) -> Result<(), Response> {
         let Some(source) = request.source.map(|source| source.remote.ip()) else { return Ok(()) };
         let refuse = |refusal: Refusal, request: &Request| refusal.response(around.config, &request.headers);
+        // No other node can take a call to a group whose session is here.
+        let may_be_hosted_here = || {
+            let target = address_of(&request.uri, around.config, around.directory, around.listeners);
+            around.config.clustered && target.is_some_and(|target| around.directory.has_group(&target))
+        };
         let unavailable = match request.method {
             _ if overloaded => Some("The server is overloaded"),
             // A proxy that probes with OPTIONS then turns to another node.
-            Method::Invite | Method::Options if self.draining => Some("The server is stopping"),
+            Method::Invite | Method::Options if self.draining && !may_be_hosted_here() => {
+                Some("The server is stopping")
+            }
             _ if around.config.trusts(source) => return Ok(()),
             _ if !self.rates.allow(source, around.config.requests_per_source, around.now.instant) => {
                 Some("Too many requests from this address")

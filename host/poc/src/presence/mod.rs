@@ -52,6 +52,13 @@ pub struct Presence {
     pub publications: Vec<Publication>,
 }
 
+/// The half of a user's state that one request changes. Two nodes may each change one at the same time.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Stored {
+    Contacts(Vec<Binding>),
+    Settings(Vec<Publication>),
+}
+
 impl Presence {
     pub fn forget_expired(&mut self, now: Duration) {
         self.bindings.retain(|binding| binding.expires > now);
@@ -109,13 +116,19 @@ impl Presences {
         presence
     }
 
-    pub fn put(&mut self, user: Address, mut presence: Presence) {
-        if presence.is_empty() {
-            self.0.remove(&user);
-        } else {
+    /// Returns what it has replaced.
+    pub fn replace(&mut self, user: Address, part: Stored, now: Duration) -> Stored {
+        let mut presence = self.0.remove(&user).unwrap_or_default();
+        let old = match part {
+            Stored::Contacts(new) => Stored::Contacts(std::mem::replace(&mut presence.bindings, new)),
+            Stored::Settings(new) => Stored::Settings(std::mem::replace(&mut presence.publications, new)),
+        };
+        presence.forget_expired(now);
+        if !presence.is_empty() {
             presence.bindings.shrink_to_fit();
             presence.publications.shrink_to_fit();
             self.0.insert(user, presence);
         }
+        old
     }
 }

@@ -43,5 +43,12 @@ pub(crate) fn publish(node: &mut Node, request: &Request) -> Result<(Response, O
         presence.publications.insert(place, Publication { entity_tag, settings, expires });
     }
     presence.publications.drain(..presence.publications.len().saturating_sub(MAX_PUBLICATIONS));
-    Ok((response, Some(Change { event: Event::Published { user: user.clone() }, user, presence })))
+    Ok((
+        response,
+        Some(Change {
+            event: Event::Published { user: user.clone() },
+            user,
+            part: super::Stored::Settings(presence.publications),
+        }),
+    ))
 }

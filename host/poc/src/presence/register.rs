@@ -36,7 +36,14 @@ pub(crate) fn register(node: &Node, request: &Arc<Request>) -> Result<(Response,
         response.headers.copy(&request.headers, &["Resource-Priority"]);
     }
     let event = Event::Registered { user: user.clone(), contacts: presence.bindings.len() };
-    Ok((response, (!contacts.is_empty()).then_some(Change { user, presence, event })))
+    Ok((
+        response,
+        (!contacts.is_empty()).then_some(Change {
+            user,
+            part: super::Stored::Contacts(presence.bindings),
+            event,
+        }),
+    ))
 }
 
 fn bind(node: &Node, presence: &mut Presence, request: &Request, written: &str) -> Result<(), Refusal> {

@@ -4,21 +4,21 @@ use std::collections::HashMap;
 
 use talkburst_sip::{Headers, RequestId, Response};
 
-use super::Presence;
+use super::Stored;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::{Address, Event, Output, Ticket};
 
 pub(crate) struct Change {
     pub user: Address,
-    pub presence: Presence,
+    pub part: Stored,
     pub event: Event,
 }
 
 struct Waiting {
     response: Response,
     change: Change,
-    before: Presence,
+    before: Stored,
 }
 
 #[derive(Default)]
@@ -27,10 +27,9 @@ pub(crate) struct Unsaved(HashMap<RequestId, Waiting>);
 impl Unsaved {
     pub fn begin(&mut self, node: &mut Node, id: RequestId, response: Response, change: Option<Change>) {
         let Some(change) = change else { return node.sip.respond(id, response) };
-        let before = node.presences.0.remove(&change.user).unwrap_or_default();
-        node.presences.put(change.user.clone(), change.presence.clone());
+        let before = node.presences.replace(change.user.clone(), change.part.clone(), node.now.unix);
         if node.config.persistent {
-            node.outputs.push_back(Output::Save(Ticket(id), change.user.clone(), change.presence.clone()));
+            node.outputs.push_back(Output::Save(Ticket(id), change.user.clone(), change.part.clone()));
             self.0.insert(id, Waiting { response, change, before });
         } else {
             node.tell(change.event);
@@ -45,13 +44,9 @@ impl Unsaved {
             return node.sip.respond(id, response);
         }
         // A later change that builds on this one may yet be stored.
-        if node
-            .presences
-            .0
-            .get(&change.user)
-            .map_or(change.presence.is_empty(), |current| *current == change.presence)
-        {
-            node.presences.put(change.user, before);
+        let current = node.presences.replace(change.user.clone(), before, node.now.unix);
+        if current != change.part {
+            node.presences.replace(change.user, current, node.now.unix);
         }
         node.sip.respond(
             id,

@@ -26,6 +26,7 @@ mod participating {
     mod sdp;
 }
 mod bad_requests;
+mod cluster;
 mod devices;
 mod phones;
 mod presence;

@@ -168,10 +168,11 @@ impl Plugins {
         self.0.offer(name, Ok(wasm), false).map_err(|cause| PolicyError::Load(name.to_owned(), cause))
     }
 
-        /// Lets the folder govern a plugin that [`Plugins::load`] loaded, now that the folder has its file.
+    /// Lets the folder govern a plugin that [`Plugins::load`] loaded, now that the folder has its file.
     pub fn leave_to_folder(&self, name: &str) {
         // A scan that is under way may not have seen the file.
-        let _no_scan = self.0.folder.lock();
+        let mut folder = self.0.folder.lock();
+        folder.forget();
         self.0.registry.lock().get(name).into_iter().for_each(|slot| slot.from_folder = true);
     }
 

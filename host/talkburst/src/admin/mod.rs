@@ -151,6 +151,8 @@ fn trouble(server: &Shared) -> Option<String> {
         .as_ref()
         .and_then(Store::trouble)
         .map(|cause| format!("the store cannot be written: {cause}"));
+    #[cfg(feature = "redis")]
+    let store = server.cluster.as_ref().and_then(|cluster| cluster.view.lock().trouble.clone()).or(store);
     server.draining.load(Relaxed).then(|| "the server is draining".into()).or(store)
 }
 
@@ -184,6 +186,10 @@ async fn counts(server: &Shared) -> Answer<Counts> {
 async fn status(State(server): Server) -> Answer {
     let (Counts { users, groups, registered, sessions }, trouble) =
         (counts(&server).await?, trouble(&server));
+    #[cfg(feature = "redis")]
+    let nodes = server.cluster.as_ref().map(|cluster| cluster.view.lock().nodes.clone()).unwrap_or_default();
+    #[cfg(not(feature = "redis"))]
+    let nodes = Vec::<Value>::new();
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "domain": server.started_with.domain,
@@ -196,5 +202,6 @@ async fn status(State(server): Server) -> Answer {
         "registered": registered,
         "sessions": sessions,
         "plugins": plugins::views(&server),
+        "nodes": nodes,
     })))
 }

@@ -67,8 +67,20 @@ fn write_whole(path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
     Ok(draft.persist(path).map(drop)?)
 }
 
+/// In a cluster, makes the change there and returns from the function around it.
+macro_rules! in_a_cluster {
+    ($server:ident, $method:ident($($argument:expr),*), $answer:expr) => {
+        #[cfg(feature = "redis")]
+        if let Some(cluster) = &$server.cluster {
+            cluster.plugins.$method($($argument),*)?;
+            return $answer;
+        }
+    };
+}
+
 pub(super) async fn upload(State(server): Server, Path(name): Path<String>, wasm: Bytes) -> Answer {
     blocking(move || {
+        in_a_cluster!(server, upload(&name, &wasm), one(&server, &name));
         server.plugins.load(&name, &wasm)?;
         if let Some(path) = file_of(&server, &name) {
             write_whole(&path, &wasm).map_err(|error| {
@@ -76,7 +88,7 @@ pub(super) async fn upload(State(server): Server, Path(name): Path<String>, wasm
                     format!("{name} is loaded, but only until a restart: {}", Error::File(path, error));
                 Problem(StatusCode::INSUFFICIENT_STORAGE, cause)
             })?;
- server.plugins.leave_to_folder(&name);
+            server.plugins.leave_to_folder(&name);
         }
         one(&server, &name)
     })
@@ -84,14 +96,17 @@ pub(super) async fn upload(State(server): Server, Path(name): Path<String>, wasm
 }
 
 pub(super) async fn remove(State(server): Server, Path(name): Path<String>) -> Answer<StatusCode> {
-    server.plugins.remove(&name)?;
-    // Renamed, since this may be the only copy.
-    let set_aside = |path: PathBuf| match std::fs::rename(&path, path.with_extension("wasm.removed")) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(Error::File(path, error)),
-        _ => Ok(()),
-    };
-    blocking(move || file_of(&server, &name).map(set_aside).transpose()).await??;
-    Ok(StatusCode::NO_CONTENT)
+    blocking(move || {
+        in_a_cluster!(server, remove(&name), Ok(StatusCode::NO_CONTENT));
+        server.plugins.remove(&name)?;
+        // Renamed, since this may be the only copy.
+        if let Some(path) = file_of(&server, &name).filter(|path| path.exists()) {
+            std::fs::rename(&path, path.with_extension("wasm.removed"))
+                .map_err(|error| Error::File(path, error))?;
+        }
+        Ok(StatusCode::NO_CONTENT)
+    })
+    .await?
 }
 
 pub(super) async fn set_mode(State(server): Server, Path(name): Path<String>, body: Bytes) -> Answer {
@@ -102,11 +117,20 @@ pub(super) async fn set_mode(State(server): Server, Path(name): Path<String>, bo
         percent: Option<u8>,
     }
     let Wanted { mode, percent } = parse(&body)?;
-    server.plugins.set_mode(&name, mode.with(percent).map_err(Problem::bad)?)?;
-    one(&server, &name)
+    let resolved = mode.with(percent).map_err(Problem::bad)?;
+    blocking(move || {
+        in_a_cluster!(server, set_mode(&name, mode, percent), one(&server, &name));
+        server.plugins.set_mode(&name, resolved)?;
+        one(&server, &name)
+    })
+    .await?
 }
 
 pub(super) async fn roll_back(State(server): Server, Path(name): Path<String>) -> Answer {
-    server.plugins.roll_back(&name)?;
-    one(&server, &name)
+    blocking(move || {
+        in_a_cluster!(server, roll_back(&name), one(&server, &name));
+        server.plugins.roll_back(&name)?;
+        one(&server, &name)
+    })
+    .await?
 }

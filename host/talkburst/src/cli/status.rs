@@ -66,6 +66,17 @@ fn print(status: &Value) {
     say!("users      {}, of whom {} are registered", field("users"), field("registered"));
     say!("groups     {}", field("groups"));
     say!("sessions   {}", field("sessions"));
+    for node in list("nodes") {
+        let plugins = node["plugins"].as_object().into_iter().flatten();
+        let versions: Vec<_> =
+            plugins.map(|(name, sha256)| format!("{} {:.12}", name.escape_debug(), plain(sha256))).collect();
+        say!(
+            "node       {}: {} sessions; {}",
+            plain(&node["node"]),
+            plain(&node["sessions"]),
+            versions.join(", ")
+        );
+    }
     for plugin in list("plugins") {
         let [name, state, mode, sha256, decisions, failures] =
             ["name", "state", "mode", "sha256", "decisions", "failures"].map(|name| plain(&plugin[name]));

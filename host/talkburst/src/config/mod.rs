@@ -39,7 +39,8 @@ pub struct Config {
     /// The SIP domain. The conference factory is `sip:conference@<domain>`.
     #[serde(deserialize_with = "check::domain")]
     pub domain: String,
-    /// The SQLite file for registrations, settings, and users and groups added while running; or `memory`.
+    /// The SQLite file for registrations, settings, and users and groups added while running; or `memory`;
+    /// or a `redis://` or `rediss://` URL, which makes this a node of a cluster.
     /// In a file, the default is that file's name with `.db`.
     #[serde(default)]
     pub store: Option<String>,
@@ -120,6 +121,12 @@ impl Config {
 
     pub(crate) fn store_location(&self) -> Option<&str> {
         self.store.as_deref().filter(|store| !store.eq_ignore_ascii_case("memory"))
+    }
+
+    pub(crate) fn is_clustered(&self) -> bool {
+        self.store
+            .as_ref()
+            .is_some_and(|store| store.starts_with("redis://") || store.starts_with("rediss://"))
     }
 
     #[cfg(feature = "cli")]

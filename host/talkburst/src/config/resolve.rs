@@ -82,9 +82,9 @@ impl Config {
             "needs certificate and key under [tls]",
         )?;
         require(
-            self.store_location().is_none_or(|store| !store.contains("://")),
+            self.store_location().is_none_or(|store| !store.contains("://") || self.is_clustered()),
             "store",
-            "must be the path of an SQLite file, or \"memory\"",
+            "must be the path of an SQLite file, a redis:// or rediss:// URL, or \"memory\"",
         )?;
         self.admin.address()?;
         let mut directory = self.directory(&core)?;
@@ -195,6 +195,7 @@ impl Config {
                 .collect::<Result<_, _>>()
                 .map_err(ConfigError::new)?,
             persistent: self.store_location().is_some(),
+            clustered: self.is_clustered(),
             warnings: self
                 .warnings
                 .iter()

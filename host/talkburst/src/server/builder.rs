@@ -3,21 +3,23 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use talkburst_poc::{Address, Core, Presence};
+use talkburst_poc::Core;
 use talkburst_policy::log::{DecisionLog, LogOptions};
 use talkburst_policy::{Plugins, Policy, PolicyError};
 use tokio::sync::{Mutex, broadcast, mpsc};
 use tokio::task::JoinSet;
 
-use super::people::{Added, Directory, Entry, Outside};
+use super::people::{Added, Change, Directory, Outside};
 use super::signalling::{Remote, Signalling, now};
 use super::{Server, Shared, blocking};
 use crate::media::Plane;
 use crate::media::recordings::Recordings;
-use crate::store::{self, Row, Store, Table};
+use crate::store::{Store, shown};
 use crate::transport::{ConnectionLimits, Transports};
 use crate::watch::Watch;
 use crate::{Config, Error, Event};
+#[cfg(feature = "redis")]
+use crate::{cluster::Cluster, store::redis::Redis};
 
 type AddPolicy = Box<dyn FnOnce(&Plugins) -> Result<(), PolicyError> + Send>;
 
@@ -56,21 +58,59 @@ impl Builder {
         let admin_socket = config.admin.bind().await?;
 
         let (policy, files) = (resolved.policy, config.clone());
-        let (stored, plugins, decision_log, recordings) = blocking(move || -> Result<_, Error> {
-            let stored = files.store_location().map(open_store).transpose()?;
+        #[cfg(feature = "redis")]
+        let node = transports.listeners()[0].to_string();
+        let Opened {
+            store,
+            changes,
+            plugins,
+            decision_log,
+            recordings,
+            #[cfg(feature = "redis")]
+            cluster,
+        } = blocking(move || -> Result<_, Error> {
+            let location = files.store_location();
+            let (store, rows) = location.map(|location| Store::open(location, &files)).transpose()?.unzip();
+            let (rows, unusable) =
+                (rows.unwrap_or_default(), |cause| Error::Store(shown(location.unwrap_or_default()), cause));
+            let changes = rows
+                .iter()
+                .filter_map(|row| Change::of(row).transpose())
+                .collect::<Result<_, _>>()
+                .map_err(unusable)?;
             let plugins = Plugins::start(policy)?;
             policies.into_iter().try_for_each(|add| add(&plugins))?;
             let open = |log: LogOptions| {
                 DecisionLog::open(log.clone(), &plugins).map_err(|error| Error::File(log.path, error))
             };
-            let decision_log = files.decision_log.resolve().map(open).transpose()?;
-            let recordings = Recordings::start(files.network_box.dir, files.network_box.max_bytes)?;
-            Ok((stored, plugins, decision_log, Arc::new(recordings)))
+            Ok(Opened {
+                #[cfg(feature = "redis")]
+                cluster: match location.filter(|_| files.is_clustered()) {
+                    Some(url) => {
+                        let redis = Redis::new(url, &files.domain, files.tls.authorities.as_deref())
+                            .map_err(unusable)?;
+                        Some(Arc::new(Cluster::join(&redis, node, &plugins, &rows)))
+                    }
+                    None => None,
+                },
+                decision_log: files.decision_log.resolve().map(open).transpose()?,
+                recordings: Arc::new(Recordings::start(
+                    files.network_box.dir.clone(),
+                    files.network_box.max_bytes,
+                )?),
+                store,
+                changes,
+                plugins,
+            })
         })
         .await??;
-        let (store, Contents { entries, presences }) =
-            stored.map_or_else(Default::default, |(store, contents)| (Some(store), contents));
-        added.entries.extend(entries);
+        let mut presences = Vec::new();
+        for change in changes {
+            match change {
+                Change::Presence(user, part) => presences.push((user, part)),
+                Change::Entry(address, entry) => added.entries.extend(entry.map(|entry| (address, entry))),
+            }
+        }
         added.complete(&mut resolved.directory);
 
         let (events, watch) = (broadcast::Sender::new(4096), Watch::new(admin_socket.is_some()));
@@ -93,6 +133,8 @@ impl Builder {
             watch,
             recordings,
             decision_log,
+            #[cfg(feature = "redis")]
+            cluster,
         });
         let (next_hop, listeners) = (resolved.core.next_hop.clone(), shared.listeners.clone());
         let mut core = Core::new(
@@ -116,32 +158,22 @@ impl Builder {
             .into_iter()
             .for_each(|socket| drop(admin.spawn(crate::admin::serve(socket, shared.clone()))));
         let server = Server { shared, signalling, admin, admin_address };
+        #[cfg(feature = "redis")]
+        server.shared.cluster.iter().try_for_each(|cluster| cluster.start(&server.shared))?;
         server.shared.follow_next_hop(next_hop, &server.shared.started_with.sip.dns_servers).await;
         Ok(server)
     }
 }
 
-#[derive(Default)]
-struct Contents {
-    entries: Vec<(Address, Entry)>,
-    presences: Vec<(Address, Presence)>,
-}
-
-fn open_store(location: &str) -> Result<(Store, Contents), Error> {
-    let ((store, rows), mut contents) = (Store::open(location)?, Contents::default());
-    for Row { table, address, json } in rows {
-        let json = json.unwrap_or_default();
-        let taken = address.parse().and_then(|address| match table {
-            Table::Presence => {
-                store::presence::parse(&json).map(|found| contents.presences.push((address, found)))
-            }
-            _ => Entry::parse(table, &json).map(|found| contents.entries.push((address, found))),
-        });
-        taken.map_err(|cause| {
-            Error::Store(location.into(), format!("its entry for {address} is damaged: {cause}"))
-        })?;
-    }
-    Ok((store, contents))
+/// What takes the disk, the network or a compiler to get ready.
+struct Opened {
+    store: Option<Store>,
+    changes: Vec<Change>,
+    plugins: Plugins,
+    decision_log: Option<DecisionLog>,
+    recordings: Arc<Recordings>,
+    #[cfg(feature = "redis")]
+    cluster: Option<Arc<Cluster>>,
 }
 
 fn forward_policy_events(plugins: &Plugins, events: &broadcast::Sender<Event>, watch: &Arc<Watch>) {

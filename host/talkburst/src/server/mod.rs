@@ -56,6 +56,8 @@ pub(crate) struct Shared {
     pub watch: Arc<Watch>,
     pub draining: AtomicBool,
     pub decision_log: Option<DecisionLog>,
+    #[cfg(feature = "redis")]
+    pub cluster: Option<Arc<crate::cluster::Cluster>>,
     factory: Address,
     media_address: IpAddr,
     next_hop: Mutex<JoinSet<()>>,
@@ -163,6 +165,7 @@ impl Server {
             tracing::warn!("{key} has changed, which takes a restart");
         }
         (core.media_address, core.persistent) = (shared.media_address, shared.store.is_some());
+        core.clustered = shared.started_with.is_clustered();
         core.domain = shared.factory.domain().to_owned();
         let (next_hop, plugins, mut added) =
             (core.next_hop.clone(), shared.plugins.clone(), shared.added.lock().await);
@@ -198,6 +201,10 @@ impl Server {
     /// Hangs up every call, closes the sockets, and finishes the files that are being written.
     pub async fn shutdown(mut self) {
         let _ = self.shared.signalling.with(Signalling::stop).await;
+        #[cfg(feature = "redis")]
+        if let Some(cluster) = &self.shared.cluster {
+            let _ = timeout(FLUSH_TIME, cluster.leave()).await;
+        }
         let _ = (&mut self.signalling).await;
         self.admin.shutdown().await;
         let shared = self.shared.clone();

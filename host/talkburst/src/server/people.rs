@@ -8,7 +8,7 @@ use talkburst_poc::{self as poc, Address};
 use super::Shared;
 use crate::Error;
 use crate::config::{ConfigError, Group, User};
-use crate::store::{Row, Table};
+use crate::store::{Row, Table, presence};
 
 /// Users and groups that your program keeps. It is asked for any address that the server does not know itself.
 ///
@@ -51,7 +51,7 @@ pub(crate) enum Entry {
 }
 
 impl Entry {
-    pub(super) fn parse(table: Table, json: &str) -> Result<Self, String> {
+    fn parse(table: Table, json: &str) -> Result<Self, String> {
         let unreadable = |error: serde_json::Error| error.to_string();
         Ok(match table {
             Table::Groups => {
@@ -97,7 +97,70 @@ impl Added {
     }
 }
 
+/// A row of the store, read.
+pub(super) enum Change {
+    Presence(Address, poc::Stored),
+    Entry(Address, Option<Entry>),
+}
+
+impl Change {
+    /// `None` for a row that is not about people.
+    pub(super) fn of(Row { table, address, json }: &Row) -> Result<Option<Self>, String> {
+        let read = || {
+            Ok(Some(match table {
+                Table::Plugins => return Ok(None),
+                Table::Contacts | Table::Settings => {
+                    Self::Presence(address.parse()?, presence::parse(*table, json.as_deref())?)
+                }
+                _ => Self::Entry(
+                    address.parse()?,
+                    json.as_ref().map(|json| Entry::parse(*table, json)).transpose()?,
+                ),
+            }))
+        };
+        read().map_err(|cause: String| format!("its entry for {address} is damaged: {cause}"))
+    }
+}
+
+fn set_entry(core: &mut poc::Core, address: &Address, entry: Option<Entry>) {
+    core.edit_directory(address, |directory| {
+        directory.users.remove(address);
+        directory.groups.remove(address);
+        entry.into_iter().for_each(|entry| entry.add_to(directory));
+    });
+}
+
 impl Shared {
+    /// Applies changes that some node has stored.
+    #[cfg(feature = "redis")]
+    pub async fn take_in(&self, rows: &[Row]) {
+        let read = |row| {
+            Change::of(row).inspect_err(|cause| tracing::error!("the cluster's store: {cause}")).ok()?
+        };
+        let (mut changes, mut added): (Vec<_>, _) = (rows.iter().filter_map(read).collect(), None);
+        if changes.iter().any(|change| matches!(change, Change::Entry(..))) {
+            let added = added.insert(self.added.lock().await);
+            let Ok(directory) = self.directory().await else { return };
+            changes.retain(|change| {
+                let Change::Entry(address, entry) = change else { return true };
+                let is_configured =
+                    added.entries.remove(address).is_none() && table_of(&directory, address).is_some();
+                added
+                    .entries
+                    .extend(entry.clone().filter(|_| !is_configured).map(|entry| (address.clone(), entry)));
+                !is_configured
+            });
+        }
+        let apply = |core: &mut poc::Core, change| match change {
+            Change::Presence(user, part) => core.restore(user, part),
+            Change::Entry(address, entry) => set_entry(core, &address, entry),
+        };
+        let _ = self
+            .signalling
+            .with(move |signalling| changes.into_iter().for_each(|one| apply(&mut signalling.core, one)))
+            .await;
+    }
+
     pub async fn put_user(&self, user: User) -> Result<(), Error> {
         let entry = Entry::User(user.resolve().map_err(ConfigError::new)?.into());
         let stored = user.with_password_hashed(self.factory.domain()).map_err(ConfigError::new)?;
@@ -122,8 +185,7 @@ impl Shared {
             self.save(Row { table, address: address.to_string(), json: Some(json) }).await?;
             added.entries.insert(address.clone(), entry.clone());
         }
-        let edit = |directory: &mut poc::Directory| entry.add_to(directory);
-        self.signalling.with(move |signalling| signalling.core.edit_directory(&address, edit)).await
+        self.signalling.with(move |signalling| set_entry(&mut signalling.core, &address, Some(entry))).await
     }
 
     /// Returns whether `table` had the address.
@@ -133,19 +195,14 @@ impl Shared {
         if table_of(&*self.directory().await?, &address) != Some(table) {
             return Ok(false);
         }
-        for table in [Table::Presence, table] {
+        for table in [Table::Contacts, Table::Settings, table] {
             self.save(Row { table, address: address.to_string(), json: None }).await?;
         }
         added.entries.remove(&address);
         self.signalling
-            .with(move |signalling| {
-                signalling.core.edit_directory(&address, |directory| {
-                    directory.users.remove(&address);
-                    directory.groups.remove(&address);
-                });
-                true
-            })
+            .with(move |signalling| set_entry(&mut signalling.core, &address, None))
             .await
+            .map(|()| true)
     }
 
     pub async fn directory(&self) -> Result<Arc<poc::Directory>, Error> {

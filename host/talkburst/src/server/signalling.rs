@@ -7,7 +7,7 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant, SystemTime};
 
 use talkburst_poc::media::{Notice, RoomId};
-use talkburst_poc::{Address, Backlog, Core, Now, Output, Presence, Ticket};
+use talkburst_poc::{Address, Backlog, Core, Now, Output, Stored, Ticket};
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
 use super::{Shared, probe};
@@ -56,6 +56,8 @@ pub(crate) struct Signalling {
     events: broadcast::Sender<Event>,
     tasks: mpsc::WeakSender<Task>,
     store: Option<Store>,
+    #[cfg(feature = "redis")]
+    cluster: Option<Arc<crate::cluster::Cluster>>,
     watch: Arc<Watch>,
     probes: Arc<Semaphore>,
     stops_at: Option<Instant>,
@@ -71,6 +73,8 @@ impl Signalling {
             events: shared.events.clone(),
             tasks: shared.signalling.0.downgrade(),
             store: shared.store.clone(),
+            #[cfg(feature = "redis")]
+            cluster: shared.cluster.clone(),
             watch: shared.watch.clone(),
             probes: Arc::new(Semaphore::new(32)),
             stops_at: None,
@@ -159,22 +163,31 @@ impl Signalling {
                 tracing::debug!("a message from {} cannot be read: {cause}", message.source.remote)
             });
         }
-        // Media first: a peer may talk as soon as it has our answer.
-        self.workers.wake();
+
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Event(event) => self.report(event, now),
                 Output::Probe(id, url) => probe::start(id, url, &self.probes, self.tasks.clone()),
                 Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
+                #[cfg(feature = "redis")]
+                Output::Locate { parked, group, may_host } => {
+                    let at_once =
+                        self.cluster.as_ref().and_then(|cluster| cluster.locate(parked, group, may_host));
+                    at_once.into_iter().for_each(|host| self.core.located(parked, host));
+                }
+                #[cfg(not(feature = "redis"))]
+                Output::Locate { parked, .. } => self.core.located(parked, talkburst_poc::Host::Here),
             }
         }
+        // Media first: a peer may talk as soon as it has our answer.
+        self.workers.wake();
         while let Some(transmit) = self.core.poll_transmit() {
             self.watch.saw(true, transmit.flow.remote, &transmit.bytes);
             self.transports.send(transmit);
         }
     }
 
-    fn save(&mut self, ticket: Ticket, user: &Address, presence: Presence) {
+    fn save(&mut self, ticket: Ticket, user: &Address, presence: Stored) {
         let tasks = self.tasks.clone();
         let done = move |outcome: Result<(), String>| {
             let task: Task = Box::new(move |signalling| signalling.core.saved(ticket, outcome.is_ok()));

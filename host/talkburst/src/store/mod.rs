@@ -1,6 +1,8 @@
 //! What outlives the process. One thread writes it in batches, so that signalling never waits on the disk.
 
 pub(crate) mod presence;
+#[cfg(feature = "redis")]
+pub(crate) mod redis;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
@@ -8,29 +10,50 @@ use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, TrySendError, sync_channel};
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
-use crate::Error;
+use crate::{Config, Error};
+
+/// Covers the tables and the JSON in them. Raise it only with a migration from every version before.
+const SCHEMA_VERSION: i64 = 1;
 
 /// Writes that may wait. Any more are refused.
 const QUEUE: usize = 65_536;
 const BATCH: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub(crate) enum Table {
-    Presence,
+    Contacts,
+    Settings,
     Users,
     Groups,
+    /// Only in a cluster, and by name.
+    Plugins,
+}
+
+impl Table {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Contacts => "contacts",
+            Self::Settings => "settings",
+            Self::Users => "users",
+            Self::Groups => "groups",
+            Self::Plugins => "plugins",
+        }
+    }
 }
 
 /// JSON under an address. With no JSON, the address is deleted.
+#[derive(Serialize, Deserialize)]
 pub(crate) struct Row {
     pub table: Table,
     pub address: String,
     pub json: Option<String>,
 }
 
-trait Backend: Send {
+pub(crate) trait Backend: Send {
     fn read(&mut self) -> Result<Vec<Row>, String>;
     /// All or none, and on the disk when it returns.
     fn write(&mut self, rows: &[Row]) -> Result<(), String>;
@@ -51,22 +74,32 @@ pub(crate) struct Store {
     trouble: Arc<Mutex<Option<String>>>,
 }
 
-fn connect(location: &str) -> Result<Box<dyn Backend>, String> {
-    #[cfg(feature = "sqlite")]
-    if !location.contains("://") {
-        return Ok(Box::new(sqlite::Sqlite::open(location.as_ref())?));
+/// A URL may hold a password.
+pub(crate) fn shown(location: &str) -> String {
+    let parts =
+        location.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?.1)));
+    parts.map_or_else(|| location.to_owned(), |(scheme, host)| format!("{scheme}://{host}"))
+}
+
+fn connect(location: &str, config: &Config) -> Result<Box<dyn Backend>, String> {
+    match config.is_clustered() {
+        #[cfg(feature = "redis")]
+        true => Ok(Box::new(redis::Redis::new(location, &config.domain, config.tls.authorities.as_deref())?)),
+        #[cfg(feature = "sqlite")]
+        false => Ok(Box::new(sqlite::Sqlite::open(location.as_ref())?)),
+        #[allow(unreachable_patterns)]
+        _ => Err(format!("this build has no store of the kind that {:?} names", shown(location))),
     }
-    Err(format!("this build has no store of the kind that {location:?} names"))
 }
 
 impl Store {
     /// Returns all that it holds, too. It blocks.
-    pub fn open(location: &str) -> Result<(Self, Vec<Row>), Error> {
-        let unusable = |cause| Error::Store(location.to_owned(), cause);
-        let mut backend = connect(location).map_err(unusable)?;
+    pub fn open(location: &str, config: &Config) -> Result<(Self, Vec<Row>), Error> {
+        let unusable = |cause| Error::Store(shown(location), cause);
+        let mut backend = connect(location, config).map_err(unusable)?;
         let rows = backend.read().map_err(unusable)?;
         let (jobs, queue) = sync_channel(QUEUE);
-        let store = Self { location: location.into(), jobs, trouble: Arc::default() };
+        let store = Self { location: shown(location).into(), jobs, trouble: Arc::default() };
         let (location, trouble) = (store.location.clone(), store.trouble.clone());
         let thread = std::thread::Builder::new().name("store".into());
         thread.spawn(move || run(backend, &queue, &location, &trouble)).map_err(Error::Thread)?;
@@ -88,6 +121,12 @@ impl Store {
     #[cfg(feature = "console")]
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()
+    }
+
+    /// For when the store is known to be sound again, though nothing has been written since.
+    #[cfg(feature = "redis")]
+    pub fn forget_trouble(&self) {
+        self.trouble.lock().take();
     }
 
     /// Returns when all is written, and another server may open it.

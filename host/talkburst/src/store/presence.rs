@@ -3,18 +3,14 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-use talkburst_poc::{self as poc, Address};
+use serde_json::json;
+use talkburst_poc::{self as poc, Address, Stored};
 use talkburst_policy::wit::box_routing::Willingness;
 use talkburst_sip::Flow;
 
 use super::{Row, Table};
-
-#[derive(Serialize, Deserialize)]
-struct Presence {
-    bindings: Vec<Binding>,
-    publications: Vec<Publication>,
-}
 
 #[derive(Serialize, Deserialize)]
 struct Binding {
@@ -25,7 +21,7 @@ struct Binding {
     path: Vec<String>,
     call_id: String,
     sequence: u32,
-    /// Seconds since the Unix epoch.
+    /// Milliseconds since the Unix epoch.
     expires: u64,
 }
 
@@ -41,8 +37,7 @@ struct Publication {
     expires: u64,
 }
 
-pub(crate) fn row(user: &Address, presence: poc::Presence) -> Row {
-    let is_empty = presence.is_empty();
+pub(crate) fn row(user: &Address, part: Stored) -> Row {
     let binding = |poc::Binding { contact, flow, path, call_id, sequence, expires }| Binding {
         contact: contact.to_string(),
         listener: flow.local.to_string(),
@@ -51,7 +46,7 @@ pub(crate) fn row(user: &Address, presence: poc::Presence) -> Row {
         path,
         call_id,
         sequence,
-        expires: expires.as_secs() + 1,
+        expires: expires.as_millis() as u64,
     };
     let publication = |poc::Publication { entity_tag, settings, expires }| Publication {
         entity_tag,
@@ -61,18 +56,22 @@ pub(crate) fn row(user: &Address, presence: poc::Presence) -> Row {
         takes_included_media: settings.takes_included_media,
         box_willingness: settings.box_willingness,
         release: settings.release,
-        expires: expires.as_secs() + 1,
+        expires: expires.as_millis() as u64,
     };
-    let stored = Presence {
-        bindings: presence.bindings.into_iter().map(binding).collect(),
-        publications: presence.publications.into_iter().map(publication).collect(),
+    let (table, entries): (_, Vec<_>) = match part {
+        Stored::Contacts(all) => (Table::Contacts, all.into_iter().map(|one| json!(binding(one))).collect()),
+        Stored::Settings(all) => {
+            (Table::Settings, all.into_iter().map(|one| json!(publication(one))).collect())
+        }
     };
-    let json = (!is_empty).then(|| serde_json::json!(stored).to_string());
-    Row { table: Table::Presence, address: user.to_string(), json }
+    Row { table, address: user.to_string(), json: (!entries.is_empty()).then(|| json!(entries).to_string()) }
 }
 
-pub(crate) fn parse(json: &str) -> Result<poc::Presence, String> {
-    let stored: Presence = serde_json::from_str(json).map_err(|error| error.to_string())?;
+fn list<T: DeserializeOwned>(json: Option<&str>) -> Result<impl Iterator<Item = T>, String> {
+    serde_json::from_str(json.unwrap_or("[]")).map(Vec::into_iter).map_err(|error| error.to_string())
+}
+
+pub(crate) fn parse(table: Table, json: Option<&str>) -> Result<Stored, String> {
     let binding = |Binding { contact, listener, remote, redial_port, path, call_id, sequence, expires }| {
         Ok(poc::Binding {
             contact: contact.parse().map_err(|_| format!("{contact:?} is not a contact"))?,
@@ -80,7 +79,7 @@ pub(crate) fn parse(json: &str) -> Result<poc::Presence, String> {
             path,
             call_id,
             sequence,
-            expires: Duration::from_secs(expires),
+            expires: Duration::from_millis(expires),
         })
     };
     let publication = |stored: Publication| poc::Publication {
@@ -93,10 +92,10 @@ pub(crate) fn parse(json: &str) -> Result<poc::Presence, String> {
             box_willingness: stored.box_willingness,
             release: stored.release,
         },
-        expires: Duration::from_secs(stored.expires),
+        expires: Duration::from_millis(stored.expires),
     };
-    Ok(poc::Presence {
-        bindings: stored.bindings.into_iter().map(binding).collect::<Result<_, String>>()?,
-        publications: stored.publications.into_iter().map(publication).collect(),
+    Ok(match table {
+        Table::Contacts => Stored::Contacts(list(json)?.map(binding).collect::<Result<_, String>>()?),
+        _ => Stored::Settings(list(json)?.map(publication).collect()),
     })
 }

@@ -7,21 +7,11 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode};
 
-use super::{Backend, Row, Table};
+use super::{Backend, Row, SCHEMA_VERSION, Table};
 
 /// "tbst", which marks the file as ours.
 const APPLICATION_ID: i64 = 0x7462_7374;
-/// Covers the tables and the JSON in them. Raise it only with a migration from every version before.
-const SCHEMA_VERSION: i64 = 1;
-const TABLES: [Table; 3] = [Table::Users, Table::Groups, Table::Presence];
-
-fn name(table: Table) -> &'static str {
-    match table {
-        Table::Presence => "presence",
-        Table::Users => "users",
-        Table::Groups => "groups",
-    }
-}
+const TABLES: [Table; 4] = [Table::Users, Table::Groups, Table::Contacts, Table::Settings];
 
 fn explain(error: rusqlite::Error) -> String {
     match error.sqlite_error_code() {
@@ -65,8 +55,8 @@ impl Sqlite {
         }
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL").map_err(explain)?;
         if is_new {
-            let create = |table| {
-                format!("CREATE TABLE {} (address TEXT PRIMARY KEY, json TEXT NOT NULL);", name(table))
+            let create = |table: Table| {
+                format!("CREATE TABLE {} (address TEXT PRIMARY KEY, json TEXT NOT NULL);", table.name())
             };
             let marks =
                 format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {SCHEMA_VERSION};");
@@ -83,7 +73,7 @@ impl Backend for Sqlite {
         let mut rows = Vec::new();
         for table in TABLES {
             let mut query =
-                self.0.prepare(&format!("SELECT address, json FROM {}", name(table))).map_err(explain)?;
+                self.0.prepare(&format!("SELECT address, json FROM {}", table.name())).map_err(explain)?;
             for row in query
                 .query_map([], |row| Ok(Row { table, address: row.get(0)?, json: row.get(1)? }))
                 .map_err(explain)?
@@ -97,7 +87,7 @@ impl Backend for Sqlite {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
         let batch = self.0.transaction().map_err(explain)?;
         for Row { table, address, json } in rows {
-            let table = name(*table);
+            let table = table.name();
             let written = match json {
                 Some(json) => batch
                     .prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?, ?)"))

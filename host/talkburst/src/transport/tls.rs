@@ -43,11 +43,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError
 impl Tls {
     pub fn load(files: &config::Tls) -> Result<Self, ConfigError> {
         // Named here, so that the program around us may install any default provider, or none.
-        #[allow(
-            deprecated,
-            reason = "ring lacks post-quantum key exchange, but builds anywhere with no more than cc"
-        )]
-        let provider = Arc::new(rustls::crypto::ring::default_provider());
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let unusable = |error: rustls::Error| ConfigError::new(format!("TLS cannot use it: {error}"));
         let mut roots = RootCertStore::empty();
         match &files.authorities {

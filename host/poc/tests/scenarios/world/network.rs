@@ -82,6 +82,7 @@ pub struct Network {
     pub events: Vec<Event>,
     pub probes: Vec<(ProbeId, String)>,
     pub tickets: Vec<Ticket>,
+    pub parked: Vec<(talkburst_poc::Parked, bool)>,
     pub recordings: Vec<Recording>,
     pub serial: u16,
 }
@@ -114,6 +115,7 @@ impl Network {
             events: Vec::new(),
             probes: Vec::new(),
             tickets: Vec::new(),
+            parked: Vec::new(),
             recordings: Vec::new(),
             serial: 0,
         }
@@ -164,6 +166,7 @@ impl Network {
                     Output::Event(event) => self.events.push(event),
                     Output::Probe(probe, url) => self.probes.push((probe, url)),
                     Output::Save(ticket, ..) => self.tickets.push(ticket),
+                    Output::Locate { parked, may_host, .. } => self.parked.push((parked, may_host)),
                 }
             } else {
                 return;

@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 use std::ops::Range;
 
 use talkburst_sip::{Request, Response};
-use talkburst_system_tests::*;
+
 use tempfile::TempDir;
 
-use crate::measure::microseconds;
+use crate::{Process, Raw, Sipp};
 
 pub const USERS: usize = 500;
 
@@ -25,7 +25,7 @@ pub fn group(name: &str, kind: &str, members: Range<usize>) -> String {
 pub struct Callees {
     server: SocketAddr,
     dir: TempDir,
-    _sipp: (Process, Sipp),
+    sipp: (Process, Sipp),
 }
 
 pub struct Run {
@@ -38,7 +38,11 @@ const ROOMY: [&str; 4] = ["-buff_size", "4000000", "-l", "1000000"];
 
 impl Callees {
     pub fn online(server: SocketAddr, count: usize) -> Self {
-        let (sipp, dir) = (Sipp::new(server, false), tempfile::tempdir().unwrap());
+        Self::online_at(Sipp::new(server, false), count)
+    }
+
+    pub fn online_at(sipp: Sipp, count: usize) -> Self {
+        let (server, dir) = (sipp.server, tempfile::tempdir().unwrap());
         let names: String = (0..count).map(|n| format!("u{n}\n")).collect();
         fs::write(dir.path().join("users"), format!("SEQUENTIAL\n{names}")).unwrap();
         let mut register = sipp.command("online-many", "u", &[("mode", "manual")]);
@@ -47,12 +51,13 @@ impl Callees {
             .arg(dir.path().join("users"));
         sipp.finish(sipp.launch(&mut register));
         let process = sipp.launch(sipp.command("callee", "u", &[]).args(&ROOMY[..2]));
-        Self { server, dir, _sipp: (process, sipp) }
+        Self { server, dir, sipp: (process, sipp) }
     }
 
     /// Starts to invite them in turn. Each call is held for `hold` seconds.
     pub fn call(&self, rate: usize, count: usize, hold: usize) -> Run {
-        let (sipp, statistics) = (Sipp::new(self.server, false), tempfile::tempdir().unwrap());
+        let (sipp, statistics) =
+            (Sipp::new(self.server, false).at(self.sipp.1.host), tempfile::tempdir().unwrap());
         let mut command = sipp.command("focus-many", "u", &[]);
         command.args(ROOMY).args(["-recv_timeout", "10000", "-inf"]).arg(self.dir.path().join("users"));
         for (flag, value) in [("-r", rate), ("-m", count), ("-d", hold * 1000)] {
@@ -126,8 +131,9 @@ pub fn invitation(peer: &Raw, user: &str) -> Request {
 
 /// Makes a whole call, and returns the µs from its INVITE to its 200.
 pub fn timed_call(peer: &mut Raw, invite: &Request) -> f64 {
-    let mut answer = None;
-    let time = microseconds(|| answer = Some(connect(peer, invite)));
-    assert_eq!(peer.ask(&in_dialog(peer, "BYE", &answer.unwrap())).status, 200);
+    let start = std::time::Instant::now();
+    let answer = connect(peer, invite);
+    let time = start.elapsed().as_secs_f64() * 1e6;
+    assert_eq!(peer.ask(&in_dialog(peer, "BYE", &answer)).status, 200);
     time
 }

@@ -1,5 +1,7 @@
 //! All of the signalling: takes messages, notices and the time, and hands each to its procedure.
 
+mod placing;
+
 use std::collections::{HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -11,6 +13,8 @@ use talkburst_sip::{
     Response, SyntaxError, Timers, Transmit, Transport,
 };
 
+use self::placing::Waiting;
+pub use self::placing::{Host, Parked};
 use crate::controlling::Controlling;
 use crate::decider::Decider;
 use crate::gate::{Gate, Surroundings};
@@ -24,7 +28,8 @@ use crate::presence::{self, Presences, Unsaved};
 use crate::refusal::Refusal;
 use crate::roles::{self, Role};
 use crate::{
-    Address, Binding, Config, Directory, Output, Presence, ProbeId, SessionId, SessionView, Ticket, tags,
+    Address, Binding, Config, Directory, Output, Presence, ProbeId, SessionId, SessionView, Stored, Ticket,
+    tags,
 };
 
 /// Call `advance` with the time before each batch of inputs. Afterwards drain `poll_transmit` and
@@ -39,6 +44,7 @@ pub struct Core {
     participating: Participating,
     network_box: NetworkBox,
     phones: Phones,
+    parked: HashMap<Waiting, (Address, Arc<Request>)>,
 }
 
 fn capabilities(config: &Config) -> Capabilities {
@@ -99,10 +105,11 @@ impl Core {
             sessions: 0,
             outputs: VecDeque::new(),
             rooms_opened: 0,
+            hosted_elsewhere: None,
         };
-        let (controlling, participating, network_box, phones, unsaved) = Default::default();
+        let (controlling, participating, network_box, phones, unsaved, parked) = Default::default();
         let mut core =
-            Self { node, gate, listeners, unsaved, controlling, participating, network_box, phones };
+            Self { node, gate, listeners, unsaved, controlling, participating, network_box, phones, parked };
         core.use_numeric_next_hop();
         core
     }
@@ -194,16 +201,17 @@ impl Core {
         self.unsaved.conclude(&mut self.node, ticket, succeeded);
     }
 
-    /// Takes back what was stored. The listeners may have changed since.
-    pub fn restore(&mut self, user: Address, mut presence: Presence) {
-        presence.forget_expired(self.node.now.unix);
-        presence.bindings.retain_mut(|Binding { flow, .. }| {
-            let nearest = || Some(Flow::to(flow.remote, flow.local.transport, &self.listeners)?.local);
-            let local = self.listeners.iter().copied().find(|own| *own == flow.local).or_else(nearest);
-            local.map(|local| flow.local = local).is_some()
-        });
+    /// Takes what was stored, by an earlier run or another node, whose listeners may have been others.
+    pub fn restore(&mut self, user: Address, mut part: Stored) {
+        if let Stored::Contacts(bindings) = &mut part {
+            bindings.retain_mut(|Binding { flow, .. }| {
+                let nearest = || Some(Flow::to(flow.remote, flow.local.transport, &self.listeners)?.local);
+                let local = self.listeners.iter().copied().find(|own| *own == flow.local).or_else(nearest);
+                local.map(|local| flow.local = local).is_some()
+            });
+        }
         if self.node.directory.has_user(&user) {
-            self.node.presences.put(user, presence);
+            self.node.presences.replace(user, part, self.node.now.unix);
         }
     }
 
@@ -274,21 +282,30 @@ impl Core {
         let roles =
             self.controlling.held() + self.participating.held() + self.network_box.len() + self.phones.len();
         let books = owners.len() + handoffs.len() + loans.len() + arrivals.len() + engaged.len() + sessions;
-        sip.held() + roles + books + usize::from(self.next_timeout().is_some())
+        sip.held() + self.parked.len() + roles + books + usize::from(self.next_timeout().is_some())
     }
 
     fn run(&mut self) {
         while let Some(event) = self.node.sip.poll_event() {
             match event {
+                SipEvent::Request(id, request) if self.park(Waiting::Request(id), &request) => {}
                 SipEvent::Request(id, request) => self.on_request(id, &request),
                 SipEvent::Response(..) => {}
-                SipEvent::Call(call, CallEvent::Invited(request)) => {
-                    if let Err(refusal) = self.on_invite(call, request.clone()) {
-                        self.node.refuse(call, &refusal, &request);
-                    }
-                }
+                SipEvent::Call(call, CallEvent::Invited(request))
+                    if self.park(Waiting::Invite(call), &request) => {}
+                SipEvent::Call(call, CallEvent::Invited(request)) => self.serve_invite(call, &request),
+                SipEvent::Call(call, CallEvent::Request(id, request))
+                    if request.method == Method::Refer
+                        && self.node.owners.get(&call) == Some(&Owner::PreEstablished)
+                        && self.park(Waiting::Refer(call, id), &request) => {}
                 SipEvent::Call(call, event) => self.on_call_event(call, event),
             }
+        }
+    }
+
+    fn serve_invite(&mut self, call: CallId, request: &Arc<Request>) {
+        if let Err(refusal) = self.on_invite(call, request.clone()) {
+            self.node.refuse(call, &refusal, request);
         }
     }
 
@@ -326,7 +343,7 @@ impl Core {
                 (handoff.decider, Some(handoff.sender))
             }
             None => {
-                let is_dialled = invite.request.source.is_some() && !invite.contact_claims(tags::FOCUS);
+                let is_dialled = invite.request.source.is_some() && !invite.contact_claims(tags::TALKBURST);
                 let user = node.directory.user(&invite.originator.address);
                 if let Some(user) = user.filter(|user| user.plain_phone && is_dialled) {
                     return self.phones.dials(node, call, &invite, &user);
@@ -381,6 +398,7 @@ impl Core {
         let node = &mut self.node;
         if matches!(event, CallEvent::Ended(_)) {
             node.settle(call, 487);
+            self.parked.remove(&Waiting::Invite(call));
         }
         match (node.owners.get(&call).copied(), event) {
             (Some(Owner::Participant(session)), event) => {

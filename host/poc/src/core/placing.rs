@@ -1,0 +1,83 @@
+//! In a cluster a group has one session, so a request for a group waits until its host is known.
+
+use std::sync::Arc;
+
+use talkburst_sip::{CallEvent, CallId, Listener, Request, RequestId, Response, Uri};
+
+use super::Core;
+use crate::refusal::Refusal;
+use crate::{Address, Output};
+
+/// A request that waits for `Core::located`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Parked(pub(super) Waiting);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(super) enum Waiting {
+    Invite(CallId),
+    Request(RequestId),
+    /// On this pre-established session.
+    Refer(CallId, RequestId),
+}
+
+/// The node that has a group's session.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Host {
+    Here,
+    At(Listener),
+    Nobody,
+}
+
+impl Core {
+    /// The groups that have a session here.
+    pub fn hosted_groups(&self) -> Vec<Address> {
+        self.controlling.groups().collect()
+    }
+
+    /// Returns whether the request must wait.
+    pub(super) fn park(&mut self, waiting: Waiting, request: &Arc<Request>) -> bool {
+        let node = &mut self.node;
+        if !node.config.clustered || request.source.is_none() {
+            return false;
+        }
+        let target = match waiting {
+            Waiting::Refer(..) => request.headers.address("Refer-To").map(|target| target.uri),
+            _ => Some(request.uri.clone()),
+        };
+        let group =
+            target.and_then(|uri| node.address_of(&uri)).filter(|address| node.directory.has_group(address));
+        let Some(group) = group.filter(|group| !self.controlling.has_session_of(group)) else { return false };
+        let may_host = !self.gate.draining && !matches!(waiting, Waiting::Request(_));
+        node.outputs.push_back(Output::Locate { parked: Parked(waiting), group: group.clone(), may_host });
+        self.parked.insert(waiting, (group, request.clone()));
+        true
+    }
+
+    /// The answer to `Output::Locate`.
+    pub fn located(&mut self, Parked(waiting): Parked, host: Host) {
+        let Some((group, request)) = self.parked.remove(&waiting) else { return };
+        let node = &mut self.node;
+        // A proxy takes the request there, and we are then no part of the call. For a client of our own we relay.
+        let relays = !node.trusts(request.source) || matches!(waiting, Waiting::Refer(..));
+        let refusal = match (host, waiting) {
+            (Host::At(other), _) if !relays || matches!(waiting, Waiting::Request(_)) => {
+                let contact = Uri::at(group.user(), other.address, other.transport);
+                Some(Response::new(302).with("Contact", format_args!("<{contact}>")))
+            }
+            (Host::Nobody, Waiting::Invite(_) | Waiting::Refer(..)) => Some(
+                Refusal::Overloaded(5, "The server is stopping").response(&node.config, &request.headers),
+            ),
+            _ => None,
+        };
+        node.hosted_elsewhere = if let Host::At(other) = host { Some((group, other)) } else { None };
+        match (waiting, refusal) {
+            (Waiting::Invite(call), Some(response)) => node.reject(call, response),
+            (Waiting::Request(id) | Waiting::Refer(_, id), Some(response)) => node.sip.respond(id, response),
+            (Waiting::Invite(call), None) => self.serve_invite(call, &request),
+            (Waiting::Request(id), None) => self.on_request(id, &request),
+            (Waiting::Refer(call, id), None) => self.on_call_event(call, CallEvent::Request(id, request)),
+        }
+        self.run();
+        self.node.hosted_elsewhere = None;
+    }
+}

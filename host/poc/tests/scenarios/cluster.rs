@@ -1,0 +1,65 @@
+//! One node of several, whose groups may have their session elsewhere.
+
+use talkburst_poc::Host;
+
+use crate::world::*;
+
+fn world() -> World {
+    World::with(|setup| setup.config.clustered = true)
+}
+
+/// Answers the one question that is open, and returns whether the node offered to host.
+fn locate(world: &World, host: Host) -> bool {
+    let (parked, may_host) = world.network().parked.pop().unwrap();
+    world.network().core.located(parked, host);
+    world.wait(0.0);
+    may_host
+}
+
+/// The other node listens where `World::core_network` does.
+fn elsewhere() -> Host {
+    Host::At("udp://127.0.0.1:5900".parse().unwrap())
+}
+
+#[test]
+fn only_the_first_call_to_a_group_waits_and_a_draining_node_hosts_nothing_new() {
+    let world = world();
+    let ([ann, bob], cat) = (["ann", "bob"].map(|name| world.online(name, MANUAL)), world.client("cat"));
+    let invite = ann.invite(FIRE).send();
+    assert!(!bob.got("INVITE") && locate(&world, Host::Here));
+    let (_bob, _ann) = (bob.answers(), ann.established(&invite));
+    world.network().core.drain();
+    cat.calls(cat.invite(FIRE));
+    assert_eq!(world.network().core.hosted_groups(), [address("fire")]);
+
+    world.network().core.end_everything();
+    let invite = cat.invite(FIRE).send();
+    assert!(!locate(&world, Host::Nobody));
+    assert_eq!(cat.final_to(&invite).status, 503);
+}
+
+#[test]
+fn a_proxy_is_redirected_to_the_host_and_a_cancelled_call_is_forgotten() {
+    let world = world();
+    let ann = world.client("ann");
+    for request in [ann.invite(FIRE), ann.request("SUBSCRIBE", FIRE).add("Event", "conference")] {
+        let request = request.send();
+        locate(&world, elsewhere());
+        assert!(ann.response(&request, 302).header("Contact").starts_with("<sip:fire@127.0.0.1:5900"));
+    }
+    let bob = world.online("bob", MANUAL);
+    ann.cancel(&ann.invite(FIRE).send());
+    locate(&world, Host::Here);
+    assert!(!bob.got("INVITE"));
+}
+
+#[test]
+fn a_pre_established_session_is_relayed_to_the_host() {
+    let world = world();
+    let (ann, host) = (world.online("ann", MANUAL), world.core_network());
+    let standing = ann.calls(ann.invite(FACTORY));
+    let refer = standing.request("REFER").add("Refer-To", &format!("<{FIRE}>")).send();
+    locate(&world, elsewhere());
+    assert!(ann.final_to(&refer).is_success());
+    assert_eq!((host.expect("INVITE").uri.as_str(), world.sessions()), (FIRE, 0));
+}

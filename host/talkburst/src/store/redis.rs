@@ -1,0 +1,120 @@
+//! The store in Redis: a hash for each table, and a channel on which every node hears of each change.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+use redis::{Client, Connection, RedisResult, TlsCertificates};
+
+use super::{Backend, Row, SCHEMA_VERSION, Table};
+
+/// For connecting, and for each command. A group call waits no longer on a Redis that has fallen silent.
+const PATIENCE: Duration = Duration::from_secs(1);
+const TABLES: [Table; 5] = [Table::Users, Table::Groups, Table::Contacts, Table::Settings, Table::Plugins];
+
+/// One connection, which is made again whenever it has failed.
+pub(crate) struct Redis {
+    client: Client,
+    prefix: String,
+    connection: Option<Connection>,
+}
+
+impl Clone for Redis {
+    fn clone(&self) -> Self {
+        Self { client: self.client.clone(), prefix: self.prefix.clone(), connection: None }
+    }
+}
+
+impl Redis {
+    pub fn new(url: &str, domain: &str, authorities: Option<&Path>) -> Result<Self, String> {
+                if url.starts_with("rediss:") {
+            // The Redis client can only use the process's default. One that is set already stays.
+            let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
+        }
+        let client = match authorities.filter(|_| url.starts_with("rediss:")) {
+            None => Client::open(url),
+            Some(path) => {
+                let pem = std::fs::read(path).map_err(|error| format!("{}: {error}", path.display()))?;
+                Client::build_with_tls(url, TlsCertificates { client_tls: None, root_cert: Some(pem) })
+            }
+        };
+        let prefix = format!("talkburst:{}:", domain.to_ascii_lowercase());
+        Ok(Self { client: client.map_err(|error| error.to_string())?, prefix, connection: None })
+    }
+
+    pub fn key(&self, name: &str) -> String {
+        format!("{}{name}", self.prefix)
+    }
+
+    pub fn connect(&self, patience: Duration) -> RedisResult<Connection> {
+        let connection = self.client.get_connection_with_timeout(PATIENCE)?;
+        connection.set_read_timeout(Some(patience))?;
+        connection.set_write_timeout(Some(patience))?;
+        Ok(connection)
+    }
+
+    /// `work` must be safe to repeat: on a connection that turns out to be closed, it is tried on a new one.
+    pub fn run<T>(&mut self, mut work: impl FnMut(&mut Connection) -> RedisResult<T>) -> Result<T, String> {
+        loop {
+            let was_open = self.connection.is_some();
+            let connection = self.connection.take().map_or_else(|| self.connect(PATIENCE), Ok);
+            match connection.and_then(|mut connection| Ok((work(&mut connection)?, connection))) {
+                Ok((outcome, connection)) => {
+                    self.connection = Some(connection);
+                    return Ok(outcome);
+                }
+                Err(error) if was_open && !error.is_timeout() => {}
+                Err(error) => return Err(format!("Redis: {error}")),
+            }
+        }
+    }
+
+    /// Marks a new store with our version. Returns whether it was new.
+    pub fn check_version(&mut self) -> Result<bool, String> {
+        let key = self.key("version");
+        let found: Option<i64> = self.run(|redis| redis::cmd("GET").arg(&key).query(redis))?;
+        match found {
+            None => {
+                self.run(|redis| redis::cmd("SETNX").arg(&key).arg(SCHEMA_VERSION).exec(redis)).map(|()| true)
+            }
+            Some(SCHEMA_VERSION) => Ok(false),
+            Some(other) => {
+                Err(format!("it has schema version {other}, and this release knows {SCHEMA_VERSION}"))
+            }
+        }
+    }
+
+    /// Adds a change, and the news of it, to a transaction.
+    pub fn add(&self, transaction: &mut redis::Pipeline, row: &Row) {
+        let command = if row.json.is_some() { "HSET" } else { "HDEL" };
+        transaction.cmd(command).arg(self.key(row.table.name())).arg(&row.address).arg(&row.json);
+        transaction.cmd("PUBLISH").arg(self.key("changes")).arg(serde_json::json!(row).to_string());
+    }
+}
+
+impl Backend for Redis {
+    fn read(&mut self) -> Result<Vec<Row>, String> {
+        self.check_version()?;
+        let mut rows = Vec::new();
+        for table in TABLES {
+            let (key, mut cursor) = (self.key(table.name()), 0_u64);
+            loop {
+                let page: HashMap<String, String>;
+                (cursor, page) = self.run(|redis| {
+                    redis::cmd("HSCAN").arg(&key).arg(cursor).arg("COUNT").arg(1000).query(redis)
+                })?;
+                rows.extend(page.into_iter().map(|(address, json)| Row { table, address, json: Some(json) }));
+                if cursor == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(rows)
+    }
+
+    fn write(&mut self, rows: &[Row]) -> Result<(), String> {
+        let mut transaction = redis::pipe();
+        rows.iter().for_each(|row| self.add(transaction.atomic(), row));
+        if rows.is_empty() { Ok(()) } else { self.run(|redis| transaction.exec(redis)) }
+    }
+}
