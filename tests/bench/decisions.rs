@@ -16,6 +16,7 @@ const CALLS: u32 = 20_000;
 /// With no fuel, deadline, limit or record.
 fn bare(wasm: &[u8]) -> impl FnMut(&'static Question) -> Option<Verdict> + use<> {
     let engine = Engine::default();
+    let wasm = wit_component::ComponentEncoder::default().module(wasm).unwrap().encode().unwrap();
     let (component, mut linker, mut store) =
         (Component::new(&engine, wasm).unwrap(), Linker::new(&engine), Store::new(&engine, ()));
     let interface = |name| format!("talkburst:policy/{name}@{INTERFACE_VERSION}");

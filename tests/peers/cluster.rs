@@ -32,9 +32,11 @@ impl Parts {
         command.args(part).env("PORT", self.port.to_string()).env("STATE", self.state.path());
         let mut process = Process::start(command.env("TALKBURST", talkburst().get_program()));
         process.prints(ready);
-if ready == KAMAILIO_READY {
- eventually("Kamailio", || is_bound(SocketAddrV4::new([127, 0, 0, 2].into(), self.port), false).then_some(()));
-}
+        if ready == KAMAILIO_READY {
+            eventually("Kamailio", || {
+                is_bound(SocketAddrV4::new([127, 0, 0, 2].into(), self.port), false).then_some(())
+            });
+        }
         process
     }
 

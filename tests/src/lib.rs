@@ -55,7 +55,8 @@ pub fn eventually<T>(what: &str, mut look: impl FnMut() -> Option<T>) -> T {
 
 /// Whether some process has bound this IPv4 address.
 pub fn is_bound(address: std::net::SocketAddrV4, tcp: bool) -> bool {
-    let entry = format!(" {:08X}:{:04X} 00000000:0000", u32::from_ne_bytes(address.ip().octets()), address.port());
+    let entry =
+        format!(" {:08X}:{:04X} 00000000:0000", u32::from_ne_bytes(address.ip().octets()), address.port());
     std::fs::read_to_string(if tcp { "/proc/net/tcp" } else { "/proc/net/udp" }).unwrap().contains(&entry)
 }
 

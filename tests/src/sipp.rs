@@ -61,8 +61,8 @@ impl Sipp {
 
     pub fn launch(&self, command: &mut Command) -> Process {
         let mut process = Process::start(command);
-let address = std::net::SocketAddrV4::new(self.host, self.port);
-eventually("SIPp to listen", || (!process.is_running() || is_bound(address, self.tcp)).then_some(()));
+        let address = std::net::SocketAddrV4::new(self.host, self.port);
+        eventually("SIPp to listen", || (!process.is_running() || is_bound(address, self.tcp)).then_some(()));
         process
     }
 

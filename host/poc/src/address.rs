@@ -27,7 +27,7 @@ impl Address {
     }
 
     pub(crate) fn from_parts(user: Option<&str>, host: &str, port: Option<u16>) -> Self {
-        let mut text = String::from("sip:");
+        let mut text = String::with_capacity(64) + "sip:";
         if let Some(user) = user.map(unescape) {
             let is_number =
                 user.starts_with('+') && user[1..].chars().all(|c| c.is_ascii_digit() || "-.()".contains(c));

@@ -1,6 +1,8 @@
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::hash::Hash;
 use std::time::Instant;
+
+use foldhash::HashMap;
 
 /// Named deadlines. Those that fall due together fire in the order in which they were set.
 #[derive(Debug)]
@@ -12,7 +14,7 @@ pub struct Timers<K> {
 
 impl<K> Default for Timers<K> {
     fn default() -> Self {
-        Self { queue: BTreeMap::new(), places: HashMap::new(), serial: 0 }
+        Self { queue: BTreeMap::new(), places: HashMap::default(), serial: 0 }
     }
 }
 

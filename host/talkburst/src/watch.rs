@@ -6,7 +6,6 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use bytes::Bytes;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -15,6 +14,7 @@ use talkburst_poc::Address;
 use talkburst_policy::Decision;
 
 const MESSAGE_BYTES: usize = 8 << 20;
+const MESSAGES: usize = 32_768;
 const CALLS: usize = 1000;
 const DECISIONS: usize = 2000;
 /// Kept apart, so that ordinary traffic does not push them out.
@@ -25,7 +25,7 @@ pub(crate) struct Message {
     pub time: SystemTime,
     pub sent: bool,
     pub peer: SocketAddr,
-    pub bytes: Bytes,
+    pub length: usize,
 }
 
 #[derive(Clone)]
@@ -42,7 +42,8 @@ pub(crate) struct Call {
 #[derive(Default)]
 pub(crate) struct Recent {
     pub messages: VecDeque<Message>,
-    message_bytes: usize,
+    /// Those messages, end to end. Copying into one ring is cheaper than freeing each long after its use.
+    pub text: VecDeque<u8>,
     pub calls: VecDeque<Call>,
     pub decisions: VecDeque<(SystemTime, Arc<Decision>)>,
     pub disagreements: VecDeque<(SystemTime, Arc<Decision>)>,
@@ -95,18 +96,20 @@ impl Watch {
         })
     }
 
-    pub fn saw(&self, sent: bool, peer: SocketAddr, bytes: &Bytes) {
+    pub fn saw(&self, sent: bool, peer: SocketAddr, bytes: &[u8]) {
         if !self.remembers {
             return;
         }
-        let weight = |bytes: &Bytes| bytes.len() + size_of::<Message>();
-        let recent = &mut *self.recent.lock();
-        recent.message_bytes += weight(bytes);
-        recent.messages.push_back(Message { time: SystemTime::now(), sent, peer, bytes: bytes.clone() });
-        while recent.message_bytes > MESSAGE_BYTES {
-            recent.message_bytes -=
-                recent.messages.pop_front().map_or(MESSAGE_BYTES, |old| weight(&old.bytes));
+        let Recent { messages, text, .. } = &mut *self.recent.lock();
+        while text.len() + bytes.len() > MESSAGE_BYTES || messages.len() == MESSAGES {
+            let Some(old) = messages.pop_front() else { return };
+            text.drain(..old.length);
         }
+        if text.capacity() == 0 {
+            text.reserve_exact(MESSAGE_BYTES);
+        }
+        text.extend(bytes);
+        messages.push_back(Message { time: SystemTime::now(), sent, peer, length: bytes.len() });
     }
 
     pub fn settled(&self, call: Call) {

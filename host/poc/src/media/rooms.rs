@@ -1,9 +1,9 @@
 //! All the rooms of one media thread.
 
-use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use talkburst_sip::Timers;
 
 use super::room::Room;

@@ -13,10 +13,11 @@ mod proxy;
 mod receiving;
 mod session_timer;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::time::Instant;
 
+use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
@@ -111,8 +112,8 @@ impl Endpoint {
             random: StdRng::from_seed(seed),
             clients: Clients::new(),
             servers: Servers::default(),
-            calls: HashMap::new(),
-            local_requests: HashMap::new(),
+            calls: HashMap::default(),
+            local_requests: HashMap::default(),
             relays: proxy::Relays::default(),
             timers: Timers::default(),
             transmits: VecDeque::new(),

@@ -45,7 +45,7 @@ pub(super) struct Hop {
 
 fn key(headers: &Headers, caller: &str, callee: Option<&str>) -> String {
     let tag = |name| headers.tag(name).unwrap_or_default();
-    format!("{} {} {}", tag(caller), callee.map(tag).unwrap_or_default(), headers.call_id())
+    [&*tag(caller), &callee.map(tag).unwrap_or_default(), headers.call_id()].join(" ")
 }
 
 impl Relays {

@@ -47,9 +47,7 @@ impl Endpoint {
     fn on_request(&mut self, mut request: Request, source: Flow, gate: Gate<'_>) {
         let source = note_source(&mut request.headers, source);
         request.source = Some(source);
-        if let Arrival::Absorbed = self.servers.sort(&request, self.now, &mut self.transmits) {
-            return;
-        }
+        let Arrival::New(key) = self.servers.sort(&request, self.now, &mut self.transmits) else { return };
         let (call, relay) = (self.dialog_of(&request), self.relays.dialog_of(&request));
         if request.method == Method::Ack {
             match (call, relay) {
@@ -78,7 +76,7 @@ impl Endpoint {
 
         let (tx, tag) = (TxId(self.random.random()), known.unwrap_or_else(|| self.new_call_id()));
         let request = Arc::new(request);
-        self.servers.start(tx, request.clone(), source, tag, self.now);
+        self.servers.start((tx, key), request.clone(), source, tag, self.now);
         if request.method == Method::Cancel {
             return self.on_cancel(tx, cancelled);
         }

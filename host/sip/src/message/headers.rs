@@ -7,7 +7,7 @@ use std::fmt::Display;
 use rsip::Header;
 use rsip::headers::UntypedHeader;
 
-use crate::syntax::{Via, split_outside_quotes, tag_of};
+use crate::syntax::{Via, is_name_addr, split_outside_quotes, tag_of};
 use crate::{Method, NameAddr, Params};
 
 macro_rules! modelled_headers {
@@ -52,6 +52,7 @@ modelled_headers! {
     Warning => "Warning",
 }
 
+#[inline]
 fn long_name(name: &str) -> &str {
     let &[letter] = name.as_bytes() else { return name };
     match letter.to_ascii_lowercase() {
@@ -78,30 +79,63 @@ fn long_name(name: &str) -> &str {
     }
 }
 
-/// Header lines in order. Names ignore letter case, and a compact name means its long one.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Headers(Vec<Header>);
+/// Tells most names apart in one comparison, whatever their letter case.
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Outline([u8; 4]);
 
-impl Headers {
-    fn line(name: &str, value: impl Display) -> Header {
-        let mut value = value.to_string();
+impl Outline {
+    #[inline]
+    fn of(name: &str) -> Self {
+        let letter = |at: usize| name.as_bytes().get(at).map_or(0, |letter| letter | 0x20);
+        Self([name.len() as u8, letter(0), letter(name.len() / 2), letter(name.len().saturating_sub(1))])
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+struct Line(Outline, Header);
+
+impl Line {
+    fn new(name: &str, mut value: String) -> Self {
         // Whatever a value holds, it must not start another header.
         if memchr::memchr2(b'\r', b'\n', value.as_bytes()).is_some() {
             value = value.replace(['\r', '\n'], " ");
         }
-        to_model(long_name(name), value)
+        let name = long_name(name);
+        Self(Outline::of(name), to_model(name, value))
+    }
+
+    /// A test for lines of this name, which gives their value.
+    #[inline]
+    fn named(name: &str) -> impl Fn(&Self) -> Option<&str> {
+        let name = long_name(name);
+        let outline = Outline::of(name);
+        move |line| {
+            let (own, value) = (line.0 == outline).then(|| from_model(&line.1))?;
+            (own == name || own.eq_ignore_ascii_case(name)).then_some(value)
+        }
+    }
+}
+
+/// Header lines in order. Names ignore letter case, and a compact name means its long one.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Headers(Vec<Line>);
+
+impl Headers {
+    /// With room for a usual message.
+    pub(crate) fn roomy() -> Self {
+        Self(Vec::with_capacity(16))
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(from_model)
+        self.0.iter().map(|line| from_model(&line.1))
     }
 
     pub fn push(&mut self, name: &str, value: impl Display) {
-        self.0.push(Self::line(name, value));
+        self.0.push(Line::new(name, value.to_string()));
     }
 
     pub fn push_front(&mut self, name: &str, value: impl Display) {
-        self.0.insert(0, Self::line(name, value));
+        self.0.insert(0, Line::new(name, value.to_string()));
     }
 
     pub fn set(&mut self, name: &str, value: impl Display) {
@@ -116,8 +150,8 @@ impl Headers {
     }
 
     pub fn remove(&mut self, name: &str) {
-        let name = long_name(name);
-        self.0.retain(|header| !from_model(header).0.eq_ignore_ascii_case(name));
+        let value_of = Line::named(name);
+        self.0.retain(|line| value_of(line).is_none());
     }
 
     pub fn append(&mut self, mut other: Self) {
@@ -126,28 +160,29 @@ impl Headers {
 
     /// Adds every line of the named headers that `other` has.
     pub fn copy(&mut self, other: &Self, names: &[&str]) {
-        for name in names {
-            self.0
-                .extend(other.0.iter().filter(|line| from_model(line).0.eq_ignore_ascii_case(name)).cloned());
+        for value_of in names.iter().map(|name| Line::named(name)) {
+            self.0.extend(other.0.iter().filter(|line| value_of(line).is_some()).cloned());
         }
     }
 
     /// Takes off the first value of a list such as Via or Route, and puts `replacement` there.
     pub fn replace_first(&mut self, name: &str, replacement: Option<&str>) {
-        let Some(index) = self.iter().position(|(line, _)| line.eq_ignore_ascii_case(name)) else { return };
-        let others = split_outside_quotes(from_model(&self.0[index]).1, b',').skip(1);
+        let value_of = Line::named(name);
+        let found = self.0.iter().enumerate().find_map(|(index, line)| Some((index, value_of(line)?)));
+        let Some((index, old)) = found else { return };
+        let others = split_outside_quotes(old, b',').skip(1);
         let value = replacement.into_iter().chain(others).collect::<Vec<_>>().join(", ");
         if value.is_empty() {
             self.0.remove(index);
         } else {
-            self.0[index] = Self::line(name, value);
+            self.0[index] = Line::new(name, value);
         }
     }
 
     /// The value of each line with this name.
+    #[inline]
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        let name = long_name(name);
-        self.iter().filter(move |(line, _)| line.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+        self.0.iter().filter_map(Line::named(name))
     }
 
     pub fn get(&self, name: &str) -> Option<&str> {
@@ -183,6 +218,11 @@ impl Headers {
     pub fn address(&self, name: &str) -> Option<NameAddr> {
         // An unquoted display name may hold a comma, so try the whole line too.
         self.addresses(name).next().or_else(|| self.get(name)?.parse().ok())
+    }
+
+    /// Whether `address` would find one, without building it.
+    pub(crate) fn has_address(&self, name: &str) -> bool {
+        self.get(name).into_iter().chain(self.list(name)).any(is_name_addr)
     }
 
     pub fn addresses(&self, name: &str) -> impl Iterator<Item = NameAddr> {

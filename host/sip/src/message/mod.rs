@@ -59,7 +59,7 @@ impl Request {
     }
 
     pub fn to_bytes(&self) -> Bytes {
-        write(format!("{} {} SIP/2.0", self.method, self.uri), &self.headers, &self.body)
+        write([self.method.as_str(), self.uri.as_str(), "SIP/2.0"], &self.headers, &self.body)
     }
 }
 
@@ -80,7 +80,7 @@ impl Response {
 
     pub fn to_bytes(&self) -> Bytes {
         let reason = self.reason.replace(['\r', '\n'], " ");
-        write(format!("SIP/2.0 {} {reason}", self.status), &self.headers, &self.body)
+        write(["SIP/2.0", &self.status.to_string(), &reason], &self.headers, &self.body)
     }
 }
 
@@ -110,10 +110,10 @@ macro_rules! shared_methods {
 }
 shared_methods!(Request, Response);
 
-fn write(start_line: String, headers: &Headers, body: &[u8]) -> Bytes {
-    let mut text = start_line;
-    text.push_str("\r\n");
-    text.reserve(size_of_rest(headers, body));
+fn write([first, second, third]: [&str; 3], headers: &Headers, body: &[u8]) -> Bytes {
+    let mut text =
+        String::with_capacity(first.len() + second.len() + third.len() + size_of_rest(headers, body));
+    text.extend([first, " ", second, " ", third, "\r\n"]);
     for (name, value) in headers.iter().filter(|(name, _)| *name != "Content-Length") {
         text.extend([name, ": ", value, "\r\n"]);
     }

@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 
 use super::{Headers, MAX_MESSAGE_BYTES, Message, Method, Request, Response};
-use crate::syntax::is_token;
+use crate::syntax::{is_token, split_at_byte};
 
 const MAX_HEADERS: usize = 256;
 
@@ -58,7 +58,7 @@ pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
 
 /// Reads every line that it can, and reports the first that it cannot.
 pub(super) fn read_headers(text: &str) -> (Headers, Result<(), SyntaxError>) {
-    let (mut headers, mut outcome) = (Headers::default(), Ok(()));
+    let (mut headers, mut outcome) = (Headers::roomy(), Ok(()));
     let mut lines = text.lines().peekable();
     for _ in 0..=MAX_HEADERS {
         let Some(line) = lines.next() else { return (headers, outcome) };
@@ -66,7 +66,7 @@ pub(super) fn read_headers(text: &str) -> (Headers, Result<(), SyntaxError>) {
         while let Some(folded) = lines.next_if(|next| next.starts_with([' ', '\t'])) {
             line.to_mut().extend([" ", folded.trim_ascii()]);
         }
-        match line.split_once(':') {
+        match split_at_byte(&line, b':') {
             Some((name, value)) if is_token(name.trim_ascii_end()) => {
                 headers.push(name.trim_ascii_end(), value.trim_ascii());
             }
@@ -136,7 +136,7 @@ impl StartLine {
 fn check_essentials(headers: &Headers, start: &StartLine) -> Result<(), SyntaxError> {
     headers.top_via().ok_or(SyntaxError::Header("Via"))?;
     for name in ["From", "To"] {
-        headers.address(name).ok_or(SyntaxError::Header(name))?;
+        headers.has_address(name).then_some(()).ok_or(SyntaxError::Header(name))?;
     }
     if headers.call_id().is_empty() {
         return Err(SyntaxError::Header("Call-ID"));

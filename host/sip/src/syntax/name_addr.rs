@@ -49,6 +49,10 @@ fn split(text: &str) -> Option<(&str, &str, &str)> {
     Some((text[..open].trim(), uri.trim(), params.trim()))
 }
 
+pub(crate) fn is_name_addr(text: &str) -> bool {
+    split(text).is_some_and(|(_, uri, _)| super::uri::is_uri(uri))
+}
+
 /// The tag of a From or To value.
 pub(crate) fn tag_of(header: &str) -> Option<Cow<'_, str>> {
     Params(split(header)?.2).get("tag")

@@ -1,6 +1,6 @@
 use std::borrow::Cow;
 
-use super::text::{split_outside_quotes, unescape, unquote};
+use super::text::{split_at_byte, split_outside_quotes, unescape, unquote};
 
 /// A view of `;name=value` pairs. Names ignore letter case.
 #[derive(Clone, Copy, Debug)]
@@ -9,7 +9,7 @@ pub struct Params<'a>(pub &'a str);
 impl<'a> Params<'a> {
     /// Splits `value;a=b` into the value and its parameters.
     pub fn split(header: &'a str) -> (&'a str, Self) {
-        let (value, params) = header.split_once(';').unwrap_or((header, ""));
+        let (value, params) = split_at_byte(header, b';').unwrap_or((header, ""));
         (value.trim(), Self(params))
     }
 
@@ -21,7 +21,7 @@ impl<'a> Params<'a> {
     /// Each name with its unquoted value, which is empty for a flag.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, Cow<'a, str>)> {
         self.written().map(|param| {
-            let (name, value) = param.split_once('=').unwrap_or((param, ""));
+            let (name, value) = split_at_byte(param, b'=').unwrap_or((param, ""));
             (name.trim_end(), unquote(value.trim_start()))
         })
     }
@@ -30,7 +30,9 @@ impl<'a> Params<'a> {
         // In a URI even a name may be escaped.
         let is_wanted = |name: &str| {
             name.eq_ignore_ascii_case(wanted)
-                || (name.contains('%') && unescape(name).eq_ignore_ascii_case(wanted))
+                || (name.len() > wanted.len()
+                    && name.contains('%')
+                    && unescape(name).eq_ignore_ascii_case(wanted))
         };
         self.iter().find(|(name, _)| is_wanted(name)).map(|(_, value)| value)
     }

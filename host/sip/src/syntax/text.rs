@@ -5,13 +5,25 @@ use std::borrow::Cow;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 pub(crate) fn is_token(text: &str) -> bool {
-    !text.is_empty() && text.bytes().all(|b| b.is_ascii_alphanumeric() || b"-.!%*_+`'~".contains(&b))
+    let is_mark = |byte| matches!(byte, b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~');
+    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || is_mark(byte))
+}
+
+/// `split_once` for an ASCII separator that is near the start, where a search's set-up would cost the most.
+#[inline]
+pub(crate) fn split_at_byte(text: &str, separator: u8) -> Option<(&str, &str)> {
+    let at = text.bytes().position(|byte| byte == separator)?;
+    Some((&text[..at], &text[at + 1..]))
 }
 
 /// The first `wanted` that is neither in a quoted string nor between angle brackets.
 pub(crate) fn find_outside_quotes(text: &str, wanted: u8) -> Option<usize> {
+    let first = memchr::memchr3(wanted, b'"', b'<', text.as_bytes())?;
+    if text.as_bytes()[first] == wanted {
+        return Some(first);
+    }
     let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
-    text.bytes().position(|byte| {
+    let found = text[first..].bytes().position(|byte| {
         match byte {
             _ if escaped => escaped = false,
             b'\\' if quoted => escaped = true,
@@ -24,7 +36,8 @@ pub(crate) fn find_outside_quotes(text: &str, wanted: u8) -> Option<usize> {
             _ => {}
         }
         false
-    })
+    });
+    found.map(|at| first + at)
 }
 
 /// The trimmed, non-empty pieces between separators.

@@ -2,7 +2,7 @@ use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-use super::Params;
+use super::{Params, split_at_byte};
 use crate::{SyntaxError, Transport};
 
 pub(crate) const DEFAULT_PORT: u16 = 5060;
@@ -16,6 +16,43 @@ struct Pieces<'a> {
     host_port: &'a str,
     /// Where the parameters start and end in the whole text.
     params: (usize, usize),
+}
+
+fn scheme_of(text: &str) -> &str {
+    split_at_byte(text, b':').map_or("", |(scheme, _)| scheme)
+}
+
+fn is_sip(scheme: &str) -> bool {
+    scheme.eq_ignore_ascii_case("sip") || scheme.eq_ignore_ascii_case("sips")
+}
+
+impl<'a> Pieces<'a> {
+    fn of(text: &'a str) -> Self {
+        let (scheme, bytes) = (scheme_of(text), text.as_bytes());
+        // A user part may itself hold `;` and `?`, so find its end first.
+        let at = memchr::memchr(b'@', bytes).filter(|_| is_sip(scheme));
+        let host_start = at.unwrap_or(scheme.len()) + 1;
+        let host_end =
+            memchr::memchr2(b';', b'?', &bytes[host_start..]).map_or(text.len(), |i| host_start + i);
+        let userinfo = at.map(|at| &text[scheme.len() + 1..at]);
+        Self {
+            user: userinfo.map(|userinfo| split_at_byte(userinfo, b':').map_or(userinfo, |(user, _)| user)),
+            host_port: &text[host_start..host_end],
+            params: (host_end, memchr::memchr(b'?', &bytes[host_end..]).map_or(text.len(), |i| host_end + i)),
+        }
+    }
+}
+
+pub(super) fn is_uri(text: &str) -> bool {
+    let scheme = scheme_of(text);
+    // Without a branch, so that it takes many bytes at a time.
+    let is_plain =
+        text.bytes().fold(true, |plain, b| plain & b.is_ascii_graphic() & !matches!(b, b'<' | b'>' | b'"'));
+    scheme.starts_with(|c: char| c.is_ascii_alphabetic())
+        && scheme.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'+' | b'-' | b'.'))
+        && text.len() > scheme.len() + 1
+        && (is_plain || !text.contains(|c: char| c.is_whitespace() || c.is_control() || "<>\"".contains(c)))
+        && (!is_sip(scheme) || split_host_port(Pieces::of(text).host_port).is_some())
 }
 
 impl Uri {
@@ -36,26 +73,15 @@ impl Uri {
     }
 
     pub fn scheme(&self) -> &str {
-        self.0.split_once(':').map_or("", |(scheme, _)| scheme)
+        scheme_of(&self.0)
     }
 
     pub fn is_sip(&self) -> bool {
-        ["sip", "sips"].iter().any(|scheme| self.scheme().eq_ignore_ascii_case(scheme))
+        is_sip(self.scheme())
     }
 
     fn pieces(&self) -> Pieces<'_> {
-        let text = &self.0;
-        let after_scheme = self.scheme().len() + 1;
-        // A user part may itself hold `;` and `?`, so find its end first.
-        let at = text.find('@').filter(|_| self.is_sip());
-        let host_start = at.map_or(after_scheme, |at| at + 1);
-        let end_of = |stops: &[char]| text[host_start..].find(stops).map_or(text.len(), |i| host_start + i);
-        let host_end = end_of(&[';', '?']);
-        Pieces {
-            user: at.and_then(|at| text[after_scheme..at].split(':').next()),
-            host_port: &text[host_start..host_end],
-            params: (host_end, end_of(&['?'])),
-        }
+        Pieces::of(&self.0)
     }
 
     /// The user part, still escaped.
@@ -130,11 +156,14 @@ pub(crate) fn ip_of(host: &str) -> Option<IpAddr> {
 }
 
 pub(crate) fn split_host_port(text: &str) -> Option<(&str, Option<u16>)> {
-    let host_end =
-        if text.starts_with('[') { text.find(']')? + 1 } else { text.find(':').unwrap_or(text.len()) };
+    let host_end = if text.starts_with('[') {
+        text.find(']')? + 1
+    } else {
+        text.bytes().position(|b| b == b':').unwrap_or(text.len())
+    };
     let (host, rest) = (text[..host_end].trim(), text[host_end..].trim());
     let port = if rest.is_empty() { None } else { Some(rest.strip_prefix(':')?.trim().parse().ok()?) };
-    let is_host = |b: u8| b.is_ascii_alphanumeric() || b"-._[]:".contains(&b);
+    let is_host = |b: u8| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_' | b'[' | b']' | b':');
     (!host.is_empty() && host.bytes().all(is_host)).then_some((host, port))
 }
 
@@ -142,14 +171,7 @@ impl FromStr for Uri {
     type Err = SyntaxError;
 
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        let uri = Self(text.to_owned());
-        let scheme = uri.scheme();
-        let well_formed = scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-            && scheme.bytes().all(|b| b.is_ascii_alphanumeric() || b"+-.".contains(&b))
-            && text.len() > scheme.len() + 1
-            && !text.contains(|c: char| c.is_whitespace() || c.is_control() || "<>\"".contains(c))
-            && (!uri.is_sip() || split_host_port(uri.pieces().host_port).is_some());
-        if well_formed { Ok(uri) } else { Err(SyntaxError::Uri) }
+        is_uri(text).then(|| Self(text.to_owned())).ok_or(SyntaxError::Uri)
     }
 }
 

@@ -1,11 +1,12 @@
 //! Client transactions (RFC 3261 17.1), and CANCEL (9.1).
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::HashMap;
 
 use super::{Schedule, T2, TIMEOUT, TxId};
 use crate::{Flow, Method, Request, Response, Timers, Transmit, Transport};
@@ -91,7 +92,7 @@ impl TxId {
 
 impl<P: Copy> Clients<P> {
     pub fn new() -> Self {
-        Self { all: HashMap::new(), timers: Timers::default() }
+        Self { all: HashMap::default(), timers: Timers::default() }
     }
 
     pub fn len(&self) -> usize {

@@ -1,6 +1,6 @@
 //! Server transactions (RFC 3261 17.2). They also repeat a 2xx until its ACK comes (13.3.1.4).
 
-use std::collections::{HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -39,18 +39,21 @@ struct Server {
     schedule: Schedule,
 }
 
+pub(crate) struct Key(String);
+
 /// How a request relates to the transactions that exist.
 pub(crate) enum Arrival {
-    New,
+    /// With what `Servers::start` needs of it.
+    New(Key),
     /// A copy, or the ACK of a failure: already dealt with.
     Absorbed,
 }
 
 #[derive(Default)]
 pub(crate) struct Servers {
-    all: HashMap<TxId, Server>,
+    all: foldhash::HashMap<TxId, Server>,
     index: HashMap<Arc<str>, TxId>,
-    invites: HashSet<u64>,
+    invites: foldhash::HashSet<u64>,
     hasher: RandomState,
     timers: Timers<TxId>,
 }
@@ -61,12 +64,14 @@ fn key(request: &Request, method: &Method) -> String {
     let headers = &request.headers;
     let branch = headers.top_via().and_then(|via| via.params.get("branch")).unwrap_or_default();
     let tag = headers.tag("From").unwrap_or_default();
-    format!("{method} {} {branch} {tag} {}", headers.sequence(), headers.call_id())
+    let cseq =
+        headers.get("CSeq").and_then(|value| value.split_ascii_whitespace().next()).unwrap_or_default();
+    [method.as_str(), cseq.trim_start_matches('0'), &branch, &tag, headers.call_id()].join(" ")
 }
 
 /// Ties a response to a request's headers, and picks its way back (RFC 3261 8.2.6.2, 18.2.2).
 pub(crate) fn complete(mut response: Response, request: &Headers, source: Flow, tag: CallId) -> Transmit {
-    let mut headers = Headers::default();
+    let mut headers = Headers::roomy();
     headers.copy(request, &["Via", "From"]);
     match request.get("To") {
         Some(to) if response.status > 100 && request.tag("To").is_none() => {
@@ -108,12 +113,15 @@ impl Servers {
     pub fn sort(&mut self, request: &Request, now: Instant, out: &mut VecDeque<Transmit>) -> Arrival {
         let is_ack = request.method == Method::Ack;
         let method = if is_ack { &Method::Invite } else { &request.method };
-        let Some(&tx) = self.index.get(key(request, method).as_str()) else { return Arrival::New };
-        let Some(server) = self.all.get(&tx) else { return Arrival::New };
+        let key = Key(key(request, method));
+        let Some((&tx, server)) = self.index.get(key.0.as_str()).and_then(|tx| Some((tx, self.all.get(tx)?)))
+        else {
+            return Arrival::New(key);
+        };
         match server.state {
             State::Rejected if is_ack => self.confirm(tx, now + T4),
             // Old senders give the ACK of a 2xx the INVITE's branch.
-            State::Accepted | State::Completed if is_ack => return Arrival::New,
+            State::Accepted | State::Completed if is_ack => return Arrival::New(key),
             _ if is_ack => {}
             State::Open(_) if server.last_response.is_none() => self.send_trying(tx, out),
             _ => out.extend(server.last_response.clone().map(|bytes| Transmit { flow: server.flow, bytes })),
@@ -135,8 +143,15 @@ impl Servers {
         self.identity(request).is_some_and(|identity| self.invites.contains(&identity))
     }
 
-    pub fn start(&mut self, tx: TxId, request: Arc<Request>, source: Flow, tag: CallId, now: Instant) {
-        let key: Arc<str> = key(&request, &request.method).into();
+    pub fn start(
+        &mut self,
+        (tx, key): (TxId, Key),
+        request: Arc<Request>,
+        source: Flow,
+        tag: CallId,
+        now: Instant,
+    ) {
+        let key: Arc<str> = key.0.into();
         let schedule =
             Schedule::until(now + if request.method == Method::Invite { TRYING_DELAY } else { TIMEOUT });
         self.timers.set(tx, schedule.wake());

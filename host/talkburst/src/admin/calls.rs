@@ -89,8 +89,8 @@ impl Family {
         call_id == self.id || call_id.ends_with(&self.suffix)
     }
 
-    fn view(&self, message: &Message) -> Option<Value> {
-        let (headers, label, status, is_ours) = match talkburst_sip::Message::parse(&message.bytes).ok()? {
+    fn view(&self, message: &Message, bytes: &[u8]) -> Option<Value> {
+        let (headers, label, status, is_ours) = match talkburst_sip::Message::parse(bytes).ok()? {
             talkburst_sip::Message::Request(request) => {
                 (request.headers, request.method.to_string(), None, message.sent)
             }
@@ -111,7 +111,7 @@ impl Family {
                 "label": label,
                 "status": status,
                 "warning": headers.get("Warning"),
-                "text": without_credentials(&String::from_utf8_lossy(&message.bytes)),
+                "text": without_credentials(&String::from_utf8_lossy(bytes)),
             })
         })
     }
@@ -133,19 +133,21 @@ fn without_credentials(message: &str) -> String {
 
 pub(super) async fn ladder(State(server): Server, Path(id): Path<String>) -> Answer {
     blocking(move || {
-        let (calls, messages, decisions) = {
+        let (calls, messages, text, decisions) = {
             let recent = server.watch.recent.lock();
-            (recent.calls.clone(), recent.messages.clone(), recent.decisions.clone())
+            (recent.calls.clone(), recent.messages.clone(), <[_; 2]>::from(recent.text.as_slices()).concat(), recent.decisions.clone())
         };
         // A decision may name one of our legs, and not the call itself.
         let call = calls.iter().rfind(|call| call.id == id).or_else(|| calls.iter().rfind(|call| id.ends_with(&call_family(&call.id))));
         let call = call.ok_or_else(|| Problem::missing("recent call", &id))?;
         let family = Family { id: call.id.clone(), suffix: call_family(&call.id) };
         let clues = [Finder::new(&family.id), Finder::new(&family.suffix)];
-        let likely = messages.iter().filter(|message| clues.iter().any(|clue| clue.find(&message.bytes).is_some()));
+let mut rest = &text[..];
+let each = messages.iter().filter_map(|message| Some((message, rest.split_off(..message.length)?)));
+let likely = each.filter(|(_, bytes)| clues.iter().any(|clue| clue.find(bytes).is_some()));
         Ok(Json(json!({
             "call": call_view(call),
-            "messages": likely.filter_map(|message| family.view(message)).take(LADDER_MESSAGES).collect::<Value>(),
+            "messages": likely.filter_map(|(message, bytes)| family.view(message, bytes)).take(LADDER_MESSAGES).collect::<Value>(),
             "decisions": decisions.iter().filter(|(_, one)| family.has(&one.call)).map(decision_view).collect::<Value>(),
         })))
     })

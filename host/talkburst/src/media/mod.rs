@@ -3,12 +3,12 @@
 pub(crate) mod recordings;
 mod worker;
 
-use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, UdpSocket};
 use std::ops::Range;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use talkburst_poc::media::{Command, MediaPlane, Notice, RoomId};
 use tokio::sync::mpsc;
 
@@ -78,7 +78,7 @@ impl Plane {
         let range = first.div_ceil(2)..last.div_ceil(2);
         let next = rand::random_range(range.clone());
         Ok((
-            Self { address, range, next, open: HashMap::new(), workers: workers.clone(), recordings },
+            Self { address, range, next, open: HashMap::default(), workers: workers.clone(), recordings },
             Workers(workers),
         ))
     }

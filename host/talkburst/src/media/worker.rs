@@ -1,6 +1,5 @@
 //! One media thread.
 
-use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::os::fd::AsRawFd;
@@ -10,6 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
+use foldhash::HashMap;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
@@ -56,7 +56,7 @@ impl Worker {
         let (waker, desk) = (Waker::new(poll.registry(), WAKER)?, Arc::<Desk>::default());
         let sockets = Sockets {
             poll,
-            pairs: HashMap::new(),
+            pairs: HashMap::default(),
             offered: Vec::new(),
             notices,
             recordings,

@@ -184,6 +184,11 @@ fn forward_policy_events(plugins: &Plugins, events: &broadcast::Sender<Event>, w
     });
     plugins.on_decision(move |decision| {
         watch.decided(decision);
-        drop(for_decisions.upgrade().map(|events| events.send(Event::Decision(decision.clone()))))
+        drop(
+            for_decisions
+                .upgrade()
+                .filter(|events| events.receiver_count() > 0)
+                .map(|events| events.send(Event::Decision(decision.clone()))),
+        )
     });
 }

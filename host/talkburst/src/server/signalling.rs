@@ -21,6 +21,8 @@ use crate::{Error, Event};
 const BATCH: usize = 16;
 /// How many are read at once. Far more, so that what is urgent gets into the backlog under any load.
 const READ_BATCH: usize = 512;
+/// Timers that fall due within this time share one waking. It is small beside SIP's T1.
+const TIMER_GRAIN: Duration = Duration::from_millis(10);
 /// How long a shutdown keeps repeating its BYEs.
 const FAREWELL: Duration = Duration::from_millis(100);
 
@@ -108,6 +110,7 @@ impl Signalling {
             }
             // An alarm that is too early costs one idle turn, which is cheaper than moving it for every message.
             let due = self.core.next_timeout().into_iter().chain(self.stops_at).min();
+            let due = due.map(|due| due.max(now.instant + TIMER_GRAIN));
             if let Some(due) = due.filter(|due| alarm.is_elapsed() || *due < alarm.deadline().into_std()) {
                 alarm.as_mut().reset(due.into());
             }

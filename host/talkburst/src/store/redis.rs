@@ -27,7 +27,7 @@ impl Clone for Redis {
 
 impl Redis {
     pub fn new(url: &str, domain: &str, authorities: Option<&Path>) -> Result<Self, String> {
-                if url.starts_with("rediss:") {
+        if url.starts_with("rediss:") {
             // The Redis client can only use the process's default. One that is set already stays.
             let _ = rustls::crypto::aws_lc_rs::default_provider().install_default();
         }
