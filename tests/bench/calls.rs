@@ -58,7 +58,7 @@ fn holds(rate: usize, seconds: usize) -> bool {
 }
 
 pub fn highest_rate() {
-    let briefly = (1..).map(|step| step * 1000).take_while(|rate| holds(*rate, 4)).last().unwrap();
-    let lasting = (1..=briefly / 500).rev().map(|step| step * 500).find(|rate| holds(*rate, 60)).unwrap();
+    let briefly = (2..).map(|step| step * 1000).take_while(|rate| holds(*rate, 4)).last().unwrap();
+    let lasting = (1..=briefly / 1000).rev().map(|step| step * 1000).find(|rate| holds(*rate, 60)).unwrap();
     alone("Highest rate for a minute with no failure, media anchored", "calls/s", lasting as f64, None);
 }

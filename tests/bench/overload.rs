@@ -54,10 +54,12 @@ pub fn run() {
                 kill(id, Signal::SIGCONT).unwrap();
             }
         });
-        let carries = |rate: &usize| callees.call(*rate, rate * 3, 0).counts().1 == 0;
-        let peak = std::iter::successors(Some(200), |rate| Some(rate * 115 / 100))
-            .take_while(carries)
-            .last()
+        let carries = |rate: usize, seconds| callees.call(rate, rate * seconds, 0).counts().1 == 0;
+        let rising = std::iter::successors(Some(300), |rate| Some(rate * 110 / 100));
+        let briefly = rising.take_while(|rate| carries(*rate, 2)).last().unwrap();
+        // A short run can hide its excess in the backlog.
+        let peak = std::iter::successors(Some(briefly), |rate| Some(rate * 95 / 100))
+            .find(|rate| carries(*rate, SECONDS))
             .unwrap();
 
         let (mut load, mut urgent_count, mut refusals) =

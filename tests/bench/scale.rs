@@ -73,12 +73,12 @@ fn legs(count: usize) -> f64 {
 
 /// The kB for each user who is configured, registered and has published.
 fn registered(count: usize) -> f64 {
-    let (empty, mut server) = (measure::memory(quiet_server("").process.id()), quiet_server(&users(count)));
+    let (empty, mut server) = (quiet_server(""), quiet_server(&users(count)));
     drop(Callees::online(server.address("udp"), count));
     // Until their transactions have ended.
     std::thread::sleep(Duration::from_secs(34));
     assert!(server.process.is_running());
-    (measure::memory(server.process.id()) - empty) / count as f64
+    (measure::memory(server.process.id()) - measure::memory(empty.process.id())) / count as f64
 }
 
 pub fn memory() {

@@ -90,9 +90,10 @@ impl Core {
         let node = Node {
             secret: sip.token() + &sip.token(),
             sip,
+            // All calls would wait while a large table grew.
+            presences: Presences(HashMap::with_capacity(directory.users.len())),
             config: Arc::new(config),
             directory: Arc::new(directory),
-            presences: Presences::default(),
             plugins,
             media,
             now,

@@ -253,7 +253,8 @@ impl Endpoint {
     }
 
     fn new_call_id(&mut self) -> CallId {
-        CallId(self.random.random())
+        // With the top bit set, it is never a stateless response's tag.
+        CallId(self.random.random::<u64>() | 1 << 63)
     }
 
     fn tell(&mut self, call: CallId, event: CallEvent) {

@@ -11,13 +11,18 @@ use crate::{Flow, Headers, Malformed, Message, Method, Request, Response, Syntax
 /// New requests are refused, without state, while this many transactions are open or lingering.
 const MAX_TRANSACTIONS: usize = 1_000_000;
 
+/// The upper half of the To tag of a stateless response. Its ACK is known by that, and costs no parsing.
+const STATELESS: (u64, &[u8]) = (0x57a7_e1e5 << 32, b"tag=57a7e1e5");
+
 /// Decides whether a request may start something new, and may edit it. A refusal is sent without state.
 type Gate<'a> = &'a mut dyn FnMut(&mut Request) -> Result<(), Response>;
 
 impl Endpoint {
     /// Takes one datagram or one frame. What continues a transaction or dialog does not pass the `gate`.
     pub fn receive(&mut self, bytes: &[u8], source: Flow, gate: Gate<'_>) -> Result<(), SyntaxError> {
-        if bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
+        let is_needless_ack =
+            bytes.starts_with(b"ACK ") && memchr::memmem::find(bytes, STATELESS.1).is_some();
+        if is_needless_ack || bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return Ok(());
         }
         match Message::parse(bytes) {
@@ -143,7 +148,12 @@ impl Endpoint {
         // Every copy of a request must get the same tag (RFC 3261 8.2.7).
         let mut hasher = DefaultHasher::new();
         (request.call_id(), request.get("Via")).hash(&mut hasher);
-        self.transmits.push_back(complete(response, request, source, CallId(hasher.finish())));
+        self.transmits.push_back(complete(
+            response,
+            request,
+            source,
+            CallId(STATELESS.0 | hasher.finish() >> 32),
+        ));
     }
 }
 

@@ -1,12 +1,13 @@
 //! Server transactions (RFC 3261 17.2). They also repeat a 2xx until its ACK comes (13.3.1.4).
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::hash::{BuildHasher, RandomState};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::{HashMap, HashSet};
 
 use super::{Schedule, T2, T4, TIMEOUT, TxId};
 use crate::{CallId, Flow, Headers, Method, Request, Response, Timers, Transmit};
@@ -28,7 +29,7 @@ enum State {
 }
 
 struct Server {
-    key: Arc<str>,
+    key: Key,
     /// For an initial INVITE: what a copy that came by another path would share with it.
     identity: Option<u64>,
     flow: Flow,
@@ -39,7 +40,9 @@ struct Server {
     schedule: Schedule,
 }
 
-pub(crate) struct Key(String);
+/// A keyed hash of what makes a transaction one. Among a million, a request meets a false match once in 10¹³.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Key(u64);
 
 /// How a request relates to the transactions that exist.
 pub(crate) enum Arrival {
@@ -51,22 +54,12 @@ pub(crate) enum Arrival {
 
 #[derive(Default)]
 pub(crate) struct Servers {
-    all: foldhash::HashMap<TxId, Server>,
-    index: HashMap<Arc<str>, TxId>,
-    invites: foldhash::HashSet<u64>,
+    /// Boxed, because all calls wait while the table grows.
+    all: HashMap<TxId, Box<Server>>,
+    index: HashMap<Key, TxId>,
+    invites: HashSet<u64>,
     hasher: RandomState,
     timers: Timers<TxId>,
-}
-
-/// The sent-by is left out, because clients behind NAT change it between INVITE and CANCEL.
-/// Call-ID, From tag and CSeq keep apart senders whose branches are not unique.
-fn key(request: &Request, method: &Method) -> String {
-    let headers = &request.headers;
-    let branch = headers.top_via().and_then(|via| via.params.get("branch")).unwrap_or_default();
-    let tag = headers.tag("From").unwrap_or_default();
-    let cseq =
-        headers.get("CSeq").and_then(|value| value.split_ascii_whitespace().next()).unwrap_or_default();
-    [method.as_str(), cseq.trim_start_matches('0'), &branch, &tag, headers.call_id()].join(" ")
 }
 
 /// Ties a response to a request's headers, and picks its way back (RFC 3261 8.2.6.2, 18.2.2).
@@ -110,12 +103,25 @@ impl Servers {
         self.timers.next()
     }
 
+    /// The sent-by is left out, because clients behind NAT change it between INVITE and CANCEL.
+    /// Call-ID, From tag and CSeq keep apart senders whose branches are not unique.
+    fn key(&self, request: &Request, method: &Method) -> Key {
+        let headers = &request.headers;
+        let branch = headers.top_via().and_then(|via| via.params.get("branch"));
+        Key(self.hasher.hash_one((
+            method.as_str(),
+            headers.sequence(),
+            branch,
+            headers.tag("From"),
+            headers.call_id(),
+        )))
+    }
+
     pub fn sort(&mut self, request: &Request, now: Instant, out: &mut VecDeque<Transmit>) -> Arrival {
         let is_ack = request.method == Method::Ack;
         let method = if is_ack { &Method::Invite } else { &request.method };
-        let key = Key(key(request, method));
-        let Some((&tx, server)) = self.index.get(key.0.as_str()).and_then(|tx| Some((tx, self.all.get(tx)?)))
-        else {
+        let key = self.key(request, method);
+        let Some((&tx, server)) = self.index.get(&key).and_then(|tx| Some((tx, self.all.get(tx)?))) else {
             return Arrival::New(key);
         };
         match server.state {
@@ -151,23 +157,30 @@ impl Servers {
         tag: CallId,
         now: Instant,
     ) {
-        let key: Arc<str> = key.0.into();
         let schedule =
             Schedule::until(now + if request.method == Method::Invite { TRYING_DELAY } else { TIMEOUT });
         self.timers.set(tx, schedule.wake());
-        self.index.insert(key.clone(), tx);
+        self.index.insert(key, tx);
         let identity = self.identity(&request);
         self.invites.extend(identity);
         let flow = way_back(&request.headers, source);
         self.all.insert(
             tx,
-            Server { key, identity, flow, tag, state: State::Open(request), last_response: None, schedule },
+            Box::new(Server {
+                key,
+                identity,
+                flow,
+                tag,
+                state: State::Open(request),
+                last_response: None,
+                schedule,
+            }),
         );
     }
 
     /// The INVITE that a CANCEL is for, with the To tag of its responses.
     pub fn cancelled_by(&self, cancel: &Request) -> Option<(TxId, CallId)> {
-        let tx = *self.index.get(key(cancel, &Method::Invite).as_str())?;
+        let tx = *self.index.get(&self.key(cancel, &Method::Invite))?;
         Some((tx, self.all.get(&tx)?.tag))
     }
 
@@ -185,7 +198,10 @@ impl Servers {
 
     /// Sends a response of our own. After a final one, any other is dropped.
     pub fn respond(&mut self, tx: TxId, response: Response, now: Instant, out: &mut VecDeque<Transmit>) {
-        let Some(Server { state: State::Open(request), flow, tag, .. }) = self.all.get(&tx) else { return };
+        let Some(Server { state: State::Open(request), flow, tag, .. }) = self.all.get(&tx).map(Box::as_ref)
+        else {
+            return;
+        };
         let status = response.status;
         let bytes = complete(response, &request.headers, *flow, *tag).bytes;
         self.send(tx, status, bytes, State::Accepted, now, out);
@@ -193,7 +209,7 @@ impl Servers {
 
     /// Passes on a response as a proxy, which leaves the repeating of a 2xx to its sender.
     pub fn relay(&mut self, tx: TxId, response: &Response, now: Instant, out: &mut VecDeque<Transmit>) {
-        match self.all.get(&tx) {
+        match self.all.get(&tx).map(Box::as_ref) {
             Some(Server { state: State::Open(_), .. }) => {
                 self.send(tx, response.status, response.to_bytes(), State::Completed, now, out);
             }
@@ -234,14 +250,14 @@ impl Servers {
 
     /// Sends the last provisional response again (RFC 3262 3).
     pub fn repeat(&self, tx: TxId, out: &mut VecDeque<Transmit>) {
-        if let Some(Server { flow, last_response: Some(bytes), .. }) = self.all.get(&tx) {
+        if let Some(Server { flow, last_response: Some(bytes), .. }) = self.all.get(&tx).map(Box::as_ref) {
             out.push_back(Transmit { flow: *flow, bytes: bytes.clone() });
         }
     }
 
     fn send_trying(&mut self, tx: TxId, out: &mut VecDeque<Transmit>) {
         if let Some(Server { state: State::Open(request), flow, tag, last_response, .. }) =
-            self.all.get_mut(&tx)
+            self.all.get_mut(&tx).map(Box::as_mut)
             && request.method == Method::Invite
         {
             let trying = complete(Response::new(100), &request.headers, *flow, *tag);
@@ -253,7 +269,7 @@ impl Servers {
 
     /// Stops repeating a 2xx.
     pub fn acknowledge(&mut self, tx: TxId) {
-        if let Some(Server { state: State::Accepted, schedule, .. }) = self.all.get(&tx) {
+        if let Some(Server { state: State::Accepted, schedule, .. }) = self.all.get(&tx).map(Box::as_ref) {
             self.confirm(tx, schedule.deadline);
         }
     }

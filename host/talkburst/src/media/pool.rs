@@ -1,0 +1,116 @@
+//! The media ports. Under load, pairs stay bound between calls, since binding is much of a call's cost.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::{IpAddr, UdpSocket};
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+
+/// A pair serves again only after this long, and after this many others have, so that a late packet of
+/// one call does not reach the next.
+const REST: Duration = Duration::from_secs(1);
+const FEWEST_RESTING: usize = 256;
+const MOST_RESTING: usize = 1024;
+/// A pair with more than this waiting is still being sent to, and is closed.
+const MAX_STALE_PACKETS: usize = 16;
+
+/// An RTP socket, and the one for RTCP and TBCP.
+pub(super) type Pair = Arc<[UdpSocket; 2]>;
+
+pub(super) struct Pool {
+    address: IpAddr,
+    /// Even ports, halved.
+    range: Range<u16>,
+    /// New ports are bound in rotation.
+    next: u16,
+    in_use: HashMap<u16, Pair>,
+    /// The longest unused first.
+    resting: VecDeque<(Instant, u16, Pair)>,
+}
+
+fn empties(socket: &UdpSocket) -> bool {
+    (0..MAX_STALE_PACKETS).any(|_| socket.recv(&mut [0]).is_err())
+}
+
+impl Pool {
+    pub fn new(address: IpAddr, [first, last]: [u16; 2]) -> Self {
+        let range = first.div_ceil(2)..last.div_ceil(2);
+        let next = rand::random_range(range.clone());
+        Self { address, range, next, in_use: HashMap::default(), resting: VecDeque::new() }
+    }
+
+    pub fn take(&mut self) -> Option<u16> {
+        let has_rested = self.resting.len() > FEWEST_RESTING && self.resting[0].0.elapsed() > REST;
+        let (port, pair) =
+            has_rested.then(|| self.reuse()).flatten().or_else(|| self.bind()).or_else(|| self.reuse())?;
+        self.in_use.insert(port, pair);
+        Some(port)
+    }
+
+    fn reuse(&mut self) -> Option<(u16, Pair)> {
+        // A media thread that still holds one has not yet let its last call go.
+        let is_clean = |(_, _, pair): &(_, _, Pair)| Arc::strong_count(pair) == 1 && pair.iter().all(empties);
+        std::iter::from_fn(|| self.resting.pop_front()).find(is_clean).map(|(_, port, pair)| (port, pair))
+    }
+
+    fn bind(&mut self) -> Option<(u16, Pair)> {
+        if self.in_use.len() + self.resting.len() >= self.range.len() {
+            return None;
+        }
+        for _ in self.range.clone() {
+            let port = self.next * 2;
+            self.next = if self.next + 1 == self.range.end { self.range.start } else { self.next + 1 };
+            let bind = |port| {
+                let socket = UdpSocket::bind((self.address, port))?;
+                socket.set_nonblocking(true).map(|()| socket)
+            };
+            match (!self.in_use.contains_key(&port))
+                .then(|| Ok::<_, io::Error>([bind(port)?, bind(port + 1)?]))
+            {
+                Some(Ok(pair)) => return Some((port, Arc::new(pair))),
+                Some(Err(error)) if error.kind() != io::ErrorKind::AddrInUse => {
+                    tracing::warn!("media port {port} cannot be opened: {error}");
+                    break;
+                }
+                _ => {}
+            }
+        }
+        None
+    }
+
+    pub fn give_back(&mut self, port: u16) {
+        self.resting.extend(self.in_use.remove(&port).map(|pair| (Instant::now(), port, pair)));
+        if self.resting.len() > MOST_RESTING {
+            self.resting.pop_front();
+        }
+    }
+
+    pub fn sockets(&self, port: u16) -> Option<Pair> {
+        self.in_use.get(&port).cloned()
+    }
+
+    pub fn used_percent(&self) -> u8 {
+        (self.in_use.len() * 100 / self.range.len()) as u8
+    }
+}
+
+#[cfg(test)]
+#[allow(clippy::unwrap_used)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_port_serves_again_last_and_without_its_old_packets() {
+        let address = IpAddr::from([127, 0, 0, 99]);
+        let mut pool = Pool::new(address, [9000, 9003]);
+        let first = pool.take().unwrap();
+        pool.give_back(first);
+        UdpSocket::bind((address, 0)).unwrap().send_to(b"late", (address, first)).unwrap();
+        assert_ne!(pool.take().unwrap(), first);
+        assert_eq!([pool.take(), pool.take()], [Some(first), None]);
+        assert!(pool.sockets(first).unwrap()[0].recv(&mut [0]).is_err());
+    }
+}
