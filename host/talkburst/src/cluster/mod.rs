@@ -43,6 +43,7 @@ pub(crate) struct View {
 }
 
 pub(crate) struct Cluster {
+    #[cfg_attr(not(feature = "console"), allow(dead_code, reason = "only the admin API changes them"))]
     pub plugins: Arc<SharedPlugins>,
     pub view: Arc<Mutex<View>>,
     jobs: SyncSender<Job>,

@@ -85,11 +85,11 @@ addEventListener("acted", (event) => {
 });
 addEventListener("hashchange", () => ((failure = null), refresh()));
 search.oninput = refresh;
-login.onsubmit = (event) => {
+login.addEventListener("submit", (event) => {
   event.preventDefault();
   sessionStorage.setItem("token", token.value.trim());
   refresh();
-};
+});
 
 async function follow() {
   if (!document.hidden) await refresh();

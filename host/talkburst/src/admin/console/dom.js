@@ -46,8 +46,7 @@ export function table(headings, rows) {
 
 /** Runs a change, and tells the page what came of it. @type {(change: () => Promise<unknown>) => void} */
 export function act(change) {
-  /** @type {(detail: ?string) => void} */
-  const tell = (detail) => dispatchEvent(new CustomEvent("acted", { detail }));
+    const tell = (/** @type {?string} */ detail) => dispatchEvent(new CustomEvent("acted", { detail }));
   change().then(
     () => tell(null),
     (error) => tell(error.message),
