@@ -48,7 +48,7 @@ fn redis_keeps_what_sqlite_keeps_and_a_store_that_cannot_be_used_is_named() {
     ask(&["SET", "talkburst:poc.example:version", "2"]);
     for (top, cause) in [
         (top.clone(), "schema version 2"),
-        (top.replace("s3cret", "wr0ng"), "uthentication"),
+        (top.replace("s3cret", "wr0ng"), "WRONGPASS"),
         (top.lines().next().unwrap().to_owned(), "certificate"),
     ] {
         fs::write(dir.path().join("t.toml"), format!("{top}\n{}", Server::config(""))).unwrap();
