@@ -6,7 +6,8 @@ use talkburst_sip::sdp::{Sdp, SdpError};
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     match Sdp::parse(bytes) {
         Ok(sdp) => {
-            let ports = |sdp: &Sdp| sdp.media.iter().map(|media| (media.port, media.address)).collect::<Vec<_>>();
+            let ports =
+                |sdp: &Sdp| sdp.media.iter().map(|media| (media.port, media.address)).collect::<Vec<_>>();
             assert_eq!(ports(&Sdp::parse(sdp.to_string().as_bytes()).expect("what we wrote")), ports(&sdp));
         }
         Err(error) => assert_ne!(error, SdpError::Unreadable),

@@ -3,7 +3,10 @@
 
 use std::time::{Duration, Instant};
 
-use talkburst_sip::{CallEvent, Capabilities, Endpoint, Event, Flow, Message, Method, NameAddr, Refresher, Response, preferences};
+use talkburst_sip::{
+    CallEvent, Capabilities, Endpoint, Event, Flow, Message, Method, NameAddr, Refresher, Response,
+    preferences,
+};
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     let Ok(message) = Message::parse(bytes) else { return };
@@ -18,12 +21,23 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     }
     for address in headers.iter().filter_map(|(_, value)| value.parse::<NameAddr>().ok()) {
         let uri = address.uri.with_param("lr").bare();
-        let _ = (uri.user(), uri.socket_address(), address.uri.header("x"), preferences::score(address.params(), &headers));
+        let _ = (
+            uri.user(),
+            uri.socket_address(),
+            address.uri.header("x"),
+            preferences::score(address.params(), &headers),
+        );
     }
 
     let (listener, now) = ("udp://127.0.0.1:5060".parse().unwrap(), Instant::now());
     let methods = vec![Method::Invite, Method::Bye, Method::Options];
-    let capabilities = Capabilities { product: String::new(), methods, options: vec!["100rel"], advertised: "", session_seconds: 90 };
+    let capabilities = Capabilities {
+        product: String::new(),
+        methods,
+        options: vec!["100rel"],
+        advertised: "",
+        session_seconds: 90,
+    };
     let mut endpoint = Endpoint::new(capabilities, vec![listener], [0; 32], now);
     let _ = endpoint.receive(bytes, Flow::new(listener, "127.0.0.1:9".parse().unwrap()), &mut |_| Ok(()));
     if let Some(Event::Call(call, CallEvent::Invited(_))) = endpoint.poll_event() {
