@@ -18,7 +18,7 @@ impl Address {
     /// `None` for a scheme other than `sip`, `sips` and `tel`.
     pub fn of(uri: &Uri) -> Option<Self> {
         if uri.is_sip() {
-            return Some(Self::from_parts(uri.user(), &uri.host().to_ascii_lowercase(), uri.port()));
+            return Some(Self::from_parts(uri.user(), uri.host(), uri.port()));
         }
         let number = without_separators(&unescape(uri.host()));
         let is_number =
@@ -27,7 +27,7 @@ impl Address {
     }
 
     pub(crate) fn from_parts(user: Option<&str>, host: &str, port: Option<u16>) -> Self {
-        let mut text = String::with_capacity(64) + "sip:";
+        let mut text = String::with_capacity(96) + "sip:";
         if let Some(user) = user.map(unescape) {
             let is_number =
                 user.starts_with('+') && user[1..].chars().all(|c| c.is_ascii_digit() || "-.()".contains(c));
@@ -40,9 +40,11 @@ impl Address {
             }
             text.push('@');
         }
+        let host_start = text.len();
         text.push_str(host.strip_suffix('.').filter(|host| !host.is_empty()).unwrap_or(host));
+        text[host_start..].make_ascii_lowercase();
         text.extend(port.map(|port| format!(":{port}")));
-        Self(text.into())
+        Self(text.as_str().into())
     }
 
     /// The alias of an anonymous participant.
@@ -61,7 +63,7 @@ impl Address {
     }
 
     pub fn domain(&self) -> &str {
-        self.0.split_once('@').map_or("", |(_, domain)| domain)
+        memchr::memchr(b'@', self.0.as_bytes()).map_or("", |at| &self.0[at + 1..])
     }
 
     pub fn uri(&self) -> Uri {

@@ -53,6 +53,10 @@ fn classify(message: &[u8]) -> (bool, bool) {
     };
     let holds =
         |text: &[u8], part: &[u8]| text.windows(part.len()).any(|window| window.eq_ignore_ascii_case(part));
+    let starts_something =
+        [&b"INVITE "[..], b"CANCEL ", b"REGISTER ", b"PUBLISH ", b"SUBSCRIBE ", b"OPTIONS "]
+            .iter()
+            .any(|method| message.starts_with(method));
     let (mut urgent, mut in_dialog, mut start) = (false, false, 0);
     for end in memchr::memchr_iter(b'\n', message) {
         let line = &message[std::mem::replace(&mut start, end + 1)..end];
@@ -61,16 +65,13 @@ fn classify(message: &[u8]) -> (bool, bool) {
         };
         match line {
             [] | [b'\r'] => break,
+            [first, ..] if !matches!(first | 0x20, b'r' | b'p' | b't') => {}
             _ if is(b"Resource-Priority") => urgent |= holds(line, b"wps."),
             _ if is(b"Priority") => urgent |= holds(line, b"crisisevent"),
-            _ if is(b"To") || is(b"t") => in_dialog = holds(line, b"tag="),
+            _ if starts_something && (is(b"To") || is(b"t")) => in_dialog = holds(line, b"tag="),
             _ => {}
         }
     }
-    let starts_something =
-        [&b"INVITE "[..], b"CANCEL ", b"REGISTER ", b"PUBLISH ", b"SUBSCRIBE ", b"OPTIONS "]
-            .iter()
-            .any(|method| message.starts_with(method));
     (urgent, starts_something && !in_dialog)
 }
 

@@ -90,6 +90,10 @@ impl Config {
         Address::from_parts(Some("conference"), &self.domain, None)
     }
 
+    pub(crate) fn is_conference_factory(&self, address: &Address) -> bool {
+        address.as_str().strip_prefix("sip:conference@") == Some(&self.domain)
+    }
+
     pub fn trusts(&self, peer: IpAddr) -> bool {
         self.trusted_peers.iter().any(|network| network.contains(&peer.to_canonical()))
     }

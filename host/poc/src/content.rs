@@ -117,5 +117,5 @@ impl Content {
 }
 
 pub(crate) fn sdp_part(sdp: &Sdp) -> Part {
-    Part::new(sdp::CONTENT_TYPE, sdp.to_string())
+    Part::new(sdp::CONTENT_TYPE, sdp.to_text())
 }

@@ -73,7 +73,7 @@ impl Decider {
 
     /// A Call-ID for a call that this one causes. Its end ties the two together, and gives nothing away.
     pub fn new_call_id(&self, node: &mut Node) -> String {
-        format!("{}-{}", node.sip.token(), call_family(self.facts.call_id()))
+        node.sip.token() + "-" + &call_family(self.facts.call_id())
     }
 
     pub fn ask<Q: Ask>(&self, node: &Node, question: Q) -> Result<Q::Verdict, Refusal> {
@@ -95,7 +95,7 @@ impl Decider {
         let question = Question {
             invitation,
             stage,
-            user: user.to_string(),
+            user: user.as_str().into(),
             requested: asked.profile,
             mandatory: asked.mandatory,
             subscribed: served.as_ref().map(|user| user.qoe),

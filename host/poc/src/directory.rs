@@ -1,6 +1,6 @@
 //! The users served here and the groups owned here.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use talkburst_sip::Uri;
@@ -169,8 +169,8 @@ pub trait Source: Send + Sync {
 
 #[derive(Clone, Default)]
 pub struct Directory {
-    pub users: HashMap<Address, Arc<User>>,
-    pub groups: HashMap<Address, Arc<Group>>,
+    pub users: foldhash::HashMap<Address, Arc<User>>,
+    pub groups: foldhash::HashMap<Address, Arc<Group>>,
     /// Asked for whoever is not listed.
     pub source: Option<Arc<dyn Source>>,
 }

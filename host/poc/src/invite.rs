@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use talkburst_policy::wit::types::{Invitation, Party};
-use talkburst_sip::{Headers, NameAddr, Params, Request, preferences, read_parts};
+use talkburst_sip::{Headers, NameAddr, Params, Request, describes_session, preferences, read_parts};
 
 use crate::content::Content;
 use crate::node::Node;
@@ -41,13 +41,20 @@ impl Identity {
     /// 5.2: the Authenticated Originator's PoC Address of a request, with the header that gave it.
     /// The gate has replaced the P-Asserted-Identity of anyone whom we do not trust.
     pub fn of_sender(node: &Node, request: &Request) -> Result<(Self, NameAddr), Refusal> {
-        let mut asserted: Vec<_> = request.headers.addresses("P-Asserted-Identity").take(2).collect();
+        let mut asserted = request.headers.addresses("P-Asserted-Identity");
         // Of a SIP URI and a telephone number, the SIP URI (RFC 3325 9.1).
-        asserted.sort_by_key(|identity| !identity.uri.is_sip());
-        let from = request.headers.address("From");
-        let from_name = from.as_ref().and_then(|from| from.name.clone());
-        let mut header = asserted.into_iter().next().or(from);
-        header.iter_mut().for_each(|header| header.name = header.name.take().or(from_name.clone()));
+        let asserted = asserted.next().map(|first| match first.uri.is_sip() {
+            true => first,
+            false => asserted.next().filter(|second| second.uri.is_sip()).unwrap_or(first),
+        });
+        let from = || request.headers.address("From");
+        let header = match asserted {
+            Some(mut unnamed @ NameAddr { name: None, .. }) => {
+                unnamed.name = from().and_then(|from| from.name);
+                Some(unnamed)
+            }
+            asserted => asserted.or_else(from),
+        };
         let read = header.and_then(|header| Some((Self::read(node, &header)?, header)));
         read.ok_or_else(|| Refusal::BadRequest("The sender has no SIP or tel address".into()))
     }
@@ -57,7 +64,7 @@ impl Identity {
     }
 
     pub fn party(&self, anonymous: bool) -> Party {
-        Party { address: self.address.to_string(), nick_name: self.nick_name.clone(), anonymous }
+        Party { address: self.address.as_str().into(), nick_name: self.nick_name.clone(), anonymous }
     }
 }
 
@@ -65,6 +72,7 @@ impl Identity {
 pub(crate) struct Invite {
     pub request: Arc<Request>,
     pub target: Address,
+    pub contact: Option<NameAddr>,
     /// The Authenticated Originator: a person, or the group on whose behalf a focus invites.
     pub originator: Identity,
     /// The same, as it was written, with its URI parameters.
@@ -102,10 +110,12 @@ pub(crate) fn wants_privacy(headers: &Headers) -> bool {
 
 /// Whether the Contact has a feature tag, as a header or a URI parameter.
 pub(crate) fn contact_claims(headers: &Headers, tag: &str) -> bool {
-    let claims = |contact: NameAddr| {
-        [contact.params(), contact.uri.params()].iter().any(|params| preferences::claims(*params, tag))
-    };
-    headers.address("Contact").is_some_and(claims)
+    claims(headers.address("Contact").as_ref(), tag)
+}
+
+pub(crate) fn claims(contact: Option<&NameAddr>, tag: &str) -> bool {
+    let params = contact.into_iter().flat_map(|contact| [contact.params(), contact.uri.params()]);
+    params.into_iter().any(|params| preferences::claims(params, tag))
 }
 
 impl Invite {
@@ -119,12 +129,17 @@ impl Invite {
         let referrer = headers.address("Referred-By").and_then(|referrer| Identity::read(node, &referrer));
         let for_group = SessionKind::named_in(&asserted.uri).is_some_and(SessionKind::has_group);
         let from = || headers.address("From").and_then(|from| Identity::read(node, &from));
-        let caller =
-            referrer.clone().or_else(from).filter(|_| for_group && contact_claims(headers, tags::FOCUS));
+        let contact = headers.address("Contact");
+        let by_focus = for_group && claims(contact.as_ref(), tags::FOCUS);
+        let caller = by_focus.then(|| referrer.clone().or_else(from)).flatten();
 
-        let mut parts =
-            read_parts(headers, &request.body).map_err(|error| Refusal::BadRequest(error.to_string()))?;
-        let session = parts.iter().position(|part| part.is_session()).map(|index| parts.remove(index).body);
+        let (session, parts) = if !request.body.is_empty() && describes_session(headers) {
+            (Some(request.body.clone()), Vec::new())
+        } else {
+            let mut parts =
+                read_parts(headers, &request.body).map_err(|error| Refusal::BadRequest(error.to_string()))?;
+            (parts.iter().position(|part| part.is_session()).map(|index| parts.remove(index).body), parts)
+        };
         let offer = match session {
             None if !parts.is_empty()
                 && !headers
@@ -133,10 +148,11 @@ impl Invite {
             {
                 Err(Refusal::UnsupportedType(vec!["application/sdp".into(), "multipart/mixed".into()]))
             }
-            body => node.hear(body, headers, request.source),
+            body => node.hear_from(body, headers, contact.as_ref(), request.source),
         };
         Ok(Self {
             target,
+            contact,
             caller: caller.unwrap_or_else(|| originator.clone()),
             originator,
             asserted,
@@ -175,7 +191,7 @@ impl Invite {
     }
 
     pub fn contact_claims(&self, tag: &str) -> bool {
-        contact_claims(self.headers(), tag)
+        claims(self.contact.as_ref(), tag)
     }
 
     /// The group that a focus invites to.
@@ -200,7 +216,7 @@ impl Invite {
     pub fn invitation(&self) -> Invitation {
         Invitation {
             caller: self.caller.party(self.anonymous),
-            target: self.target.to_string(),
+            target: self.target.as_str().into(),
             crisis: self.crisis,
             qoe: self.asked_qoe().profile,
             wps: self.wps,

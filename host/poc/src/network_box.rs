@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use talkburst_sip::sdp::Word;
 use talkburst_sip::{CallEvent, CallId, Refresher, Response, sdp, unescape};
 
 use crate::invite::Invite;
@@ -29,7 +30,7 @@ fn recordable(offer: &Heard, only: Option<Audio>) -> Result<(Plan, Audio, u8), R
         let usable = |(format, codec)| {
             Some((format, Audio::of(&codec).filter(|audio| only.is_none_or(|only| only == *audio))?))
         };
-        let (format, audio): (&String, _) =
+        let (format, audio): (&Word, _) =
             Codec::all(media).find_map(usable).filter(|_| !media.protocol.contains("SAVP"))?;
         Some((Plan(vec![Pick { format: Some(format.clone()), ..speech }]), audio, format.parse().ok()?))
     });

@@ -1,15 +1,16 @@
 //! What every procedure works with: the SIP endpoint, the directory, the policy, media and timers.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use foldhash::HashMap;
 use talkburst_policy::Plugins;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{
-    CallId, Endpoint, Flow, Headers, Listener, Refresher, Request, RequestId, Response, Timers, Transport,
-    Uri,
+    CallId, Endpoint, Flow, Headers, Listener, NameAddr, Refresher, Request, RequestId, Response, Timers,
+    Transport, Uri,
 };
 
 use crate::decider::Decider;
@@ -181,18 +182,36 @@ impl Node {
         headers: &Headers,
         source: Option<Flow>,
     ) -> Result<Heard, Refusal> {
+        self.hear_from(body, headers, headers.address("Contact").as_ref(), source)
+    }
+
+    /// The same, for headers whose Contact has been read.
+    pub fn hear_from(
+        &self,
+        body: Option<Bytes>,
+        headers: &Headers,
+        contact: Option<&NameAddr>,
+        source: Option<Flow>,
+    ) -> Result<Heard, Refusal> {
         let body = body.ok_or_else(|| Refusal::NotAcceptable("PoC needs an SDP offer and answer".into()))?;
         let sdp = Sdp::parse(&body).map_err(|error| Refusal::NotAcceptable(error.to_string()))?;
         let Some(source) = source else { return Ok(Heard { sdp, from: self.config.media_address }) };
         let mut heard = Heard { sdp, from: source.remote.ip() };
         // A client that speaks to us directly, and gives another address for itself, is behind NAT.
-        let direct = !headers.has("Record-Route")
-            && headers.list("Via").count() == 1
-            && self.sip.next_hops().iter().all(|hop| hop.remote != source.remote);
-        let claimed =
-            headers.address("Contact").and_then(|contact| contact.uri.socket_address()).filter(|_| direct);
+        let is_direct = || {
+            !headers.has("Record-Route")
+                && headers.list("Via").count() == 1
+                && self.sip.next_hops().iter().all(|hop| hop.remote != source.remote)
+        };
+        let is_claimed = |address| {
+            contact
+                .and_then(|contact| contact.uri.socket_address())
+                .is_some_and(|claimed| claimed.ip() == address)
+        };
         let trusted = self.trusts(Some(source));
-        heard.confine(|address| !trusted || claimed.is_some_and(|claimed| claimed.ip() == address));
+        heard.confine(|address| {
+            address != source.remote.ip() && (!trusted || (is_claimed(address) && is_direct()))
+        });
         Ok(heard)
     }
 

@@ -64,7 +64,7 @@ pub(crate) fn require_profile_for_priority(invite: &Invite) -> Result<(), Refusa
 
 pub(crate) fn determine(node: &Node, invite: &Invite, originating: bool) -> Result<Role, Refusal> {
     let (uri, target) = (&invite.request.uri, &invite.target);
-    if *target == node.config.conference_factory() {
+    if node.config.is_conference_factory(target) {
         return Ok(if originating && invite.content.list.is_none() {
             Role::PreEstablished
         } else {

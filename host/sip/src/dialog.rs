@@ -1,6 +1,27 @@
 //! Dialog state (RFC 3261 section 12).
 
+use std::borrow::Cow;
+
+use crate::syntax::{hex_text, tag_of};
 use crate::{CallId, Flow, Headers, Listener, NameAddr, Request, Response, Uri};
+
+/// What places a message in a dialog.
+pub(crate) struct Tags<'a> {
+    pub call_id: &'a str,
+    /// Empty from the oldest senders (RFC 2543).
+    pub from: Cow<'a, str>,
+    pub to: Option<Cow<'a, str>>,
+}
+
+impl<'a> Tags<'a> {
+    pub fn of(headers: &'a Headers) -> Self {
+        Self {
+            call_id: headers.call_id(),
+            from: headers.tag("From").unwrap_or_default(),
+            to: headers.tag("To"),
+        }
+    }
+}
 
 pub(crate) struct Dialog {
     call_id: String,
@@ -24,27 +45,57 @@ fn target_in(headers: &Headers, flow: Flow) -> Uri {
     contact.unwrap_or_else(|| Uri::at("", flow.remote, flow.local.transport))
 }
 
-fn first_hop(routes: &[String], target: &Uri) -> Uri {
-    let route = routes.first().and_then(|route| route.parse::<NameAddr>().ok());
-    route.map_or_else(|| target.clone(), |route| route.uri)
+fn uri_of(route: &str) -> Option<Uri> {
+    route.parse().ok().map(|route: NameAddr| route.uri)
+}
+
+/// The routes from us to the sender of a response, the nearest last. If we were the proxy, only those
+/// beyond our own lead there.
+fn routes_back<'a>(response: &'a Headers, listeners: &[Listener]) -> impl Iterator<Item = &'a str> {
+    response
+        .list("Record-Route")
+        .take_while(|route| !uri_of(route).is_some_and(|uri| names_us(&uri, listeners)))
+}
+
+/// The flow of the dialog that answering `request` makes. `target` is its Contact, if that has been read.
+pub(crate) fn flow_to_caller(
+    request: &Headers,
+    source: Flow,
+    target: Option<&Uri>,
+    listeners: &[Listener],
+) -> Flow {
+    let hop = first_hop(request.list("Record-Route").next(), target, || target_in(request, source));
+    source.toward(&hop, || request.top_via()?.sent_by(), listeners)
+}
+
+/// The same for the dialog that `response` makes, to a request that we sent over `flow`.
+pub(crate) fn flow_to_answerer(
+    (response, request): (&Headers, Option<&Request>),
+    flow: Flow,
+    target: Option<&Uri>,
+    listeners: &[Listener],
+) -> Flow {
+    let hop = first_hop(routes_back(response, listeners).last(), target, || target_in(response, flow));
+    flow.toward(&hop, || request?.uri.socket_address(), listeners)
+}
+
+fn first_hop<'a>(route: Option<&str>, target: Option<&'a Uri>, read: impl FnOnce() -> Uri) -> Cow<'a, Uri> {
+    route.and_then(uri_of).map(Cow::Owned).or(target.map(Cow::Borrowed)).unwrap_or_else(|| Cow::Owned(read()))
 }
 
 impl Dialog {
     /// The dialog that we make by answering `request` with our `tag`.
     pub fn answering(request: &Request, source: Flow, tag: CallId, listeners: &[Listener]) -> Self {
-        let headers = &request.headers;
-        let routes: Vec<_> = headers.list("Record-Route").map(str::to_owned).collect();
-        let target = target_in(headers, source);
-        let claimed = headers.top_via().and_then(|via| via.sent_by());
+        let (headers, target) = (&request.headers, target_in(&request.headers, source));
         Self {
             call_id: headers.call_id().to_owned(),
-            local: format!("{};tag={tag}", header(headers, "To")),
+            local: [headers.get("To").unwrap_or_default(), ";tag=", &hex_text(tag.0)].concat(),
             remote: header(headers, "From"),
             local_sequence: 0,
             remote_sequence: Some(headers.sequence()),
-            flow: source.toward(&first_hop(&routes, &target), claimed, listeners),
+            flow: flow_to_caller(headers, source, Some(&target), listeners),
             target,
-            routes,
+            routes: headers.list("Record-Route").map(str::to_owned).collect(),
         }
     }
 
@@ -55,30 +106,23 @@ impl Dialog {
         flow: Flow,
         listeners: &[Listener],
     ) -> Self {
-        let headers = &response.headers;
-        // If we were the proxy, only the routes beyond our own lead to the answerer.
-        let is_own =
-            |route: &&str| route.parse().is_ok_and(|route: NameAddr| names_us(&route.uri, listeners));
-        let mut routes: Vec<_> =
-            headers.list("Record-Route").take_while(|route| !is_own(route)).map(str::to_owned).collect();
+        let (headers, target) = (&response.headers, target_in(&response.headers, flow));
+        let mut routes: Vec<_> = routes_back(headers, listeners).map(str::to_owned).collect();
         routes.reverse();
-        let target = target_in(headers, flow);
-        let claimed = request.and_then(|request| request.uri.socket_address());
         Self {
             call_id: headers.call_id().to_owned(),
             local: header(request.map_or(headers, |request| &request.headers), "From"),
             remote: header(headers, "To"),
             local_sequence: headers.sequence(),
             remote_sequence: None,
-            flow: flow.toward(&first_hop(&routes, &target), claimed, listeners),
+            flow: flow_to_answerer((headers, request), flow, Some(&target), listeners),
             target,
             routes,
         }
     }
 
-    pub fn matches(&self, request: &Request) -> bool {
-        self.call_id == request.headers.call_id()
-            && crate::syntax::tag_of(&self.remote) == request.headers.tag("From")
+    pub fn matches(&self, request: &Tags<'_>) -> bool {
+        self.call_id == request.call_id && tag_of(&self.remote).unwrap_or_default() == request.from
     }
 
     /// Takes note of a request's CSeq; `false` if it is out of order (12.2.2).
@@ -95,8 +139,7 @@ impl Dialog {
             std::mem::replace(&mut self.target, Uri::at("", self.flow.remote, self.flow.local.transport));
         self.target = headers.address("Contact").map_or(before, |contact| contact.uri.without_headers());
         if let Some(source) = source.filter(|_| self.routes.is_empty()) {
-            self.flow =
-                source.toward(&self.target, headers.top_via().and_then(|via| via.sent_by()), listeners);
+            self.flow = source.toward(&self.target, || headers.top_via()?.sent_by(), listeners);
         }
     }
 
@@ -111,21 +154,21 @@ impl Dialog {
 
     /// Gives a request its Request-URI and the headers that place it in this dialog (12.2.1.1).
     pub fn address(&self, mut request: Request, sequence: u32) -> Request {
-        let mut headers = Headers::default();
-        let first = first_hop(&self.routes, &self.target);
-        let strict = !self.routes.is_empty() && !first.params().has("lr");
-        self.routes.iter().skip(strict.into()).for_each(|route| headers.push("Route", route));
-        if strict {
+        let mut headers = Headers::roomy();
+        let strict =
+            self.routes.first().and_then(|route| uri_of(route)).filter(|first| !first.params().has("lr"));
+        self.routes.iter().skip(strict.is_some().into()).for_each(|route| headers.push("Route", route));
+        if strict.is_some() {
             headers.push("Route", format_args!("<{}>", self.target));
         }
-        headers.push("Max-Forwards", 70);
-        headers.push("From", &self.local);
-        headers.push("To", &self.remote);
-        headers.push("Call-ID", &self.call_id);
-        headers.push("CSeq", format_args!("{sequence} {}", request.method));
+        headers.push("Max-Forwards", "70");
+        headers.push("From", self.local.as_str());
+        headers.push("To", self.remote.as_str());
+        headers.push("Call-ID", self.call_id.as_str());
+        headers.push_pieces("CSeq", &[itoa::Buffer::new().format(sequence), " ", request.method.as_str()]);
         headers.append(request.headers);
         request.headers = headers;
-        request.uri = if strict { first.without_headers() } else { self.target.clone() };
+        request.uri = strict.map_or_else(|| self.target.clone(), |first| first.without_headers());
         request
     }
 }

@@ -19,28 +19,27 @@ impl Transport {
     pub fn default_port(self) -> u16 {
         if self == Self::Tls { 5061 } else { 5060 }
     }
+
+    pub(crate) fn name(self) -> &'static str {
+        ["udp", "tcp", "tls"][self as usize]
+    }
+
+    pub(crate) fn named(name: &str) -> Option<Self> {
+        [Self::Udp, Self::Tcp, Self::Tls].into_iter().find(|known| known.name().eq_ignore_ascii_case(name))
+    }
 }
 
 impl FromStr for Transport {
     type Err = String;
 
     fn from_str(name: &str) -> Result<Self, String> {
-        match name.to_ascii_lowercase().as_str() {
-            "udp" => Ok(Self::Udp),
-            "tcp" => Ok(Self::Tcp),
-            "tls" => Ok(Self::Tls),
-            _ => Err(format!("the transport must be udp, tcp or tls, not {name:?}")),
-        }
+        Self::named(name).ok_or_else(|| format!("the transport must be udp, tcp or tls, not {name:?}"))
     }
 }
 
 impl fmt::Display for Transport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Udp => "udp",
-            Self::Tcp => "tcp",
-            Self::Tls => "tls",
-        })
+        f.write_str(self.name())
     }
 }
 
@@ -94,18 +93,23 @@ impl Flow {
     ///
     /// They stay with the host that we heard: another host in a Contact is either behind NAT or an
     /// invitation to relay. A peer that is where it claims to be may name another port of its own.
-    pub(crate) fn toward(self, target: &Uri, claimed: Option<SocketAddr>, listeners: &[Listener]) -> Self {
+    pub(crate) fn toward(
+        self,
+        target: &Uri,
+        claimed: impl FnOnce() -> Option<SocketAddr>,
+        listeners: &[Listener],
+    ) -> Self {
         let Some(named) = target.socket_address().filter(|named| named.ip() == self.remote.ip()) else {
             return self;
         };
         if self.is_reliable() {
             return Self { redial_port: named.port(), ..self };
         }
-        match target.transport() {
-            _ if claimed != Some(self.remote) => self,
+        let moved = match target.transport() {
             Some(Transport::Tcp) => Self::to(named, Transport::Tcp, listeners).unwrap_or(self),
             _ => Self::new(self.local, named),
-        }
+        };
+        if moved != self && claimed() == Some(self.remote) { moved } else { self }
     }
 }
 

@@ -6,6 +6,7 @@
 mod dialog;
 pub mod digest;
 mod endpoint;
+mod fingerprint;
 mod flow;
 mod message;
 pub mod preferences;
@@ -18,7 +19,7 @@ pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Ref
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{
     Frame, Framer, Headers, MAX_MESSAGE_BYTES, Malformed, Message, Method, Part, Request, Response,
-    SyntaxError, read_parts, write_parts,
+    SyntaxError, describes_session, read_parts, write_parts,
 };
 pub use syntax::{NameAddr, Params, Uri, escape, quote, unescape};
 pub use timers::Timers;

@@ -41,7 +41,10 @@ fn features(params: Params<'_>) -> impl Iterator<Item = (&str, Cow<'_, str>)> {
 }
 
 fn feature<'a>(params: Params<'a>, tag: &str) -> Option<Cow<'a, str>> {
-    features(params).find(|(name, _)| name.eq_ignore_ascii_case(tag)).map(|(_, value)| value)
+    if tag.eq_ignore_ascii_case("actor") {
+        return features(params).find(|(name, _)| name.eq_ignore_ascii_case(tag)).map(|(_, value)| value);
+    }
+    params.get(tag).map(|value| if value.is_empty() { "TRUE".into() } else { value })
 }
 
 /// Whether two lists of values can both hold. Numeric ranges are compared as plain tokens.
@@ -53,7 +56,8 @@ fn overlap(ours: &str, theirs: &str) -> bool {
         (None, Some(excluded)) => !excluded.eq_ignore_ascii_case(a),
         (Some(_), Some(_)) => true,
     };
-    ours.split(',').any(|a| theirs.split(',').any(|b| pair(a.trim(), b.trim())))
+    (ours == theirs && ours == "TRUE")
+        || ours.split(',').any(|a| theirs.split(',').any(|b| pair(a.trim(), b.trim())))
 }
 
 /// Whether the parameters claim a boolean feature such as `isfocus`.
@@ -81,30 +85,32 @@ pub fn score(contact: Params<'_>, request: &Headers) -> Option<f32> {
     if features(contact).next().is_none() {
         return Some(1.0);
     }
-    // Per tag of a predicate: does the contact agree, disagree, or not mention it?
+    // How many tags of a predicate the contact does not mention, disagrees with, and agrees with.
     let compare = |predicate| {
-        features(predicate)
-            .map(|(tag, wanted)| feature(contact, tag).map(|own| overlap(&own, &wanted)))
-            .collect()
+        let mut counts = [0_usize; 3];
+        for (tag, wanted) in features(predicate) {
+            counts[feature(contact, tag).map_or(0, |own| 1 + usize::from(overlap(&own, &wanted)))] += 1;
+        }
+        counts
     };
-    let mut rejections = predicates(request, "Reject-Contact").map(compare);
-    if rejections.any(|terms: Vec<_>| !terms.is_empty() && terms.iter().all(|term| *term == Some(true))) {
+    if predicates(request, "Reject-Contact")
+        .any(|predicate| matches!(compare(predicate), [0, 0, agreed] if agreed > 0))
+    {
         return None;
     }
-    let mut scores = Vec::new();
+    let (mut sum, mut counted) = (0.0, 0_usize);
     for predicate in predicates(request, "Accept-Contact") {
-        let terms = compare(predicate);
-        let disagrees = terms.contains(&Some(false));
-        let silent = terms.contains(&None) && predicate.has("explicit");
-        if (disagrees || silent) && predicate.has("require") {
+        let [unmentioned, disagreed, agreed] = compare(predicate);
+        let silent = unmentioned > 0 && predicate.has("explicit");
+        if (disagreed > 0 || silent) && predicate.has("require") {
             return None;
         }
-        if !disagrees {
-            let mentioned = if silent { 0 } else { terms.iter().flatten().count() };
-            scores.push(mentioned as f32 / terms.len().max(1) as f32);
+        if disagreed == 0 {
+            sum += if silent { 0.0 } else { agreed as f32 / (agreed + unmentioned).max(1) as f32 };
+            counted += 1;
         }
     }
-    Some(scores.iter().sum::<f32>() / scores.len().max(1) as f32)
+    Some(sum / counted.max(1) as f32)
 }
 
 #[cfg(test)]

@@ -1,4 +1,4 @@
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hash;
 use std::time::Instant;
 
@@ -46,5 +46,29 @@ impl<K: Clone + Eq + Hash> Timers<K> {
 
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
+    }
+}
+
+/// What is only kept for 64×T1 in case of late copies. Most timers are these, and since they are never
+/// moved and fall due in order, a plain queue does.
+pub(crate) struct Lingering<K>(VecDeque<(Instant, K)>);
+
+impl<K> Default for Lingering<K> {
+    fn default() -> Self {
+        Self(VecDeque::new())
+    }
+}
+
+impl<K> Lingering<K> {
+    pub fn push(&mut self, key: K, now: Instant) {
+        self.0.push_back((now + crate::transaction::TIMEOUT, key));
+    }
+
+    pub fn next(&self) -> Option<Instant> {
+        self.0.front().map(|(at, _)| *at)
+    }
+
+    pub fn pop_due(&mut self, now: Instant) -> Option<K> {
+        self.0.pop_front_if(|(at, _)| *at <= now).map(|(_, key)| key)
     }
 }

@@ -39,7 +39,7 @@ pub(crate) struct Call {
 }
 
 /// Oldest first.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Recent {
     pub messages: VecDeque<Message>,
     /// Those messages, end to end. Copying into one ring is cheaper than freeing each long after its use.
@@ -96,7 +96,7 @@ impl Watch {
         })
     }
 
-    pub fn saw(&self, sent: bool, peer: SocketAddr, bytes: &[u8]) {
+    pub fn saw(&self, sent: bool, peer: SocketAddr, bytes: &[u8], time: SystemTime) {
         if !self.remembers {
             return;
         }
@@ -109,7 +109,7 @@ impl Watch {
             text.reserve_exact(MESSAGE_BYTES);
         }
         text.extend(bytes);
-        messages.push_back(Message { time: SystemTime::now(), sent, peer, length: bytes.len() });
+        messages.push_back(Message { time, sent, peer, length: bytes.len() });
     }
 
     pub fn settled(&self, call: Call) {

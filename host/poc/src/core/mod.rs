@@ -2,11 +2,12 @@
 
 mod placing;
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use foldhash::{HashMap, HashMapExt};
 use talkburst_policy::Plugins;
 use talkburst_sip::{
     CallEvent, CallId, Capabilities, Endpoint, Event as SipEvent, Flow, Listener, Method, Request, RequestId,

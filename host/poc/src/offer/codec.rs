@@ -1,5 +1,5 @@
 use talkburst_sip::Params;
-use talkburst_sip::sdp::Media;
+use talkburst_sip::sdp::{Media, Word};
 
 /// What a payload type stands for, as far as it decides whether two peers understand each other.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -36,7 +36,7 @@ impl Codec {
     }
 
     /// Each format of a line that is a codec, in the order of preference.
-    pub fn all(media: &Media) -> impl Iterator<Item = (&String, Self)> {
+    pub fn all(media: &Media) -> impl Iterator<Item = (&Word, Self)> {
         media.formats.iter().filter_map(|format| Some((format, Self::of(media, format)?)))
     }
 }

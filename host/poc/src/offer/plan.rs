@@ -1,6 +1,6 @@
 //! Which lines of an SDP are used, and which floor each is bound to.
 
-use talkburst_sip::sdp::{Media, Sdp};
+use talkburst_sip::sdp::{Media, Sdp, Word};
 
 use super::{Codec, FloorParams};
 
@@ -15,7 +15,7 @@ pub struct Pick {
     /// The floor line that it is bound to.
     pub floor: Option<usize>,
     /// The one payload type used; `None` leaves the choice to the two ends.
-    pub format: Option<String>,
+    pub format: Option<Word>,
 }
 
 /// The streams used of one SDP, speech first.

@@ -96,7 +96,7 @@ impl Leg {
 
     /// `source` tells a focus here where the client's signalling comes from.
     fn accept(&self, node: &mut Node, response: Response, answer: &Sdp, source: Option<Flow>) {
-        let response = Response { source, ..response.with_body(sdp::CONTENT_TYPE, answer.to_string()) };
+        let response = Response { source, ..response.with_body(sdp::CONTENT_TYPE, answer.to_text()) };
         node.accept(self.focus, response, Refresher::Callee);
     }
 

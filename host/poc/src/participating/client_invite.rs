@@ -8,7 +8,7 @@ use super::leg::Leg;
 use super::relay::{Relay, Side};
 use super::terminating::{Terminating, Way};
 use crate::content::sdp_part;
-use crate::invite::{Identity, contact_claims, wants_privacy};
+use crate::invite::{Identity, claims, wants_privacy};
 use crate::node::Node;
 use crate::offer::Qoe;
 use crate::refusal::Refusal;
@@ -35,7 +35,7 @@ impl Leg {
         let mut invite = setup.request(node, uri, flow, &sdp);
         invite.headers.push("Call-ID", setup.decider.new_call_id(node));
         invite.headers.push("From", setup.shown_caller());
-        invite.headers.push("To", format_args!("<{}>", setup.user.address));
+        invite.headers.push("To", ["<", setup.user.address.as_str(), ">"].concat());
         invite.headers.push("Max-Forwards", setup.invite.hops_left());
         Ok(invite)
     }
@@ -55,7 +55,7 @@ impl Terminating {
 
     /// The session's identity, as the client at the end of `flow` is to see it.
     pub fn shown_focus(&self, node: &Node, flow: Option<Flow>) -> Uri {
-        let focus = self.invite.headers().address("Contact");
+        let focus = self.invite.contact.as_ref();
         focus
             .map_or_else(|| node.sip.own_uri("", flow), |focus| focus_uri::for_client(node, &focus.uri, flow))
     }
@@ -64,7 +64,8 @@ impl Terminating {
     pub fn preferences(&self) -> Headers {
         let mut headers = Headers::default();
         headers.push("Accept-Contact", tags::WANTS_TALKBURST);
-        for wanted in preferences::predicates(self.invite.headers(), "Accept-Contact") {
+        let given = preferences::predicates(self.invite.headers(), "Accept-Contact");
+        for wanted in given.filter(|wanted| Some(wanted.0) != tags::WANTS_TALKBURST.strip_prefix('*')) {
             // The way is settled by now, and what is sent must not rule out whoever it goes to.
             let others =
                 wanted.without(&[tags::TALKBURST, tags::AUTOMATA, "actor", "principal", "msg-taker"]);
@@ -173,16 +174,15 @@ impl Terminating {
             uri = uri.with_param("stay-on-media-path");
         }
         let mut contact = NameAddr::new(None, uri).with_param(tags::TALKBURST);
-        for tag in [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| contact_claims(client, tag)) {
+        let own = client.address("Contact");
+        for tag in [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| claims(own.as_ref(), tag)) {
             contact = contact.with_param(tag);
         }
-        if contact_claims(client, tags::AUTOMATA) || (self.way.is_box() && response.is_success()) {
+        if claims(own.as_ref(), tags::AUTOMATA) || (self.way.is_box() && response.is_success()) {
             contact = contact.with_param(tags::AUTOMATA);
         }
         let plays = |actor: &&str| {
-            client
-                .address("Contact")
-                .is_some_and(|own| preferences::claims_value(own.params(), "actor", actor))
+            own.as_ref().is_some_and(|own| preferences::claims_value(own.params(), "actor", actor))
         };
         if let Some(actor) = ["principal", "msg-taker"].into_iter().find(plays) {
             contact = contact.with_param(&format!("actor=\"{actor}\""));

@@ -11,7 +11,7 @@ mod relay;
 mod screening;
 mod terminating;
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 
 use talkburst_sip::{CallEvent, CallId, Headers};
 

@@ -290,8 +290,10 @@ impl Terminating {
         let requires = |name| headers.get(name).is_some_and(|value| Params::split(value).1.has("require"));
         let mut streams =
             invite.offer()?.sdp.media.iter().filter(|media| media.port != 0 && media.kind != "application");
-        let media_accepted =
-            user.accept_media.as_ref().is_none_or(|kinds| streams.all(|media| kinds.contains(&media.kind)));
+        let media_accepted = user
+            .accept_media
+            .as_ref()
+            .is_none_or(|kinds| streams.all(|media| kinds.iter().any(|kind| *kind == media.kind)));
         let caller = node.directory.user(&invite.caller.address);
         let question = answer_mode::Question {
             invitation: invite.invitation(),

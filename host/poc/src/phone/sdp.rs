@@ -1,6 +1,6 @@
 //! The SDP on both sides of a stand-in: G.711 with key presses toward the phone, and with a floor toward PoC.
 
-use talkburst_sip::sdp::{Attributes, Media, Sdp};
+use talkburst_sip::sdp::{Attributes, Media, Sdp, Word};
 
 use crate::offer::{Codec, Describer, FloorParams, Pick, Plan};
 use crate::refusal::Refusal;
@@ -26,7 +26,7 @@ fn audio(laws: &[&str], keys: Option<&str>) -> Media {
     }
     keys.iter().for_each(|keys| attributes.push("rtpmap", format_args!("{keys} telephone-event/8000")));
     attributes.push("ptime", 20);
-    let formats = laws.iter().copied().chain(keys).map(str::to_owned).collect();
+    let formats = laws.iter().copied().chain(keys).map(Word::from).collect();
     Media {
         kind: "audio".into(),
         port: 1,
@@ -61,14 +61,14 @@ pub(super) fn offer(describer: &mut Describer, with_floor: bool) -> Sdp {
 pub(super) fn answer_phone(describer: &mut Describer, offer: &Sdp, plan: &Plan) -> Sdp {
     let content = |pick: &Pick| {
         let theirs = &offer.media[pick.line];
-        let is_keys = |format: &&String| {
+        let is_keys = |format: &&Word| {
             theirs
                 .attributes
                 .for_format("rtpmap", format)
                 .is_some_and(|name| name.eq_ignore_ascii_case("telephone-event/8000"))
         };
         let law = plan.0.iter().find_map(|pick| pick.format.as_deref()).unwrap_or("0");
-        let mut media = audio(&[law], theirs.formats.iter().find(is_keys).map(String::as_str));
+        let mut media = audio(&[law], theirs.formats.iter().find(is_keys).map(Word::as_str));
         media.attributes.set_direction(offer.direction_of(theirs).reversed());
         Media { protocol: theirs.protocol.clone(), ..media }
     };

@@ -8,7 +8,7 @@ mod register;
 mod saving;
 mod settings;
 
-use std::collections::HashMap;
+use foldhash::HashMap;
 use std::time::Duration;
 
 pub(crate) use publish::publish;

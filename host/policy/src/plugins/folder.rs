@@ -9,7 +9,7 @@ use std::sync::Weak;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant, SystemTime};
 
-use notify::{RecursiveMode, Watcher};
+use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 
 use super::Shared;
 use crate::LoadError;
@@ -112,16 +112,13 @@ fn read(path: &Path, file: &Metadata) -> io::Result<Vec<u8>> {
 
 /// Runs until the plugins are dropped.
 pub(super) fn watch(shared: &Weak<Shared>, hint: SyncSender<()>, hints: &Receiver<()>) {
-    let mut watcher = notify::recommended_watcher(move |event: notify::Result<notify::Event>| {
-        // Our own reading is an event too.
-        if !event.is_ok_and(|event| event.kind.is_access()) {
-            let _ = hint.try_send(());
-        }
-    })
-    .inspect_err(|error| {
-        tracing::warn!("file events are not available, so the plugin folder is polled: {error}")
-    })
-    .ok();
+    // Not accesses, since our own reading is one.
+    let changes = notify::Config::default().with_event_kinds(EventKindMask::CORE);
+    let mut watcher = RecommendedWatcher::new(move |_| _ = hint.try_send(()), changes)
+        .inspect_err(|error| {
+            tracing::warn!("file events are not available, so the plugin folder is polled: {error}")
+        })
+        .ok();
     let mut watched: Option<(PathBuf, u64)> = None;
     while let Some(shared) = shared.upgrade() {
         let dir = shared.registry.lock().options.dir.clone();

@@ -153,7 +153,7 @@ impl Endpoint {
         let acknowledged = established.unacknowledged.remove(index);
 
         let closing = established.closing.take();
-        self.servers.acknowledge(acknowledged.tx);
+        self.servers.acknowledge(acknowledged.tx, self.now);
         match closing {
             Some(headers) => self.say_bye(call, headers),
             None => {
@@ -185,7 +185,7 @@ impl Endpoint {
         let Some(established) = self.established(call) else { return };
         let unacknowledged = std::mem::take(&mut established.unacknowledged);
         let closing = established.closing.take();
-        unacknowledged.iter().for_each(|sent| self.servers.acknowledge(sent.tx));
+        unacknowledged.iter().for_each(|sent| self.servers.acknowledge(sent.tx, self.now));
         if closing.is_none() {
             self.tell(call, CallEvent::Ended(Ending::Lost));
         }
@@ -197,7 +197,7 @@ impl Endpoint {
         for timer in [Timer::Refresh, Timer::Expire, Timer::RetryOffer] {
             self.timers.cancel(&(call, timer));
         }
-        established.unacknowledged.iter().for_each(|sent| self.servers.acknowledge(sent.tx));
+        established.unacknowledged.iter().for_each(|sent| self.servers.acknowledge(sent.tx, self.now));
         if let Some(tx) = established.open_offer {
             self.reply(tx, Response::new(487));
         }

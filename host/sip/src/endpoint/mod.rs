@@ -25,11 +25,13 @@ pub use self::event::{CallEvent, CallId, Ending, Event, RequestId};
 
 pub use self::session_timer::Refresher;
 use crate::digest::Login;
+use crate::fingerprint::Fingerprints;
+use crate::syntax::hex_text;
 use crate::transaction::{Answer, Clients, Servers, TxId};
 use crate::{Flow, Headers, Listener, Method, Request, Response, Timers, Transmit, Transport, Uri};
 
-/// A larger request goes over TCP. It is RFC 3261's 1300 bytes, less our Via.
-const LARGEST_DATAGRAM: usize = 1220;
+/// A larger request goes over TCP (RFC 3261 18.1.1).
+const LARGEST_DATAGRAM: usize = 1300;
 
 /// What this endpoint tells its peers about itself.
 #[derive(Clone, Debug)]
@@ -102,6 +104,8 @@ impl Endpoint {
     /// If there is no listener.
     pub fn new(capabilities: Capabilities, listeners: Vec<Listener>, seed: [u8; 32], now: Instant) -> Self {
         assert!(!listeners.is_empty(), "an endpoint needs an address of its own");
+        let mut random = StdRng::from_seed(seed);
+        let fingerprints = Fingerprints::new(random.random());
         Self {
             allow: capabilities.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(", "),
             capabilities,
@@ -109,12 +113,12 @@ impl Endpoint {
             next_hops: Vec::new(),
             login: None,
             now,
-            random: StdRng::from_seed(seed),
+            random,
             clients: Clients::new(),
-            servers: Servers::default(),
+            servers: Servers::new(fingerprints.clone()),
             calls: HashMap::default(),
             local_requests: HashMap::default(),
-            relays: proxy::Relays::default(),
+            relays: proxy::Relays::new(fingerprints),
             timers: Timers::default(),
             transmits: VecDeque::new(),
             events: VecDeque::new(),
@@ -129,6 +133,9 @@ impl Endpoint {
         }
         while let Some(call) = self.servers.poll_timeout(now, &mut self.transmits) {
             self.lose(call);
+        }
+        while let Some(dialog) = self.relays.ended.pop_due(now) {
+            self.relays.remove(dialog, &mut self.timers);
         }
         while let Some((call, timer)) = self.timers.pop_due(now) {
             match timer {
@@ -149,10 +156,15 @@ impl Endpoint {
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        [self.clients.next_timeout(), self.servers.next_timeout(), self.timers.next()]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.clients.next_timeout(),
+            self.servers.next_timeout(),
+            self.timers.next(),
+            self.relays.ended.next(),
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -204,13 +216,12 @@ impl Endpoint {
 
     /// The way to a `contact` that the sender of `request` gave for itself.
     pub fn flow_to_sender(&self, request: &Request, contact: &Uri) -> Option<Flow> {
-        let claimed = request.headers.top_via()?.sent_by();
-        Some(request.source?.toward(contact, claimed, &self.listeners))
+        Some(request.source?.toward(contact, || request.headers.top_via()?.sent_by(), &self.listeners))
     }
 
     /// A fresh unguessable token.
     pub fn token(&mut self) -> String {
-        format!("{:016x}", self.random.random::<u64>())
+        hex_text(self.random.random()).into()
     }
 
     /// Sends a request outside any dialog. It needs From and To, and may set Call-ID and CSeq.
@@ -264,12 +275,13 @@ impl Endpoint {
     /// Fills in what a request that belongs to no dialog needs (RFC 3261 8.1.1).
     fn originate(&mut self, request: &mut Request, tag: CallId) {
         let from = request.headers.get("From").unwrap_or("<sip:anonymous@anonymous.invalid>");
-        let from = format!("{from};tag={tag}");
-        let call_id = format!("{:032x}", self.random.random::<u128>());
-        let headers = &mut request.headers;
+        let (from, headers) = ([from, ";tag=", &hex_text(tag.0)].concat(), &mut request.headers);
         headers.set("From", from);
         headers.set_if_absent("To", format_args!("<{}>", request.uri));
-        headers.set_if_absent("Call-ID", call_id);
+        if !headers.has("Call-ID") {
+            headers
+                .push_pieces("Call-ID", &[&hex_text(self.random.random()), &hex_text(self.random.random())]);
+        }
         headers.set_if_absent("CSeq", format_args!("1 {}", request.method));
         headers.set_if_absent("Max-Forwards", 70);
         headers.set_if_absent("User-Agent", &self.capabilities.product);
@@ -288,21 +300,26 @@ impl Endpoint {
     }
 
     fn start(&mut self, request: Request, flow: Flow, purpose: Option<Purpose>) -> TxId {
-        let (flow, fallbacks) = self.ways(&request, flow);
-        let (tx, request) = self.add_via(request, flow);
-        self.clients.start(tx, request, (flow, fallbacks), purpose, self.now, &mut self.transmits);
+        let (tx, mut request) = self.add_via(request, flow);
+        let mut bytes = request.to_bytes();
+        let (first, fallbacks) = self.ways(&request, bytes.len(), flow);
+        if first != flow {
+            request.headers.replace_first("Via", Some(&tx.via(first, 0)));
+            bytes = request.to_bytes();
+        }
+        self.clients.start(tx, (request, bytes), (first, fallbacks), purpose, self.now, &mut self.transmits);
         tx
     }
 
     /// The flow to try first, and those to try after it.
-    fn ways(&self, request: &Request, flow: Flow) -> (Flow, Vec<Flow>) {
+    fn ways(&self, request: &Request, size: usize, flow: Flow) -> (Flow, Vec<Flow>) {
         let to_next_hop = self.next_hops.contains(&flow);
         let others = self
             .next_hops
             .iter()
             .filter(|other| to_next_hop && **other != flow && request.headers.tag("To").is_none());
         let others = others.copied().collect();
-        if flow.is_reliable() || request.size() <= LARGEST_DATAGRAM {
+        if flow.is_reliable() || size <= LARGEST_DATAGRAM {
             return (flow, others);
         }
         // RFC 3261 18.1.1. A peer behind NAT could not be connected to, and trying would only delay the call.

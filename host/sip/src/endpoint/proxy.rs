@@ -2,12 +2,15 @@
 //!
 //! Requests in a proxied dialog only ever go to its other end, whatever their Route says.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use foldhash::HashMap;
+
 use super::{Call, CallEvent, CallId, Ending, Endpoint, Purpose, RequestId, Timer};
-use crate::dialog::Dialog;
+use crate::dialog::{Tags, flow_to_answerer, flow_to_caller};
+use crate::fingerprint::Fingerprints;
+use crate::timers::Lingering;
 use crate::transaction::{Answer, TIMEOUT, TxId};
 use crate::{Flow, Headers, Method, Request, Response, Timers, Transmit};
 
@@ -25,15 +28,17 @@ pub(super) struct Forwarding {
 struct Relay {
     upstream: Flow,
     downstream: Flow,
-    keys: Vec<String>,
+    keys: Vec<u64>,
     /// The user has seen the call answered, and must hear of its end.
     answered: bool,
 }
 
-#[derive(Default)]
 pub(super) struct Relays {
-    all: HashMap<CallId, Relay>,
-    index: HashMap<String, CallId>,
+    all: HashMap<CallId, Box<Relay>>,
+    index: HashMap<u64, CallId>,
+    fingerprints: Fingerprints,
+    /// Those that have had their BYE. The ACK may still be on its way behind it.
+    pub ended: Lingering<CallId>,
 }
 
 /// A request's proxied dialog, and whether the caller sent it.
@@ -43,34 +48,40 @@ pub(super) struct Hop {
     from_caller: bool,
 }
 
-fn key(headers: &Headers, caller: &str, callee: Option<&str>) -> String {
-    let tag = |name| headers.tag(name).unwrap_or_default();
-    [&*tag(caller), &callee.map(tag).unwrap_or_default(), headers.call_id()].join(" ")
-}
-
 impl Relays {
+    pub fn new(fingerprints: Fingerprints) -> Self {
+        Self { all: HashMap::default(), index: HashMap::default(), fingerprints, ended: Lingering::default() }
+    }
+
     pub fn len(&self) -> usize {
         self.all.len()
     }
 
-    pub fn dialog_of(&self, request: &Request) -> Option<Hop> {
-        let headers = &request.headers;
-        if self.all.is_empty() || headers.tag("To").is_none() {
-            return None;
-        }
-        let find = |key: String, from_caller| self.index.get(&key).map(|&dialog| Hop { dialog, from_caller });
-        find(key(headers, "From", Some("To")), true)
-            .or_else(|| find(key(headers, "To", Some("From")), false))
-            // A NOTIFY may come before the response that gives the notifier's tag.
-            .or_else(|| find(key(headers, "To", None), false))
+    fn key(&self, call_id: &str, caller: &str, callee: &str) -> u64 {
+        self.fingerprints.of(0, [call_id, caller, callee])
     }
 
-    fn learn(&mut self, dialog: CallId, key: String) {
+    /// For a request from the caller, or a response to one.
+    fn key_of(&self, headers: &Headers) -> u64 {
+        let Tags { call_id, from, to } = Tags::of(headers);
+        self.key(call_id, &from, &to.unwrap_or_default())
+    }
+
+    pub fn dialog_of(&self, Tags { call_id, from, to }: &Tags<'_>) -> Option<Hop> {
+        let to = to.as_deref().filter(|_| !self.all.is_empty())?;
+        let find = |caller, callee, from_caller| {
+            self.index.get(&self.key(call_id, caller, callee)).map(|&dialog| Hop { dialog, from_caller })
+        };
+        // A NOTIFY may come before the response that gives the notifier's tag.
+        find(from, to, true).or_else(|| find(to, from, false)).or_else(|| find(to, "", false))
+    }
+
+    fn learn(&mut self, dialog: CallId, key: u64) {
         if let Some(relay) = self.all.get_mut(&dialog).filter(|relay| !relay.keys.contains(&key)) {
             if relay.keys.len() > MAX_EARLY_DIALOGS {
                 self.index.remove(&relay.keys.remove(0));
             }
-            relay.keys.push(key.clone());
+            relay.keys.push(key);
             self.index.insert(key, dialog);
         }
     }
@@ -100,7 +111,7 @@ impl Endpoint {
 
     /// Forwards a SUBSCRIBE or REFER, and from then on everything in the dialog that it makes.
     pub fn forward_request(&mut self, id: RequestId, request: Request, flow: Flow) {
-        let (dialog, first_notify) = (self.new_call_id(), key(&request.headers, "From", None));
+        let (dialog, first_notify) = (self.new_call_id(), self.relays.key_of(&request.headers));
         if self.forward_initial(TxId(id.0), dialog, None, request, flow).is_some() {
             self.relays.learn(dialog, first_notify);
             self.timers.set((dialog, Timer::ForgetRelay), self.now + TIMEOUT * 2);
@@ -116,15 +127,17 @@ impl Endpoint {
         flow: Flow,
     ) -> Option<TxId> {
         let source = request.source?;
-        let way_back = Dialog::answering(&request, source, dialog, &self.listeners).flow;
+        let way_back = flow_to_caller(&request.headers, source, None, &self.listeners);
         count_hop(&mut request.headers);
         // Each side needs the address of the socket that faces it (RFC 5658).
         for side in (source.local != flow.local).then_some(source).into_iter().chain([flow]) {
-            request.headers.push_front("Record-Route", format_args!("<{};lr>", self.own_uri("", Some(side))));
+            request
+                .headers
+                .push_front("Record-Route", ["<", self.own_uri("", Some(side)).as_str(), ";lr>"].concat());
         }
         self.relays.remove(dialog, &mut self.timers);
         let relay = Relay { upstream: way_back, downstream: flow, keys: Vec::new(), answered: false };
-        self.relays.all.insert(dialog, relay);
+        self.relays.all.insert(dialog, Box::new(relay));
         Some(self.start(request, flow, Some(Purpose::Relay { upstream, dialog, branch })))
     }
 
@@ -133,17 +146,17 @@ impl Endpoint {
         upstream: TxId,
         dialog: CallId,
         branch: Option<CallId>,
-        answer: Answer<Purpose>,
+        mut answer: Answer<Purpose>,
     ) {
         let Some(branch) = branch else {
             self.track(dialog, &answer);
-            return self.pass_up(upstream, answer.response);
+            return self.pass_up(upstream, &mut answer.response);
         };
         let Some(Call::Forwarding(forwarding)) = self.calls.get(&branch) else {
             let repeats_answer = answer.request.is_none()
-                && self.relays.index.get(&key(&answer.response.headers, "From", Some("To"))) == Some(&dialog);
+                && self.relays.index.get(&self.relays.key_of(&answer.response.headers)) == Some(&dialog);
             return if repeats_answer {
-                self.pass_up(upstream, answer.response)
+                self.pass_up(upstream, &mut answer.response)
             } else {
                 self.dismiss(&answer)
             };
@@ -155,10 +168,9 @@ impl Endpoint {
         if !matches!(self.calls.get(&dialog), Some(Call::Answering(_))) {
             return self.dismiss(&answer);
         }
-        let mut relayed = answer.response.clone();
-        relayed.headers.append(forwarding.extra.clone());
+        answer.response.headers.append(forwarding.extra.clone());
         self.track(dialog, &answer);
-        self.pass_up(upstream, relayed);
+        self.pass_up(upstream, &mut answer.response);
         if answer.response.is_provisional() {
             return self.tell(branch, CallEvent::Progress(answer.response));
         }
@@ -175,9 +187,8 @@ impl Endpoint {
         };
         let headers = &answer.response.headers;
         if request.headers.tag("To").is_none() && answer.response.status < 300 {
-            relay.downstream =
-                Dialog::answered(&answer.response, Some(request), answer.flow, &self.listeners).flow;
-            self.relays.learn(dialog, key(headers, "From", Some("To")));
+            relay.downstream = flow_to_answerer((headers, Some(request)), answer.flow, None, &self.listeners);
+            self.relays.learn(dialog, self.relays.key_of(headers));
         }
         let seconds =
             |name| headers.number(name).map(|seconds| Duration::from_secs(seconds.into()) + TIMEOUT);
@@ -192,12 +203,12 @@ impl Endpoint {
         self.timers.set((dialog, Timer::ForgetRelay), self.now + lifetime);
     }
 
-    fn pass_up(&mut self, upstream: TxId, mut response: Response) {
+    fn pass_up(&mut self, upstream: TxId, response: &mut Response) {
         if response.source.is_none() {
-            return self.reply(upstream, response);
+            return self.reply(upstream, response.clone());
         }
         response.headers.replace_first("Via", None);
-        self.servers.relay(upstream, &response, self.now, &mut self.transmits);
+        self.servers.relay(upstream, response, self.now, &mut self.transmits);
     }
 
     pub(super) fn relay_in_dialog(&mut self, hop: Hop, tx: TxId, request: &Arc<Request>) {
@@ -209,8 +220,8 @@ impl Endpoint {
             && self.relays.all.get(&hop.dialog).is_some_and(|relay| relay.answered)
         {
             self.end_relay(hop.dialog, Ending::Bye(request.clone()));
-            // The ACK may still be on its way behind the BYE.
-            self.timers.set((hop.dialog, Timer::ForgetRelay), self.now + TIMEOUT);
+            self.timers.cancel(&(hop.dialog, Timer::ForgetRelay));
+            self.relays.ended.push(hop.dialog, self.now);
         }
     }
 
@@ -222,9 +233,7 @@ impl Endpoint {
     }
 
     fn next_hop(&self, hop: Hop, mut request: Request) -> Option<(Request, Flow)> {
-        let relay =
-            self.relays.all.get(&hop.dialog).filter(|_| request.headers.number("Max-Forwards") != Some(0))?;
-        count_hop(&mut request.headers);
+        let relay = self.relays.all.get(&hop.dialog).filter(|_| count_hop(&mut request.headers))?;
         while request.headers.address("Route").is_some_and(|route| self.is_own(&route.uri)) {
             request.headers.replace_first("Route", None);
         }
@@ -243,7 +252,9 @@ impl Endpoint {
     }
 }
 
-fn count_hop(headers: &mut Headers) {
-    let left = headers.number("Max-Forwards").map_or(70, |left| left.saturating_sub(1));
-    headers.set("Max-Forwards", left);
+/// Returns whether there was a hop left.
+fn count_hop(headers: &mut Headers) -> bool {
+    let left = headers.number("Max-Forwards").map_or(Some(70), |left| left.checked_sub(1));
+    headers.set("Max-Forwards", left.unwrap_or(0));
+    left.is_some()
 }

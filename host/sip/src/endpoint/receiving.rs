@@ -1,18 +1,20 @@
 //! The first look at what arrives (RFC 3261 8.2).
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use rand::Rng;
+use memchr::memmem::Finder;
 
 use super::{Call, CallId, Endpoint, Event, RequestId, session_timer};
-use crate::transaction::{Arrival, TxId, complete};
+use crate::dialog::Tags;
+use crate::transaction::{Arrival, complete};
 use crate::{Flow, Headers, Malformed, Message, Method, Request, Response, SyntaxError, quote};
 
 /// New requests are refused, without state, while this many transactions are open or lingering.
 const MAX_TRANSACTIONS: usize = 1_000_000;
 
 /// The upper half of the To tag of a stateless response. Its ACK is known by that, and costs no parsing.
-const STATELESS: (u64, &[u8]) = (0x57a7_e1e5 << 32, b"tag=57a7e1e5");
+const STATELESS: u64 = 0x57a7_e1e5 << 32;
+static STATELESS_TAG: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("tag=57a7e1e5"));
 
 /// Decides whether a request may start something new, and may edit it. A refusal is sent without state.
 type Gate<'a> = &'a mut dyn FnMut(&mut Request) -> Result<(), Response>;
@@ -20,8 +22,7 @@ type Gate<'a> = &'a mut dyn FnMut(&mut Request) -> Result<(), Response>;
 impl Endpoint {
     /// Takes one datagram or one frame. What continues a transaction or dialog does not pass the `gate`.
     pub fn receive(&mut self, bytes: &[u8], source: Flow, gate: Gate<'_>) -> Result<(), SyntaxError> {
-        let is_needless_ack =
-            bytes.starts_with(b"ACK ") && memchr::memmem::find(bytes, STATELESS.1).is_some();
+        let is_needless_ack = bytes.starts_with(b"ACK ") && STATELESS_TAG.find(bytes).is_some();
         if is_needless_ack || bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return Ok(());
         }
@@ -52,8 +53,12 @@ impl Endpoint {
     fn on_request(&mut self, mut request: Request, source: Flow, gate: Gate<'_>) {
         let source = note_source(&mut request.headers, source);
         request.source = Some(source);
-        let Arrival::New(key) = self.servers.sort(&request, self.now, &mut self.transmits) else { return };
-        let (call, relay) = (self.dialog_of(&request), self.relays.dialog_of(&request));
+        let tags = Tags::of(&request.headers);
+        let Arrival::New(marks) = self.servers.sort(&request, &tags, self.now, &mut self.transmits) else {
+            return;
+        };
+        let call = self.dialog_of(&tags);
+        let relay = if call.is_none() { self.relays.dialog_of(&tags) } else { None };
         if request.method == Method::Ack {
             match (call, relay) {
                 (Some(call), _) => self.on_ack(call, &request),
@@ -62,16 +67,19 @@ impl Endpoint {
             }
             return;
         }
-        let cancelled =
-            if request.method == Method::Cancel { self.servers.cancelled_by(&request) } else { None };
+        let cancelled = if request.method == Method::Cancel {
+            self.servers.cancelled_by(&request.headers, &tags)
+        } else {
+            None
+        };
         let known = call.or(cancelled.map(|(_, tag)| tag));
         if known.is_none() && relay.is_none() {
             let overloaded = || explained(503, source, "The server is overloaded").with("Retry-After", 5);
-            let admitted = match request.headers.tag("To").is_some() || request.method == Method::Cancel {
+            let admitted = match tags.to.is_some() || request.method == Method::Cancel {
                 // It is about something that we do not know.
                 true => Err(Response::new(481)),
                 _ if self.servers.len() >= MAX_TRANSACTIONS => Err(overloaded()),
-                _ if self.servers.is_merged(&request) => Err(Response::new(482)),
+                _ if self.servers.is_merged(marks) => Err(Response::new(482)),
                 _ => gate(&mut request),
             };
             if let Err(refusal) = admitted {
@@ -79,9 +87,9 @@ impl Endpoint {
             }
         }
 
-        let (tx, tag) = (TxId(self.random.random()), known.unwrap_or_else(|| self.new_call_id()));
+        let (tx, tag) = (marks.tx, known.unwrap_or_else(|| self.new_call_id()));
         let request = Arc::new(request);
-        self.servers.start((tx, key), request.clone(), source, tag, self.now);
+        self.servers.start(marks, request.clone(), source, tag, self.now);
         if request.method == Method::Cancel {
             return self.on_cancel(tx, cancelled);
         }
@@ -103,11 +111,11 @@ impl Endpoint {
         }
     }
 
-    fn dialog_of(&self, request: &Request) -> Option<CallId> {
-        let call = CallId::from_tag(&request.headers.tag("To")?)?;
+    fn dialog_of(&self, request: &Tags<'_>) -> Option<CallId> {
+        let call = CallId::from_tag(request.to.as_ref()?)?;
         let matches = match self.calls.get(&call)? {
             Call::Established(established) => established.dialog.matches(request),
-            Call::Answering(answering) => answering.invite.headers.call_id() == request.headers.call_id(),
+            Call::Answering(answering) => answering.invite.headers.call_id() == request.call_id,
             Call::Calling(_) => true,
             Call::Local(_) | Call::Forwarding(_) => false,
         };
@@ -152,7 +160,7 @@ impl Endpoint {
             response,
             request,
             source,
-            CallId(STATELESS.0 | hasher.finish() >> 32),
+            CallId(STATELESS | hasher.finish() >> 32),
         ));
     }
 }

@@ -1,199 +1,171 @@
-//! The one module that knows rsip. Its header model stores the values; we never use its parser,
-//! which rejects valid messages, or its writer, which corrupts binary bodies.
+//! The headers of a message. What came is kept as one text, which copies of its lines share.
 
 use std::borrow::Cow;
-use std::fmt::Display;
+use std::fmt::{self, Display};
+use std::sync::Arc;
 
-use rsip::Header;
-use rsip::headers::UntypedHeader;
-
-use crate::syntax::{Via, is_name_addr, split_outside_quotes, tag_of};
+use super::line::{Line, Name};
+use crate::syntax::{Via, first_piece, is_name_addr, split_outside_quotes, tag_of};
 use crate::{Method, NameAddr, Params};
 
-macro_rules! modelled_headers {
-    ($($variant:ident => $name:literal,)*) => {
-        fn to_model(name: &str, value: String) -> Header {
-            $(if name.eq_ignore_ascii_case($name) {
-                return Header::$variant(value.into());
-            })*
-            Header::Other(name.to_owned(), value)
-        }
-
-        fn from_model(header: &Header) -> (&str, &str) {
-            match header {
-                $(Header::$variant(header) => ($name, header.value()),)*
-                Header::Other(name, value) => (name, value),
-                _ => unreachable!("`to_model` makes every header, and makes no other variant"),
-            }
-        }
-    };
-}
-
-modelled_headers! {
-    Via => "Via",
-    From => "From",
-    To => "To",
-    CallId => "Call-ID",
-    CSeq => "CSeq",
-    Contact => "Contact",
-    MaxForwards => "Max-Forwards",
-    ContentLength => "Content-Length",
-    ContentType => "Content-Type",
-    Route => "Route",
-    RecordRoute => "Record-Route",
-    Allow => "Allow",
-    Supported => "Supported",
-    Require => "Require",
-    Expires => "Expires",
-    Event => "Event",
-    Server => "Server",
-    UserAgent => "User-Agent",
-    Subject => "Subject",
-    Warning => "Warning",
-}
-
-#[inline]
-fn long_name(name: &str) -> &str {
-    let &[letter] = name.as_bytes() else { return name };
-    match letter.to_ascii_lowercase() {
-        b'a' => "Accept-Contact",
-        b'b' => "Referred-By",
-        b'c' => "Content-Type",
-        b'd' => "Request-Disposition",
-        b'e' => "Content-Encoding",
-        b'f' => "From",
-        b'i' => "Call-ID",
-        b'j' => "Reject-Contact",
-        b'k' => "Supported",
-        b'l' => "Content-Length",
-        b'm' => "Contact",
-        b'o' => "Event",
-        b'r' => "Refer-To",
-        b's' => "Subject",
-        b't' => "To",
-        b'u' => "Allow-Events",
-        b'v' => "Via",
-        b'x' => "Session-Expires",
-        b'y' => "Identity",
-        _ => name,
-    }
-}
-
-/// Tells most names apart in one comparison, whatever their letter case.
-#[derive(Clone, Copy, Debug, PartialEq)]
-struct Outline([u8; 4]);
-
-impl Outline {
-    #[inline]
-    fn of(name: &str) -> Self {
-        let letter = |at: usize| name.as_bytes().get(at).map_or(0, |letter| letter | 0x20);
-        Self([name.len() as u8, letter(0), letter(name.len() / 2), letter(name.len().saturating_sub(1))])
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-struct Line(Outline, Header);
-
-impl Line {
-    fn new(name: &str, mut value: String) -> Self {
-        // Whatever a value holds, it must not start another header.
-        if memchr::memchr2(b'\r', b'\n', value.as_bytes()).is_some() {
-            value = value.replace(['\r', '\n'], " ");
-        }
-        let name = long_name(name);
-        Self(Outline::of(name), to_model(name, value))
-    }
-
-    /// A test for lines of this name, which gives their value.
-    #[inline]
-    fn named(name: &str) -> impl Fn(&Self) -> Option<&str> {
-        let name = long_name(name);
-        let outline = Outline::of(name);
-        move |line| {
-            let (own, value) = (line.0 == outline).then(|| from_model(&line.1))?;
-            (own == name || own.eq_ignore_ascii_case(name)).then_some(value)
-        }
-    }
-}
-
 /// Header lines in order. Names ignore letter case, and a compact name means its long one.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Headers(Vec<Line>);
+#[derive(Clone, Default)]
+pub struct Headers {
+    received: Option<Arc<str>>,
+    lines: Vec<Line>,
+}
+
+impl PartialEq for Headers {
+    fn eq(&self, other: &Self) -> bool {
+        self.iter().eq(other.iter())
+    }
+}
+
+impl fmt::Debug for Headers {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_map().entries(self.iter()).finish()
+    }
+}
 
 impl Headers {
     /// With room for a usual message.
-    pub(crate) fn roomy() -> Self {
-        Self(Vec::with_capacity(16))
+    pub fn roomy() -> Self {
+        Self { received: None, lines: Vec::with_capacity(16) }
+    }
+
+    /// `lines` are those of `text`.
+    pub(super) fn received(text: &str, lines: Vec<Line>) -> Self {
+        Self { received: Some(text.into()), lines }
+    }
+
+    fn text(&self) -> &str {
+        self.received.as_deref().unwrap_or_default()
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &str)> {
-        self.0.iter().map(|line| from_model(&line.1))
+        self.lines.iter().map(|line| line.read(self.text()))
     }
 
+    /// Writes every line but Content-Length, which is the writer's to give.
+    pub(super) fn write(&self, out: &mut Vec<u8>) {
+        let text = self.text();
+        let kept = self.lines.iter().filter(|line| line.value_if(Name::of("Content-Length"), text).is_none());
+        kept.for_each(|line| line.write(text, out));
+    }
+
+    #[inline]
     pub fn push(&mut self, name: &str, value: impl Display) {
-        self.0.push(Line::new(name, value.to_string()));
+        self.insert(self.lines.len(), Name::of(name), value.to_string());
     }
 
-    pub fn push_front(&mut self, name: &str, value: impl Display) {
-        self.0.insert(0, Line::new(name, value.to_string()));
+    /// `push` for a value that is joined from pieces, which is much cheaper than formatting.
+    #[inline]
+    pub fn push_pieces(&mut self, name: &str, pieces: &[&str]) {
+        self.insert(self.lines.len(), Name::of(name), pieces.concat());
     }
 
+    #[inline]
+    pub(crate) fn push_front(&mut self, name: &str, value: String) {
+        self.insert(0, Name::of(name), value);
+    }
+
+    fn insert(&mut self, index: usize, name: Name<'_>, value: String) {
+        self.lines.insert(index, Line::made(name, value));
+    }
+
+    #[inline]
     pub fn set(&mut self, name: &str, value: impl Display) {
         self.remove(name);
         self.push(name, value);
     }
 
+    #[inline]
     pub fn set_if_absent(&mut self, name: &str, value: impl Display) {
         if !self.has(name) {
             self.push(name, value);
         }
     }
 
+    #[inline]
     pub fn remove(&mut self, name: &str) {
-        let value_of = Line::named(name);
-        self.0.retain(|line| value_of(line).is_none());
+        self.remove_named(Name::of(name));
+    }
+
+    fn remove_named(&mut self, name: Name<'_>) {
+        let text = self.received.as_deref().unwrap_or_default();
+        self.lines.retain(|line| line.value_if(name, text).is_none());
     }
 
     pub fn append(&mut self, mut other: Self) {
-        self.0.append(&mut other.0);
+        if other.received.is_none() {
+            self.lines.append(&mut other.lines);
+        }
+        other.lines.iter().for_each(|line| self.adopt(line, &other));
     }
 
     /// Adds every line of the named headers that `other` has.
     pub fn copy(&mut self, other: &Self, names: &[&str]) {
-        for value_of in names.iter().map(|name| Line::named(name)) {
-            self.0.extend(other.0.iter().filter(|line| value_of(line).is_some()).cloned());
+        for name in names.iter().map(|name| Name::of(name)) {
+            let named = other.lines.iter().filter(|line| line.value_if(name, other.text()).is_some());
+            named.for_each(|line| self.adopt(line, other));
+        }
+    }
+
+    fn adopt(&mut self, line: &Line, from: &Self) {
+        let is_foreign =
+            from.received.as_ref().filter(|_| line.is_received()).is_some_and(|theirs| {
+                !Arc::ptr_eq(self.received.get_or_insert_with(|| theirs.clone()), theirs)
+            });
+        if is_foreign {
+            let (name, value) = line.read(from.text());
+            self.push(name, value);
+        } else {
+            self.lines.push(line.clone());
         }
     }
 
     /// Takes off the first value of a list such as Via or Route, and puts `replacement` there.
     pub fn replace_first(&mut self, name: &str, replacement: Option<&str>) {
-        let value_of = Line::named(name);
-        let found = self.0.iter().enumerate().find_map(|(index, line)| Some((index, value_of(line)?)));
-        let Some((index, old)) = found else { return };
-        let others = split_outside_quotes(old, b',').skip(1);
-        let value = replacement.into_iter().chain(others).collect::<Vec<_>>().join(", ");
-        if value.is_empty() {
-            self.0.remove(index);
-        } else {
-            self.0[index] = Line::new(name, value);
-        }
+        let name = Name::of(name);
+        let Some((index, old)) = self.find(name, 0) else { return };
+        let others = first_piece(old, b',').map_or("", |(_, others)| others.trim_ascii_start());
+        self.lines[index] = match (replacement, others) {
+            (None, "") => return drop(self.lines.remove(index)),
+            (None, only) | (Some(only), "") => Line::made(name, only.to_owned()),
+            (Some(first), others) => Line::made(name, [first, ", ", others].concat()),
+        };
+    }
+
+    /// The index and the value of the first line of this name, at `from` or later.
+    #[inline(never)]
+    fn find(&self, name: Name<'_>, from: usize) -> Option<(usize, &str)> {
+        let text = self.text();
+        (from..).zip(&self.lines[from..]).find_map(|(index, line)| Some((index, line.value_if(name, text)?)))
     }
 
     /// The value of each line with this name.
     #[inline]
     pub fn all<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
-        self.0.iter().filter_map(Line::named(name))
+        let (name, mut next) = (Name::of(name), 0);
+        std::iter::from_fn(move || {
+            let (index, value) = self.find(name, next)?;
+            next = index + 1;
+            Some(value)
+        })
     }
 
+    #[inline]
     pub fn get(&self, name: &str) -> Option<&str> {
-        self.all(name).next()
+        self.find(Name::of(name), 0).map(|(_, value)| value)
     }
 
+    #[inline]
     pub fn has(&self, name: &str) -> bool {
         self.get(name).is_some()
     }
 
     /// The items of a comma-separated header, over all its lines.
+    #[inline]
     pub fn list<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
         self.all(name).flat_map(|value| split_outside_quotes(value, b','))
     }
@@ -216,13 +188,14 @@ impl Headers {
 
     /// The first readable address in the header.
     pub fn address(&self, name: &str) -> Option<NameAddr> {
+        let whole = self.get(name)?;
         // An unquoted display name may hold a comma, so try the whole line too.
-        self.addresses(name).next().or_else(|| self.get(name)?.parse().ok())
+        self.addresses(name).next().or_else(|| whole.parse().ok())
     }
 
     /// Whether `address` would find one, without building it.
     pub(crate) fn has_address(&self, name: &str) -> bool {
-        self.get(name).into_iter().chain(self.list(name)).any(is_name_addr)
+        self.get(name).is_some_and(|whole| is_name_addr(whole) || self.list(name).any(is_name_addr))
     }
 
     pub fn addresses(&self, name: &str) -> impl Iterator<Item = NameAddr> {
@@ -244,15 +217,22 @@ impl Headers {
     }
 
     pub(crate) fn sequence(&self) -> u32 {
-        self.cseq().map_or(0, |(number, _)| number)
+        let digits = self.get("CSeq").and_then(|value| value.split_ascii_whitespace().next());
+        digits.and_then(|digits| digits.parse().ok()).unwrap_or(0)
     }
 
+    #[inline]
     pub(crate) fn tag(&self, name: &str) -> Option<Cow<'_, str>> {
         tag_of(self.get(name)?)
     }
 
     pub(crate) fn top_via(&self) -> Option<Via<'_>> {
         Via::parse(self.list("Via").next()?)
+    }
+
+    /// That of the top Via.
+    pub(crate) fn branch(&self) -> Option<Cow<'_, str>> {
+        Params::split(self.list("Via").next()?).1.get("branch")
     }
 }
 
@@ -268,6 +248,19 @@ mod tests {
         assert_eq!(headers.list("Supported").collect::<Vec<_>>(), ["timer", "100rel", "pref"]);
         headers.replace_first("Supported", None);
         assert_eq!(headers.get("K"), Some("100rel"));
+    }
+
+    #[test]
+    fn lines_of_two_messages_keep_their_values_when_mixed() {
+        let read = |text| super::super::parse::read_headers(text).0;
+        let (first, second) = (read("TO :  a\r\nVia: 1, 2\r\n"), read("Subject: b\nVia: 3\rc\n"));
+        let mut mixed = Headers::default();
+        mixed.copy(&first, &["Via", "To"]);
+        mixed.append(second);
+        mixed.replace_first("Via", None);
+        let mut written = Vec::new();
+        mixed.write(&mut written);
+        assert_eq!(written, b"Via: 2\r\nTO :  a\r\nSubject: b\r\nVia: 3 c\r\n");
     }
 
     #[test]

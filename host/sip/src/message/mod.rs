@@ -2,6 +2,7 @@
 
 mod framer;
 mod headers;
+mod line;
 mod method;
 mod multipart;
 mod parse;
@@ -15,7 +16,7 @@ use bytes::Bytes;
 pub use self::framer::{Frame, Framer};
 pub use self::headers::Headers;
 pub use self::method::Method;
-pub use self::multipart::{Part, read_parts, write_parts};
+pub use self::multipart::{Part, describes_session, read_parts, write_parts};
 pub use self::parse::{Malformed, SyntaxError};
 use crate::{Flow, Uri};
 
@@ -53,11 +54,6 @@ impl Request {
         Self { method, uri, headers: Headers::default(), body: Bytes::new(), source: None }
     }
 
-    /// About how many bytes it takes on the wire.
-    pub(crate) fn size(&self) -> usize {
-        self.uri.as_str().len() + size_of_rest(&self.headers, &self.body)
-    }
-
     pub fn to_bytes(&self) -> Bytes {
         write([self.method.as_str(), self.uri.as_str(), "SIP/2.0"], &self.headers, &self.body)
     }
@@ -79,8 +75,9 @@ impl Response {
     }
 
     pub fn to_bytes(&self) -> Bytes {
-        let reason = self.reason.replace(['\r', '\n'], " ");
-        write(["SIP/2.0", &self.status.to_string(), &reason], &self.headers, &self.body)
+        let is_one_line = memchr::memchr2(b'\r', b'\n', self.reason.as_bytes()).is_none();
+        let reason = if is_one_line { &*self.reason } else { &self.reason.replace(['\r', '\n'], " ") };
+        write(["SIP/2.0", itoa::Buffer::new().format(self.status), reason], &self.headers, &self.body)
     }
 }
 
@@ -88,6 +85,7 @@ macro_rules! shared_methods {
     ($($message:ty),*) => {$(
         impl $message {
             #[must_use]
+            #[inline]
             pub fn with(mut self, name: &str, value: impl Display) -> Self {
                 self.headers.push(name, value);
                 self
@@ -102,8 +100,7 @@ macro_rules! shared_methods {
 
             /// The session description, whether it is the whole body or one part of it.
             pub fn sdp(&self) -> Option<Bytes> {
-                let parts = read_parts(&self.headers, &self.body).ok()?;
-                parts.into_iter().find(Part::is_session).map(|part| part.body)
+                                multipart::session_in(&self.headers, &self.body)
             }
         }
     )*};
@@ -111,18 +108,14 @@ macro_rules! shared_methods {
 shared_methods!(Request, Response);
 
 fn write([first, second, third]: [&str; 3], headers: &Headers, body: &[u8]) -> Bytes {
-    let mut text =
-        String::with_capacity(first.len() + second.len() + third.len() + size_of_rest(headers, body));
-    text.extend([first, " ", second, " ", third, "\r\n"]);
-    for (name, value) in headers.iter().filter(|(name, _)| *name != "Content-Length") {
-        text.extend([name, ": ", value, "\r\n"]);
-    }
-    text.extend(["Content-Length: ", &body.len().to_string(), "\r\n\r\n"]);
-    let mut bytes = text.into_bytes();
+    let mut bytes = Vec::with_capacity(1024 + body.len());
+    let put = |pieces: &[&str], bytes: &mut Vec<u8>| {
+        pieces.iter().for_each(|piece| bytes.extend_from_slice(piece.as_bytes()));
+    };
+    put(&[first, " ", second, " ", third, "\r\n"], &mut bytes);
+    headers.write(&mut bytes);
+    put(&["Content-Length: ", itoa::Buffer::new().format(body.len()), "\r\n\r\n"], &mut bytes);
     bytes.extend_from_slice(body);
-    bytes.into()
-}
-
-fn size_of_rest(headers: &Headers, body: &[u8]) -> usize {
-    headers.iter().map(|(name, value)| name.len() + value.len() + 4).sum::<usize>() + 48 + body.len()
+    // An exact copy, since a transaction may keep it for half a minute.
+    Bytes::copy_from_slice(&bytes)
 }

@@ -39,8 +39,7 @@ impl Part {
 
     /// Whether this is the SDP that describes the session.
     pub fn is_session(&self) -> bool {
-        self.headers.is("Content-Type", sdp::CONTENT_TYPE)
-            && (!self.headers.has("Content-Disposition") || self.headers.is("Content-Disposition", "session"))
+        describes_session(&self.headers)
     }
 
     fn read(original: Bytes) -> Result<Self, SyntaxError> {
@@ -61,6 +60,19 @@ impl Part {
             [head.as_bytes(), b"\r\n", &self.body].concat().into()
         })
     }
+}
+
+/// Whether the body that has these headers is the session's SDP, and nothing more.
+pub fn describes_session(headers: &Headers) -> bool {
+    headers.is("Content-Type", sdp::CONTENT_TYPE)
+        && (!headers.has("Content-Disposition") || headers.is("Content-Disposition", "session"))
+}
+
+pub(super) fn session_in(headers: &Headers, body: &Bytes) -> Option<Bytes> {
+    if !body.is_empty() && describes_session(headers) {
+        return Some(body.clone());
+    }
+    read_parts(headers, body).ok()?.into_iter().find(Part::is_session).map(|part| part.body)
 }
 
 /// The parts of a message's body: none, itself, or those of a multipart.

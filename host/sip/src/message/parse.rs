@@ -4,8 +4,10 @@ use std::borrow::Cow;
 
 use bytes::Bytes;
 
+use super::line::{Line, Name};
+use super::status::reason_phrase;
 use super::{Headers, MAX_MESSAGE_BYTES, Message, Method, Request, Response};
-use crate::syntax::{is_token, split_at_byte};
+use crate::syntax::{split_at_byte, split_token};
 
 const MAX_HEADERS: usize = 256;
 
@@ -58,22 +60,59 @@ pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
 
 /// Reads every line that it can, and reports the first that it cannot.
 pub(super) fn read_headers(text: &str) -> (Headers, Result<(), SyntaxError>) {
-    let (mut headers, mut outcome) = (Headers::roomy(), Ok(()));
-    let mut lines = text.lines().peekable();
-    for _ in 0..=MAX_HEADERS {
-        let Some(line) = lines.next() else { return (headers, outcome) };
-        let mut line = Cow::Borrowed(line.trim_ascii_end());
-        while let Some(folded) = lines.next_if(|next| next.starts_with([' ', '\t'])) {
-            line.to_mut().extend([" ", folded.trim_ascii()]);
+    let text = &text[..text.floor_char_boundary(2 * MAX_MESSAGE_BYTES)];
+    let (mut lines, mut outcome, mut start) = (Vec::with_capacity(16), Ok(()), 0);
+    for count in 0.. {
+        if start >= text.len() {
+            break;
         }
-        match split_at_byte(&line, b':') {
-            Some((name, value)) if is_token(name.trim_ascii_end()) => {
-                headers.push(name.trim_ascii_end(), value.trim_ascii());
-            }
-            _ => outcome = Err(SyntaxError::HeaderLine),
+        let (length, is_simple) = measure_line(&text.as_bytes()[start..]);
+        let line = text[start..start + length].trim_ascii_end();
+        let read = if is_simple { read_line(line, start) } else { unfold(line) };
+        match read {
+            Some(line) => lines.push(line),
+            None => outcome = Err(SyntaxError::HeaderLine),
         }
+        if count == MAX_HEADERS {
+            outcome = Err(SyntaxError::TooManyHeaders);
+            break;
+        }
+        start += length;
     }
-    (headers, Err(SyntaxError::TooManyHeaders))
+    (Headers::received(text, lines), outcome)
+}
+
+/// The length of the first header with its line end, and whether it holds no other line end.
+fn measure_line(bytes: &[u8]) -> (usize, bool) {
+    let (mut at, mut is_simple) = (0, true);
+    while let Some(length) = memchr::memchr2(b'\r', b'\n', &bytes[at..]) {
+        at += length + usize::from(bytes[at + length..].starts_with(b"\r\n")) + 1;
+        if at == bytes.len() || (bytes[at - 1] == b'\n' && !matches!(bytes[at], b' ' | b'\t')) {
+            return (at, is_simple);
+        }
+        is_simple = false;
+    }
+    (bytes.len(), is_simple)
+}
+
+fn name_and_value(line: &str) -> Option<(&str, &str)> {
+    let (name, rest) = split_token(line);
+    let value = rest.trim_ascii_start().strip_prefix(':')?.trim_ascii_start();
+    (!name.is_empty()).then_some((name, value))
+}
+
+fn read_line(line: &str, start: usize) -> Option<Line> {
+    Some(match name_and_value(line)? {
+        (compact, value) if compact.len() == 1 => Line::made(Name::of(compact), value.to_owned()),
+        (name, value) => Line::received(name, value, start as u32, (start + line.len()) as u32),
+    })
+}
+
+#[cold]
+fn unfold(lines: &str) -> Option<Line> {
+    let joined = lines.split('\n').map(str::trim_ascii).collect::<Vec<_>>().join(" ");
+    let (name, value) = name_and_value(&joined).filter(|_| !lines.starts_with([' ', '\t']))?;
+    Some(Line::made(Name::of(name), value.to_owned()))
 }
 
 impl Message {
@@ -82,14 +121,15 @@ impl Message {
         let bytes = bytes.trim_ascii_start();
         let (head_end, body_start) = find_blank_line(bytes).unwrap_or((bytes.len(), bytes.len()));
         let head = decode(&bytes[..head_end]);
-        let (start_line, lines) = head.split_once('\n').unwrap_or((&head, ""));
+        let first_end = memchr::memchr(b'\n', head.as_bytes());
+        let (start_line, lines) = first_end.map_or((&*head, ""), |end| (&head[..end], &head[end + 1..]));
         let (headers, outcome) = read_headers(lines);
         let read = || {
             if bytes.len() > MAX_MESSAGE_BYTES {
                 return Err(SyntaxError::TooLarge);
             }
             outcome?;
-            let start = StartLine::read(start_line.trim_end_matches('\r'))?;
+            let start = StartLine::read(start_line.trim_ascii_end())?;
             check_essentials(&headers, &start)?;
             Ok((start, body(&headers, &bytes[body_start..])?))
         };
@@ -98,7 +138,7 @@ impl Message {
                 Ok(Self::Request(Request { method, uri, headers, body, source: None }))
             }
             Ok((StartLine::Status(status, reason), body)) => {
-                Ok(Self::Response(Response { status, reason: reason.into(), headers, body, source: None }))
+                Ok(Self::Response(Response { status, reason, headers, body, source: None }))
             }
             Err(cause) => {
                 let unanswered = ["SIP/", "ACK "].iter().any(|start| start_line.starts_with(start));
@@ -110,25 +150,31 @@ impl Message {
 
 enum StartLine {
     Request(Method, crate::Uri),
-    Status(u16, String),
+    Status(u16, Cow<'static, str>),
 }
 
 impl StartLine {
     fn read(line: &str) -> Result<Self, SyntaxError> {
-        let (first, rest) = line.split_once(' ').ok_or(SyntaxError::StartLine)?;
+        let (first, rest) = split_at_byte(line, b' ').ok_or(SyntaxError::StartLine)?;
         if first.eq_ignore_ascii_case("SIP/2.0") {
-            let (code, reason) = rest.split_once(' ').unwrap_or((rest, ""));
+            let (code, reason) = split_at_byte(rest, b' ').unwrap_or((rest, ""));
             let status = code.parse().ok().filter(|status| (100..700).contains(status));
-            return Ok(Self::Status(status.ok_or(SyntaxError::StartLine)?, reason.to_owned()));
+            let status = status.ok_or(SyntaxError::StartLine)?;
+            let usual = reason_phrase(status);
+            return Ok(Self::Status(
+                status,
+                if reason == usual { usual.into() } else { reason.to_owned().into() },
+            ));
         }
-        let (uri, version) = rest.trim().rsplit_once(' ').ok_or(SyntaxError::StartLine)?;
-        if !is_token(first) {
+        let space = rest.bytes().rposition(|byte| byte == b' ').ok_or(SyntaxError::StartLine)?;
+        let (uri, version) = (rest[..space].trim_ascii(), &rest[space + 1..]);
+        if first.is_empty() || uri.is_empty() || !split_token(first).1.is_empty() {
             return Err(SyntaxError::StartLine);
         }
         if !version.eq_ignore_ascii_case("SIP/2.0") {
             return Err(SyntaxError::Version);
         }
-        Ok(Self::Request(first.into(), uri.trim().parse()?))
+        Ok(Self::Request(first.into(), uri.parse()?))
     }
 }
 
@@ -150,8 +196,9 @@ fn check_essentials(headers: &Headers, start: &StartLine) -> Result<(), SyntaxEr
 
 pub(super) fn content_length(headers: &Headers) -> Result<Option<usize>, SyntaxError> {
     let invalid = SyntaxError::Header("Content-Length");
-    let Some(first) = headers.get("Content-Length") else { return Ok(None) };
-    if headers.all("Content-Length").any(|other| other != first) {
+    let mut lengths = headers.all("Content-Length");
+    let Some(first) = lengths.next() else { return Ok(None) };
+    if lengths.any(|other| other != first) {
         return Err(invalid);
     }
     Ok(Some(headers.number("Content-Length").ok_or(invalid)? as usize))

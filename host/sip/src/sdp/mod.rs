@@ -5,7 +5,12 @@ mod read;
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
+/// Short text needs no allocation, and nearly all in an SDP is short.
+pub use compact_str::CompactString as Word;
+use compact_str::ToCompactString;
 pub use read::SdpError;
+
+use crate::syntax::ip_text;
 
 pub const CONTENT_TYPE: &str = "application/sdp";
 
@@ -22,21 +27,21 @@ pub struct Sdp {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Media {
     /// `audio`, `video`, `application` and so on, in lower case.
-    pub kind: String,
+    pub kind: Word,
     /// 0 marks a rejected stream.
     pub port: u16,
-    pub protocol: String,
-    pub formats: Vec<String>,
-    pub title: Option<String>,
+    pub protocol: Word,
+    pub formats: Vec<Word>,
+    pub title: Option<Word>,
     pub address: Option<IpAddr>,
     /// Each `b=` line, such as `("AS", 64)`.
-    pub bandwidths: Vec<(String, u32)>,
+    pub bandwidths: Vec<(Word, u32)>,
     pub attributes: Attributes,
 }
 
 /// `a=` lines in order. A flag has an empty value. Names ignore letter case.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Attributes(Vec<(String, String)>);
+pub struct Attributes(Vec<(Word, Word)>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Direction {
@@ -75,7 +80,7 @@ impl Attributes {
     }
 
     pub fn push(&mut self, name: &str, value: impl fmt::Display) {
-        self.0.push((name.to_owned(), value.to_string()));
+        self.0.push((name.into(), value.to_compact_string()));
     }
 
     pub fn remove(&mut self, unwanted: &str) {
@@ -85,8 +90,8 @@ impl Attributes {
     /// What follows the format in an `rtpmap` or `fmtp` line.
     pub fn for_format(&self, name: &str, wanted: &str) -> Option<&str> {
         self.all(name).find_map(|value| {
-            let (format, rest) = value.split_once([' ', '\t'])?;
-            format.eq_ignore_ascii_case(wanted).then_some(rest.trim())
+            let (format, rest) = value.split_at(value.bytes().position(|byte| matches!(byte, b' ' | b'\t'))?);
+            format.eq_ignore_ascii_case(wanted).then_some(rest.trim_ascii())
         })
     }
 
@@ -130,42 +135,55 @@ impl Sdp {
     }
 }
 
-struct Network(IpAddr);
+fn network(address: IpAddr) -> Word {
+    Word::const_new(if address.is_ipv4() { "IN IP4 " } else { "IN IP6 " }) + &ip_text(address)
+}
 
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "IN IP{} {}", if self.0.is_ipv4() { 4 } else { 6 }, self.0)
+impl Attributes {
+    fn write(&self, out: &mut String) {
+        for (name, value) in self.iter() {
+            out.extend(["a=", name, if value.is_empty() { "" } else { ":" }, value, "\r\n"]);
+        }
     }
 }
 
-impl fmt::Display for Attributes {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.iter().try_for_each(|(name, value)| match value {
-            "" => write!(f, "a={name}\r\n"),
-            _ => write!(f, "a={name}:{value}\r\n"),
-        })
+impl Media {
+    fn write(&self, out: &mut String) {
+        let mut number = itoa::Buffer::new();
+        out.extend(["m=", &self.kind, " ", number.format(self.port), " ", &self.protocol]);
+        self.formats.iter().for_each(|format| out.extend([" ", format]));
+        out.push_str("\r\n");
+        self.title.iter().for_each(|title| out.extend(["i=", title, "\r\n"]));
+        self.address.iter().for_each(|address| out.extend(["c=", &network(*address), "\r\n"]));
+        for (kind, amount) in &self.bandwidths {
+            out.extend(["b=", kind, ":", number.format(*amount), "\r\n"]);
+        }
+        self.attributes.write(out);
     }
 }
 
-impl fmt::Display for Media {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "m={} {} {} {}\r\n", self.kind, self.port, self.protocol, self.formats.join(" "))?;
-        self.title.iter().try_for_each(|title| write!(f, "i={title}\r\n"))?;
-        self.address.iter().try_for_each(|address| write!(f, "c={}\r\n", Network(*address)))?;
-        self.bandwidths.iter().try_for_each(|(kind, amount)| write!(f, "b={kind}:{amount}\r\n"))?;
-        self.attributes.fmt(f)
+impl Sdp {
+    /// The body that carries it.
+    pub fn to_text(&self) -> String {
+        let network = network(self.address.unwrap_or(IpAddr::from([0, 0, 0, 0])));
+        let (mut out, [mut id, mut version]) = (String::with_capacity(256), [itoa::Buffer::new(); 2]);
+        out.extend([
+            "v=0\r\no=- ",
+            id.format(self.origin.0),
+            " ",
+            version.format(self.origin.1),
+            " ",
+            &network,
+        ]);
+        out.extend(["\r\ns=-\r\nc=", &network, "\r\nt=0 0\r\n"]);
+        self.attributes.write(&mut out);
+        self.media.iter().for_each(|media| media.write(&mut out));
+        out
     }
 }
 
 impl fmt::Display for Sdp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let network = Network(self.address.unwrap_or(IpAddr::from([0, 0, 0, 0])));
-        let (id, version) = self.origin;
-        write!(
-            f,
-            "v=0\r\no=- {id} {version} {network}\r\ns=-\r\nc={network}\r\nt=0 0\r\n{}",
-            self.attributes
-        )?;
-        self.media.iter().try_for_each(|media| media.fmt(f))
+        f.write_str(&self.to_text())
     }
 }

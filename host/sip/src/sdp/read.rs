@@ -1,17 +1,14 @@
-//! The one module that knows sdp-rs. It stops silently at the first line that is out of order and
-//! fails on harmless oddities, so each section is normalised first and counted afterwards.
+//! The one module that knows sdp-rs. Given a whole body, that stops silently at the first line out of
+//! order and fails on harmless oddities. So we cut the lines and their fields, and it converts them.
 
 use std::net::IpAddr;
 
-use sdp_rs::lines::{Attribute, Connection};
-use sdp_rs::{MediaDescription, SessionDescription};
+use sdp_rs::lines::{Bandwidth, Connection, bandwidth, connection};
 
-use super::{Attributes, Media, Sdp};
+use super::{Media, Sdp, Word};
+use crate::syntax::split_at_byte;
 
 const MAX_STREAMS: usize = 16;
-/// Put before every attribute name. sdp-rs then keeps the value as text, where it would otherwise
-/// reject the whole body for one value that it cannot convert.
-const OPAQUE: &str = "x-";
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum SdpError {
@@ -21,58 +18,43 @@ pub enum SdpError {
     MediaLine,
     #[error("the SDP has more than {MAX_STREAMS} m= lines")]
     TooManyStreams,
-    #[error("the SDP cannot be read")]
-    Unreadable,
 }
 
-/// The lines of the session or of one stream that we use, in the order that RFC 4566 gives them.
-#[derive(Default)]
-struct Section {
-    head: String,
-    title: Option<String>,
-    connection: Option<String>,
-    bandwidths: Vec<String>,
-    attributes: Vec<String>,
+fn before_slash(field: &str) -> &str {
+    split_at_byte(field, b'/').map_or(field, |(first, _)| first)
 }
 
-impl Section {
-    fn add(&mut self, kind: &str, value: &str) {
-        match kind {
-            "i" => self.title = Some(format!("i={value}\r\n")),
-            "c" => self.connection = connection_line(value),
-            "b" => self.bandwidths.extend(bandwidth_line(value)),
-            "a" => self.attributes.push(format!("a={OPAQUE}{value}\r\n")),
-            _ => {}
-        }
-    }
-
-    fn write(&self, timing: &str, out: &mut String) {
-        out.push_str(&self.head);
-        out.extend(self.title.iter().chain(&self.connection).chain(&self.bandwidths).map(String::as_str));
-        out.push_str(timing);
-        out.extend(self.attributes.iter().map(String::as_str));
-    }
+/// `None` for a host name.
+fn address(value: &str) -> Option<IpAddr> {
+    let mut fields = value.split_ascii_whitespace();
+    let (nettype, addrtype, host) = (fields.next()?, fields.next()?, before_slash(fields.next()?));
+    let base = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host);
+    let connection_address = base.into();
+    let line = Connection::try_from(connection::Tokenizer { nettype, addrtype, connection_address }).ok()?;
+    Some(line.connection_address.base)
 }
 
-fn connection_line(value: &str) -> Option<String> {
-    let host = value.split_ascii_whitespace().nth(2)?.split('/').next()?;
-    let address: IpAddr = host.trim_matches(['[', ']']).parse().ok()?;
-    Some(format!("c={}\r\n", super::Network(address)))
+fn bandwidth(value: &str) -> Option<(Word, u32)> {
+    let (kind, amount) = split_at_byte(value, b':').filter(|(kind, _)| !kind.is_empty())?;
+    let (key, value) = (kind.trim_ascii_end(), amount.trim_ascii_start());
+    Some((key.into(), Bandwidth::try_from(bandwidth::Tokenizer { key, value }).ok()?.bandwidth))
 }
 
-fn bandwidth_line(value: &str) -> Option<String> {
-    let (kind, amount) = value.split_once(':')?;
-    let amount: u32 = amount.trim().parse().ok()?;
-    (!kind.trim().is_empty()).then(|| format!("b={}:{amount}\r\n", kind.trim()))
-}
-
-fn media_line(value: &str) -> Option<String> {
-    let words: Vec<_> = value.split_ascii_whitespace().collect();
-    let [kind, port, protocol, formats @ ..] = words.as_slice() else { return None };
-    let port: u16 = port.split('/').next()?.parse().ok()?;
+fn media(value: &str) -> Option<Media> {
+    let mut fields = value.split_ascii_whitespace();
+    let (mut kind, port) = (Word::from(fields.next()?), before_slash(fields.next()?).parse().ok()?);
+    kind.make_ascii_lowercase();
+    let (protocol, mut formats) = (fields.next()?.into(), fields.map(Word::from).collect::<Vec<_>>());
     // A rejected stream is sometimes written with no format.
-    let formats = if formats.is_empty() { (port == 0).then(|| "0".to_owned())? } else { formats.join(" ") };
-    Some(format!("m={} {port} {protocol} {formats}\r\n", kind.to_ascii_lowercase()))
+    if formats.is_empty() {
+        formats.push((port == 0).then(|| "0".into())?);
+    }
+    Some(Media { kind, port, protocol, formats, ..Media::default() })
+}
+
+fn attribute(line: &str) -> (Word, Word) {
+    let (name, value) = split_at_byte(line, b':').unwrap_or((line, ""));
+    (name.trim_ascii_end().into(), value.trim_ascii_start().into())
 }
 
 fn origin(value: &str) -> (u64, u64) {
@@ -80,76 +62,39 @@ fn origin(value: &str) -> (u64, u64) {
     (numbers.next().unwrap_or(0), numbers.next().unwrap_or(0))
 }
 
+/// The type and the value of each line that has both, whatever ends it.
+fn lines(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let ends = memchr::memchr2_iter(b'\r', b'\n', text.as_bytes()).chain([text.len()]);
+    let lines = ends.scan(0, |start, end| Some(&text[std::mem::replace(start, end + 1)..end]));
+    lines
+        .filter_map(|line| split_at_byte(line, b'='))
+        .map(|(kind, value)| (kind.trim_ascii(), value.trim_ascii()))
+        .filter(|(_, value)| !value.is_empty())
+}
+
 impl Sdp {
     pub fn parse(body: &[u8]) -> Result<Self, SdpError> {
-        let text = String::from_utf8_lossy(body);
-        let mut lines = text
-            .trim_start_matches('\u{feff}')
-            .split(['\r', '\n'])
-            .filter_map(|line| line.split_once('='))
-            .map(|(kind, value)| (kind.trim(), value.trim()))
-            .filter(|(_, value)| !value.is_empty());
+        let text = str::from_utf8(body).map_or_else(|_| String::from_utf8_lossy(body), Into::into);
+        let (mut lines, mut sdp) = (lines(text.trim_start_matches('\u{feff}')), Self::default());
         if lines.next() != Some(("v", "0")) {
             return Err(SdpError::Version);
         }
-        let head = "v=0\r\no=- 0 0 IN IP4 0.0.0.0\r\ns=-\r\n".to_owned();
-        let (mut session, mut streams) = (Section { head, ..Section::default() }, Vec::<Section>::new());
-        let mut numbers = (0, 0);
         for (kind, value) in lines {
-            match kind {
-                "o" => numbers = origin(value),
-                "m" if streams.len() == MAX_STREAMS => return Err(SdpError::TooManyStreams),
-                "m" => streams.push(Section {
-                    head: media_line(value).ok_or(SdpError::MediaLine)?,
-                    ..Section::default()
-                }),
-                _ => streams.last_mut().unwrap_or(&mut session).add(kind, value),
+            let is_full = sdp.media.len() == MAX_STREAMS;
+            match (kind, sdp.media.last_mut()) {
+                ("o", _) => sdp.origin = origin(value),
+                ("m", _) if is_full => return Err(SdpError::TooManyStreams),
+                ("m", _) => sdp.media.push(media(value).ok_or(SdpError::MediaLine)?),
+                ("c", None) => sdp.address = address(value),
+                ("a", None) => sdp.attributes.0.push(attribute(value)),
+                ("c", Some(stream)) => stream.address = address(value),
+                ("a", Some(stream)) => stream.attributes.0.push(attribute(value)),
+                ("i", Some(stream)) => stream.title = Some(value.into()),
+                ("b", Some(stream)) => stream.bandwidths.extend(bandwidth(value)),
+                _ => {}
             }
         }
-
-        let mut normal = String::with_capacity(text.len() * 2);
-        session.write("t=0 0\r\n", &mut normal);
-        streams.iter().for_each(|stream| stream.write("", &mut normal));
-        let read = SessionDescription::try_from(normal.as_str()).map_err(|_| SdpError::Unreadable)?;
-
-        let given = streams.iter().map(|stream| stream.attributes.len());
-        let kept = read.media_descriptions.iter().map(|stream| stream.attributes.len());
-        if read.attributes.len() != session.attributes.len() || !given.eq(kept) {
-            return Err(SdpError::Unreadable);
-        }
-        Ok(Self {
-            origin: numbers,
-            address: read.connection.as_ref().map(address),
-            attributes: attributes(read.attributes),
-            media: read.media_descriptions.into_iter().map(media).collect(),
-        })
-    }
-}
-
-fn address(connection: &Connection) -> IpAddr {
-    connection.connection_address.base
-}
-
-fn attributes(read: Vec<Attribute>) -> Attributes {
-    let plain = read.into_iter().filter_map(|attribute| match attribute {
-        Attribute::Other(name, value) => {
-            Some((name.strip_prefix(OPAQUE)?.trim().to_owned(), value.unwrap_or_default().trim().to_owned()))
-        }
-        _ => None,
-    });
-    Attributes(plain.collect())
-}
-
-fn media(read: MediaDescription) -> Media {
-    Media {
-        kind: read.media.media.to_string(),
-        port: read.media.port,
-        protocol: read.media.proto.to_string(),
-        formats: read.media.fmt.split(' ').map(str::to_owned).collect(),
-        title: read.info.map(String::from),
-        address: read.connections.first().map(address),
-        bandwidths: read.bandwidths.iter().map(|line| (line.bwtype.to_string(), line.bandwidth)).collect(),
-        attributes: attributes(read.attributes),
+        Ok(sdp)
     }
 }
 

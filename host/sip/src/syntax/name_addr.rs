@@ -42,11 +42,11 @@ impl NameAddr {
 fn split(text: &str) -> Option<(&str, &str, &str)> {
     let Some(open) = find_outside_quotes(text, b'<') else {
         // Without brackets every parameter belongs to the header (RFC 3261 20.10).
-        let (uri, params) = text.split_at(text.find(';').unwrap_or(text.len()));
-        return Some(("", uri.trim(), params));
+        let (uri, params) = text.split_at(memchr::memchr(b';', text.as_bytes()).unwrap_or(text.len()));
+        return Some(("", uri.trim_ascii(), params));
     };
-    let (uri, params) = text[open + 1..].split_once('>')?;
-    Some((text[..open].trim(), uri.trim(), params.trim()))
+    let close = open + memchr::memchr(b'>', &text.as_bytes()[open..])?;
+    Some((text[..open].trim_ascii(), text[open + 1..close].trim_ascii(), text[close + 1..].trim_ascii()))
 }
 
 pub(crate) fn is_name_addr(text: &str) -> bool {
@@ -63,7 +63,7 @@ impl FromStr for NameAddr {
 
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
         let (name, uri, params) = split(text).ok_or(SyntaxError::Uri)?;
-        let name = Some(unquote(name).into_owned()).filter(|name| !name.is_empty());
+        let name = Some(unquote(name)).filter(|name| !name.is_empty()).map(Cow::into_owned);
         Ok(Self { name, uri: uri.parse()?, params: params.to_owned() })
     }
 }
@@ -73,7 +73,7 @@ impl fmt::Display for NameAddr {
         if let Some(name) = &self.name {
             write!(f, "{} ", quote(name))?;
         }
-        write!(f, "<{}>{}", self.uri, self.params)
+        ["<", self.uri.as_str(), ">", &self.params].into_iter().try_for_each(|piece| f.write_str(piece))
     }
 }
 

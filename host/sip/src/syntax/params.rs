@@ -9,8 +9,9 @@ pub struct Params<'a>(pub &'a str);
 impl<'a> Params<'a> {
     /// Splits `value;a=b` into the value and its parameters.
     pub fn split(header: &'a str) -> (&'a str, Self) {
-        let (value, params) = split_at_byte(header, b';').unwrap_or((header, ""));
-        (value.trim(), Self(params))
+        let end = memchr::memchr(b';', header.as_bytes());
+        let (value, params) = end.map_or((header, ""), |end| (&header[..end], &header[end + 1..]));
+        (value.trim_ascii(), Self(params))
     }
 
     /// Each parameter as it was written.
@@ -20,34 +21,46 @@ impl<'a> Params<'a> {
 
     /// Each name with its unquoted value, which is empty for a flag.
     pub fn iter(self) -> impl Iterator<Item = (&'a str, Cow<'a, str>)> {
-        self.written().map(|param| {
-            let (name, value) = split_at_byte(param, b'=').unwrap_or((param, ""));
-            (name.trim_end(), unquote(value.trim_start()))
-        })
+        self.written().map(name_and_value).map(|(name, value)| (name, unquote(value)))
     }
 
     pub fn get(self, wanted: &str) -> Option<Cow<'a, str>> {
-        // In a URI even a name may be escaped.
-        let is_wanted = |name: &str| {
-            name.eq_ignore_ascii_case(wanted)
-                || (name.len() > wanted.len()
-                    && name.contains('%')
-                    && unescape(name).eq_ignore_ascii_case(wanted))
-        };
-        self.iter().find(|(name, _)| is_wanted(name)).map(|(_, value)| value)
+        self.written().find_map(|param| value_if_named(param, wanted)).map(unquote)
     }
 
     pub fn has(self, wanted: &str) -> bool {
-        self.get(wanted).is_some()
+        self.written().any(|param| value_if_named(param, wanted).is_some())
     }
 
     /// The parameters but for the named ones, each behind a semicolon.
     pub fn without(self, unwanted: &[&str]) -> String {
-        self.written()
-            .filter(|param| !unwanted.iter().any(|name| Params(param).has(name)))
-            .flat_map(|param| [";", param])
-            .collect()
+        let mut kept = String::new();
+        for param in self.written() {
+            let name = name_and_value(param).0;
+            if !unwanted.iter().any(|unwanted| is_named(name, unwanted)) {
+                kept.extend([";", param]);
+            }
+        }
+        kept
     }
+}
+
+fn name_and_value(param: &str) -> (&str, &str) {
+    split_at_byte(param, b'=')
+        .map_or((param, ""), |(name, value)| (name.trim_ascii_end(), value.trim_ascii_start()))
+}
+
+/// In a URI even a name may be escaped.
+fn is_named(name: &str, wanted: &str) -> bool {
+    name.eq_ignore_ascii_case(wanted)
+        || (name.len() >= wanted.len() + 2 && unescape(name).eq_ignore_ascii_case(wanted))
+}
+
+fn value_if_named<'a>(param: &'a str, wanted: &str) -> Option<&'a str> {
+    let (first, initial) = (*param.as_bytes().first()?, *wanted.as_bytes().first()?);
+    let (name, value) =
+        (first == b'%' || first.eq_ignore_ascii_case(&initial)).then(|| name_and_value(param))?;
+    is_named(name, wanted).then_some(value)
 }
 
 #[cfg(test)]

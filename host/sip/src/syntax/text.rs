@@ -4,9 +4,30 @@ use std::borrow::Cow;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-pub(crate) fn is_token(text: &str) -> bool {
-    let is_mark = |byte| matches!(byte, b'-' | b'.' | b'!' | b'%' | b'*' | b'_' | b'+' | b'`' | b'\'' | b'~');
-    !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || is_mark(byte))
+/// A table of the letters, the digits and `marks`, by byte.
+pub(super) const fn alphanumeric_and(marks: &[u8]) -> [bool; 256] {
+    let (mut table, mut at) = ([false; 256], 0);
+    while at < table.len() {
+        table[at] |= (at as u8).is_ascii_alphanumeric();
+        if at < marks.len() {
+            table[marks[at] as usize] = true;
+        }
+        at += 1;
+    }
+    table
+}
+
+/// How many bytes at the start are in the table.
+#[inline]
+pub(super) fn run_of(table: &[bool; 256], text: &str) -> usize {
+    text.bytes().position(|byte| !table[usize::from(byte)]).unwrap_or(text.len())
+}
+
+/// The token at the start, which may be empty, and the rest.
+#[inline]
+pub(crate) fn split_token(text: &str) -> (&str, &str) {
+    static TOKEN: [bool; 256] = alphanumeric_and(b"-.!%*_+`'~");
+    text.split_at(run_of(&TOKEN, text))
 }
 
 /// `split_once` for an ASCII separator that is near the start, where a search's set-up would cost the most.
@@ -18,38 +39,45 @@ pub(crate) fn split_at_byte(text: &str, separator: u8) -> Option<(&str, &str)> {
 
 /// The first `wanted` that is neither in a quoted string nor between angle brackets.
 pub(crate) fn find_outside_quotes(text: &str, wanted: u8) -> Option<usize> {
-    let first = memchr::memchr3(wanted, b'"', b'<', text.as_bytes())?;
-    if text.as_bytes()[first] == wanted {
-        return Some(first);
+    let (bytes, mut at) = (text.as_bytes(), 0);
+    loop {
+        at += memchr::memchr3(wanted, b'"', b'<', &bytes[at..])?;
+        at += match bytes[at] {
+            found if found == wanted => return Some(at),
+            b'<' => memchr::memchr(b'>', &bytes[at..])? + 1,
+            _ => quoted_length(&bytes[at..])?,
+        };
     }
-    let (mut quoted, mut escaped, mut bracketed) = (false, false, false);
-    let found = text[first..].bytes().position(|byte| {
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if quoted => escaped = true,
-            b'"' if !bracketed => quoted = !quoted,
-            _ if quoted => {}
-            b'>' if bracketed => bracketed = false,
-            _ if bracketed => {}
-            _ if byte == wanted => return true,
-            b'<' => bracketed = true,
-            _ => {}
+}
+
+/// Of the quoted string at the start, with both its quotes.
+fn quoted_length(bytes: &[u8]) -> Option<usize> {
+    let mut at = 1;
+    loop {
+        at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)?;
+        if bytes[at] == b'"' {
+            return Some(at + 1);
         }
-        false
-    });
-    found.map(|at| first + at)
+        at += 2;
+    }
+}
+
+/// The first trimmed, non-empty piece, and what follows its separator.
+pub(crate) fn first_piece(mut text: &str, separator: u8) -> Option<(&str, &str)> {
+    let start = text.bytes().position(|byte| byte != separator && !byte.is_ascii_whitespace())?;
+    text = &text[start..];
+    let (piece, rest) =
+        find_outside_quotes(text, separator).map_or((text, ""), |end| (&text[..end], &text[end + 1..]));
+    Some((piece.trim_ascii_end(), rest))
 }
 
 /// The trimmed, non-empty pieces between separators.
-pub(crate) fn split_outside_quotes(text: &str, separator: u8) -> impl Iterator<Item = &str> {
-    let mut rest = Some(text);
+pub(crate) fn split_outside_quotes(mut text: &str, separator: u8) -> impl Iterator<Item = &str> {
     std::iter::from_fn(move || {
-        let text = rest?;
-        let end = find_outside_quotes(text, separator);
-        rest = end.map(|end| &text[end + 1..]);
-        Some(text[..end.unwrap_or(text.len())].trim())
+        let piece;
+        (piece, text) = first_piece(text, separator)?;
+        Some(piece)
     })
-    .filter(|piece| !piece.is_empty())
 }
 
 /// Any text as a quoted string. Control characters become spaces.
@@ -92,7 +120,11 @@ pub fn escape(text: &str) -> String {
 
 /// Undoes percent escapes.
 pub fn unescape(text: &str) -> Cow<'_, str> {
-    percent_decode_str(text).decode_utf8_lossy()
+    if text.bytes().any(|byte| byte == b'%') {
+        percent_decode_str(text).decode_utf8_lossy()
+    } else {
+        text.into()
+    }
 }
 
 #[cfg(test)]

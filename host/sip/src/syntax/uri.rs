@@ -1,102 +1,128 @@
 use std::fmt;
+use std::hash::{Hash, Hasher};
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-use super::{Params, split_at_byte};
+use super::Params;
+use super::text::{alphanumeric_and, run_of};
 use crate::{SyntaxError, Transport};
 
 pub(crate) const DEFAULT_PORT: u16 = 5060;
 
 /// A URI of any scheme, kept byte for byte.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Uri(String);
-
-struct Pieces<'a> {
-    user: Option<&'a str>,
-    host_port: &'a str,
-    /// Where the parameters start and end in the whole text.
-    params: (usize, usize),
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Uri {
+    text: Box<str>,
+    pieces: Pieces,
 }
 
-fn scheme_of(text: &str) -> &str {
-    split_at_byte(text, b':').map_or("", |(scheme, _)| scheme)
+/// Where each piece lies in the text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Pieces {
+    /// The colon behind the scheme.
+    colon: u32,
+    /// 0 if there is no user part.
+    user_end: u32,
+    host: [u32; 2],
+    params: [u32; 2],
+    port: Option<u16>,
+    is_sip: bool,
+    has_host: bool,
 }
 
-fn is_sip(scheme: &str) -> bool {
-    scheme.eq_ignore_ascii_case("sip") || scheme.eq_ignore_ascii_case("sips")
-}
-
-impl<'a> Pieces<'a> {
-    fn of(text: &'a str) -> Self {
-        let (scheme, bytes) = (scheme_of(text), text.as_bytes());
+impl Pieces {
+    /// `text` has a scheme and a colon.
+    fn of(text: &str) -> Self {
+        let bytes = text.as_bytes();
+        let colon = bytes.iter().position(|byte| *byte == b':').unwrap_or_default();
+        let is_sip =
+            bytes[..colon].eq_ignore_ascii_case(b"sip") || bytes[..colon].eq_ignore_ascii_case(b"sips");
         // A user part may itself hold `;` and `?`, so find its end first.
-        let at = memchr::memchr(b'@', bytes).filter(|_| is_sip(scheme));
-        let host_start = at.unwrap_or(scheme.len()) + 1;
-        let host_end =
-            memchr::memchr2(b';', b'?', &bytes[host_start..]).map_or(text.len(), |i| host_start + i);
-        let userinfo = at.map(|at| &text[scheme.len() + 1..at]);
+        let at = memchr::memchr(b'@', bytes).filter(|_| is_sip);
+        let user_end = at.map(|at| (colon + 1..at).find(|end| bytes[*end] == b':').unwrap_or(at));
+        let start = at.unwrap_or(colon) + 1;
+        let end = memchr::memchr2(b';', b'?', &bytes[start..]).map_or(text.len(), |end| start + end);
+        let params_end = memchr::memchr(b'?', &bytes[end..]).map_or(text.len(), |length| end + length);
+        let host_port = split_host_port(&text[start..end]);
         Self {
-            user: userinfo.map(|userinfo| split_at_byte(userinfo, b':').map_or(userinfo, |(user, _)| user)),
-            host_port: &text[host_start..host_end],
-            params: (host_end, memchr::memchr(b'?', &bytes[host_end..]).map_or(text.len(), |i| host_end + i)),
+            colon: colon as u32,
+            user_end: user_end.unwrap_or_default() as u32,
+            host: [start as u32, host_port.map_or(end, |(host, _)| start + host.len()) as u32],
+            params: [end as u32, params_end as u32],
+            port: host_port.and_then(|(_, port)| port),
+            is_sip,
+            has_host: host_port.is_some(),
         }
+    }
+
+    /// `None` if it is no URI.
+    fn read(text: &str) -> Option<Self> {
+        static SCHEME: [bool; 256] = alphanumeric_and(b"+-.");
+        // Without a branch, so that it takes many bytes at a time.
+        let is_plain = text
+            .bytes()
+            .fold(true, |plain, b| plain & b.is_ascii_graphic() & !matches!(b, b'<' | b'>' | b'"'));
+        let is_sound = text.as_bytes().first()?.is_ascii_alphabetic()
+            && matches!(text.as_bytes()[run_of(&SCHEME, text)..], [b':', _, ..])
+            && text.len() <= i32::MAX as usize
+            && (is_plain
+                || !text.contains(|c: char| c.is_whitespace() || c.is_control() || "<>\"".contains(c)));
+        is_sound.then(|| Self::of(text)).filter(|pieces| pieces.has_host || !pieces.is_sip)
     }
 }
 
 pub(super) fn is_uri(text: &str) -> bool {
-    let scheme = scheme_of(text);
-    // Without a branch, so that it takes many bytes at a time.
-    let is_plain =
-        text.bytes().fold(true, |plain, b| plain & b.is_ascii_graphic() & !matches!(b, b'<' | b'>' | b'"'));
-    scheme.starts_with(|c: char| c.is_ascii_alphabetic())
-        && scheme.bytes().all(|b| b.is_ascii_alphanumeric() || matches!(b, b'+' | b'-' | b'.'))
-        && text.len() > scheme.len() + 1
-        && (is_plain || !text.contains(|c: char| c.is_whitespace() || c.is_control() || "<>\"".contains(c)))
-        && (!is_sip(scheme) || split_host_port(Pieces::of(text).host_port).is_some())
+    Pieces::read(text).is_some()
 }
 
 impl Uri {
     /// A SIP URI on a numeric address. Characters that a user part cannot hold are left out.
     pub fn at(user: &str, address: SocketAddr, transport: Transport) -> Self {
-        let mut user: String =
-            user.chars().filter(|c| c.is_ascii_alphanumeric() || "-_.!~*'()%+".contains(*c)).collect();
-        if !user.is_empty() {
-            user.push('@');
+        static USER: [bool; 256] = alphanumeric_and(b"-_.!~*'()%+");
+        let mut text = String::with_capacity(user.len() + 64) + "sip:";
+        text.extend(user.bytes().filter(|byte| USER[usize::from(*byte)]).map(char::from));
+        if text != "sip:" {
+            text.push('@');
         }
-        let suffix =
-            if transport == Transport::Udp { String::new() } else { format!(";transport={transport}") };
-        Self(format!("sip:{user}{address}{suffix}"))
+        super::push_address(&mut text, address);
+        if transport != Transport::Udp {
+            text.extend([";transport=", transport.name()]);
+        }
+        Self::made_of(&text)
+    }
+
+    fn made_of(text: &str) -> Self {
+        Self { text: text.into(), pieces: Pieces::of(text) }
+    }
+
+    fn slice(&self, [start, end]: [u32; 2]) -> &str {
+        &self.text[start as usize..end as usize]
     }
 
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     pub fn scheme(&self) -> &str {
-        scheme_of(&self.0)
+        self.slice([0, self.pieces.colon])
     }
 
     pub fn is_sip(&self) -> bool {
-        is_sip(self.scheme())
-    }
-
-    fn pieces(&self) -> Pieces<'_> {
-        Pieces::of(&self.0)
+        self.pieces.is_sip
     }
 
     /// The user part, still escaped.
     pub fn user(&self) -> Option<&str> {
-        self.pieces().user
+        (self.pieces.user_end > 0).then(|| self.slice([self.pieces.colon + 1, self.pieces.user_end]))
     }
 
     /// The host; for `tel:`, the number.
     pub fn host(&self) -> &str {
-        let host_port = self.pieces().host_port;
-        split_host_port(host_port).map_or(host_port, |(host, _)| host)
+        self.slice(self.pieces.host)
     }
 
     pub fn port(&self) -> Option<u16> {
-        split_host_port(self.pieces().host_port)?.1
+        self.pieces.port
     }
 
     /// The address named, if the host is numeric.
@@ -111,40 +137,47 @@ impl Uri {
         if self.scheme().eq_ignore_ascii_case("sips") {
             Some(Transport::Tls)
         } else {
-            self.params().get("transport")?.parse().ok()
+            Transport::named(&self.params().get("transport")?)
         }
     }
 
     pub fn params(&self) -> Params<'_> {
-        let (start, end) = self.pieces().params;
-        Params(&self.0[start..end])
+        Params(self.slice(self.pieces.params))
+    }
+
+    /// What stands behind the parameters: nothing, or `?` and headers.
+    fn tail(&self) -> &str {
+        &self.text[self.pieces.params[1] as usize..]
     }
 
     /// Sets one parameter, written as `name` or `name=value` and already escaped.
     #[must_use]
     pub fn with_param(&self, param: &str) -> Self {
-        let (start, end) = self.pieces().params;
-        let name = param.split_once('=').map_or(param, |(name, _)| name);
-        let others = self.params().without(&[name]);
-        Self(format!("{}{others};{param}{}", &self.0[..start], &self.0[end..]))
+        let name = super::split_at_byte(param, b'=').map_or(param, |(name, _)| name);
+        let (head, others) = (self.slice([0, self.pieces.params[0]]), self.params().without(&[name]));
+        Self::made_of(&[head, &others, ";", param, self.tail()].concat())
+    }
+
+    fn cut_at(&self, end: u32) -> Self {
+        let params = [self.pieces.params[0], end];
+        Self { text: self.slice([0, end]).into(), pieces: Pieces { params, ..self.pieces } }
     }
 
     /// The URI without its parameters and headers.
     #[must_use]
     pub fn bare(&self) -> Self {
-        Self(self.0[..self.pieces().params.0].to_owned())
+        self.cut_at(self.pieces.params[0])
     }
 
     /// The URI without the headers behind `?`, which a Request-URI may not hold.
     #[must_use]
     pub fn without_headers(&self) -> Self {
-        Self(self.0[..self.pieces().params.1].to_owned())
+        self.cut_at(self.pieces.params[1])
     }
 
     /// The unescaped value of a header behind `?`.
     pub fn header(&self, wanted: &str) -> Option<String> {
-        let headers = self.0[self.pieces().params.1..].strip_prefix('?')?;
-        let mut pairs = headers.split('&').filter_map(|pair| pair.split_once('='));
+        let mut pairs = self.tail().strip_prefix('?')?.split('&').filter_map(|pair| pair.split_once('='));
         pairs
             .find(|(name, _)| name.eq_ignore_ascii_case(wanted))
             .map(|(_, value)| super::unescape(value).into())
@@ -152,32 +185,46 @@ impl Uri {
 }
 
 pub(crate) fn ip_of(host: &str) -> Option<IpAddr> {
-    host.trim_start_matches('[').trim_end_matches(']').parse().ok()
+    match host.as_bytes().first()? {
+        b'[' => host.trim_matches(['[', ']']).parse().ok(),
+        b'0'..=b'9' => host.parse().ok().map(IpAddr::V4),
+        _ => None,
+    }
 }
 
+/// `text` starts with the host.
 pub(crate) fn split_host_port(text: &str) -> Option<(&str, Option<u16>)> {
-    let host_end = if text.starts_with('[') {
-        text.find(']')? + 1
-    } else {
-        text.bytes().position(|b| b == b':').unwrap_or(text.len())
+    static NAME: [bool; 256] = alphanumeric_and(b"-._");
+    static IPV6: [bool; 256] = alphanumeric_and(b"-._:");
+    let host_end = match text.strip_prefix('[') {
+        Some(inside) => {
+            Some(run_of(&IPV6, inside) + 2).filter(|end| text.as_bytes().get(end - 1) == Some(&b']'))?
+        }
+        None => run_of(&NAME, text),
     };
-    let (host, rest) = (text[..host_end].trim(), text[host_end..].trim());
-    let port = if rest.is_empty() { None } else { Some(rest.strip_prefix(':')?.trim().parse().ok()?) };
-    let is_host = |b: u8| b.is_ascii_alphanumeric() || matches!(b, b'-' | b'.' | b'_' | b'[' | b']' | b':');
-    (!host.is_empty() && host.bytes().all(is_host)).then_some((host, port))
+    let (host, rest) = (&text[..host_end], text[host_end..].trim_ascii());
+    let port =
+        if rest.is_empty() { None } else { Some(rest.strip_prefix(':')?.trim_ascii_start().parse().ok()?) };
+    (!host.is_empty()).then_some((host, port))
+}
+
+impl Hash for Uri {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.text.hash(state);
+    }
 }
 
 impl FromStr for Uri {
     type Err = SyntaxError;
 
     fn from_str(text: &str) -> Result<Self, SyntaxError> {
-        is_uri(text).then(|| Self(text.to_owned())).ok_or(SyntaxError::Uri)
+        Pieces::read(text).map(|pieces| Self { text: text.into(), pieces }).ok_or(SyntaxError::Uri)
     }
 }
 
 impl fmt::Display for Uri {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
+        f.write_str(&self.text)
     }
 }
 

@@ -1,7 +1,7 @@
 use std::net::SocketAddr;
 
-use super::Params;
 use super::uri::{DEFAULT_PORT, ip_of, split_host_port};
+use super::{Params, split_at_byte, split_token};
 
 /// A view of one Via value.
 pub(crate) struct Via<'a> {
@@ -15,8 +15,16 @@ pub(crate) struct Via<'a> {
 impl<'a> Via<'a> {
     pub fn parse(text: &'a str) -> Option<Self> {
         let (head, params) = Params::split(text);
-        let (_transport, sent_by) = head.splitn(3, '/').nth(2)?.trim_start().split_once([' ', '\t'])?;
-        let (host, port) = split_host_port(sent_by.trim())?;
+        let sent_by = match head.strip_prefix("SIP/2.0/UDP ") {
+            Some(sent_by) => sent_by,
+            None => {
+                let (_name, rest) = split_at_byte(head, b'/')?;
+                let (_version, rest) = split_at_byte(rest, b'/')?;
+                let (_transport, rest) = split_token(rest.trim_ascii_start());
+                rest.strip_prefix([' ', '\t'])?
+            }
+        };
+        let (host, port) = split_host_port(sent_by.trim_ascii_start())?;
         Some(Self { head, host, port: port.unwrap_or(DEFAULT_PORT), params })
     }
 
@@ -32,8 +40,9 @@ impl<'a> Via<'a> {
             return None;
         }
         let others = self.params.without(&["received", "rport"]);
-        let port = if wants_port { format!(";rport={}", source.port()) } else { String::new() };
-        Some(format!("{}{others};received={}{port}", self.head, source.ip()))
+        let mut port = itoa::Buffer::new();
+        let [name, port] = if wants_port { [";rport=", port.format(source.port())] } else { [""; 2] };
+        Some([self.head, &others, ";received=", &super::ip_text(source.ip()), name, port].concat())
     }
 }
 

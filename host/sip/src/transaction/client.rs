@@ -9,6 +9,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 
 use super::{Schedule, T2, TIMEOUT, TxId};
+use crate::syntax::{hex_text, push_address};
+use crate::timers::Lingering;
 use crate::{Flow, Method, Request, Response, Timers, Transmit, Transport};
 
 const MAGIC_COOKIE: &str = "z9hG4bK";
@@ -54,8 +56,10 @@ pub(crate) struct Answer<P> {
 }
 
 pub(crate) struct Clients<P> {
-    all: HashMap<TxId, Client<P>>,
+    /// Boxed, because all calls wait while the table grows.
+    all: HashMap<TxId, Box<Client<P>>>,
     timers: Timers<TxId>,
+    lingering: Lingering<TxId>,
 }
 
 impl TxId {
@@ -70,7 +74,7 @@ impl TxId {
 
     /// The id, and which attempt the response belongs to.
     fn of_response(response: &Response) -> Option<(Self, u8)> {
-        let branch = response.headers.top_via()?.params.get("branch")?;
+        let branch = response.headers.branch()?;
         let (id, attempt) = branch.strip_prefix(MAGIC_COOKIE)?.split_at_checked(16)?;
         let (id, attempt) = (
             Self(u64::from_str_radix(id, 16).ok()?),
@@ -81,18 +85,20 @@ impl TxId {
 
     /// Each attempt has a branch of its own (RFC 3263 4.3).
     pub fn via(self, flow: Flow, attempt: u8) -> String {
-        let transport = ["UDP", "TCP", "TLS"][flow.local.transport as usize];
-        let attempt = if attempt == 0 { String::new() } else { format!(".{attempt}") };
-        format!(
-            "SIP/2.0/{transport} {};branch={MAGIC_COOKIE}{:016x}{attempt};rport",
-            flow.local.address, self.0
-        )
+        let mut via = String::with_capacity(96);
+        via.push_str(["SIP/2.0/UDP ", "SIP/2.0/TCP ", "SIP/2.0/TLS "][flow.local.transport as usize]);
+        push_address(&mut via, flow.local.address);
+        via.extend([";branch=", MAGIC_COOKIE, &hex_text(self.0)]);
+        if attempt > 0 {
+            via.extend([".", itoa::Buffer::new().format(attempt)]);
+        }
+        via + ";rport"
     }
 }
 
 impl<P: Copy> Clients<P> {
     pub fn new() -> Self {
-        Self { all: HashMap::default(), timers: Timers::default() }
+        Self { all: HashMap::default(), timers: Timers::default(), lingering: Lingering::default() }
     }
 
     pub fn len(&self) -> usize {
@@ -100,40 +106,36 @@ impl<P: Copy> Clients<P> {
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.timers.next()
+        self.timers.next().into_iter().chain(self.lingering.next()).min()
     }
 
-    /// Sends a request whose top Via is `tx.via(flow, 0)`. If it gets nowhere, `fallbacks` are tried in order.
+    /// Sends a request, given with its bytes, whose top Via is `tx.via(flow, 0)`. If it gets nowhere,
+    /// `fallbacks` are tried in order.
     pub fn start(
         &mut self,
         tx: TxId,
-        request: Request,
+        (request, bytes): (Request, Bytes),
         (flow, mut fallbacks): (Flow, Vec<Flow>),
         purpose: Option<P>,
         now: Instant,
         out: &mut VecDeque<Transmit>,
     ) {
         fallbacks.reverse();
-        let state = State::Waiting {
-            request: Arc::new(request),
-            bytes: Bytes::new(),
-            heard: false,
-            cancelled: false,
-        };
+        let state = State::Waiting { request: Arc::new(request), bytes, heard: false, cancelled: false };
         self.all.insert(
             tx,
-            Client { purpose, flow, fallbacks, attempt: 0, state, schedule: Schedule::until(now) },
+            Box::new(Client { purpose, flow, fallbacks, attempt: 0, state, schedule: Schedule::until(now) }),
         );
         self.transmit(tx, now, out);
     }
 
     fn transmit(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
         let Some(Client { state: State::Waiting { request, bytes, .. }, flow, fallbacks, schedule, .. }) =
-            self.all.get_mut(&tx)
+            self.all.get_mut(&tx).map(Box::as_mut)
         else {
             return;
         };
-        *bytes = request.to_bytes();
+
         out.push_back(Transmit { flow: *flow, bytes: bytes.clone() });
         *schedule = match request.method {
             _ if flow.is_reliable() => Schedule::until(now + TIMEOUT),
@@ -149,18 +151,19 @@ impl<P: Copy> Clients<P> {
     /// Returns whether there was another way to try.
     fn fall_back(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) -> bool {
         let Some(Client {
-            state: State::Waiting { request, heard, cancelled: false, .. },
+            state: State::Waiting { request, bytes, heard, cancelled: false },
             flow,
             fallbacks,
             attempt,
             ..
-        }) = self.all.get_mut(&tx)
+        }) = self.all.get_mut(&tx).map(Box::as_mut)
         else {
             return false;
         };
         let Some(next) = fallbacks.pop() else { return false };
         (*flow, *attempt, *heard) = (next, *attempt + 1, false);
         Arc::make_mut(request).headers.replace_first("Via", Some(&tx.via(next, *attempt)));
+        *bytes = request.to_bytes();
         self.transmit(tx, now, out);
         true
     }
@@ -168,7 +171,7 @@ impl<P: Copy> Clients<P> {
     /// Cancels an INVITE. The CANCEL is held until a provisional response has come.
     pub fn cancel(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
         if let Some(Client { state: State::Waiting { request, heard, cancelled, .. }, .. }) =
-            self.all.get_mut(&tx)
+            self.all.get_mut(&tx).map(Box::as_mut)
             && request.method == Method::Invite
             && !std::mem::replace(cancelled, true)
             && *heard
@@ -179,19 +182,20 @@ impl<P: Copy> Clients<P> {
 
     fn send_cancel(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
         let Some(Client { state: State::Waiting { request, .. }, flow, schedule, .. }) =
-            self.all.get_mut(&tx)
+            self.all.get_mut(&tx).map(Box::as_mut)
         else {
             return;
         };
         *schedule = Schedule::until(now + TIMEOUT);
         self.timers.set(tx, schedule.wake());
         let (cancel, flow) = (companion(Method::Cancel, request, request.headers.get("To")), *flow);
-        self.start(tx.of_cancel(), cancel, (flow, Vec::new()), None, now, out);
+        let bytes = cancel.to_bytes();
+        self.start(tx.of_cancel(), (cancel, bytes), (flow, Vec::new()), None, now, out);
     }
 
     /// Keeps the ACK of a 2xx, to be repeated whenever the 2xx is.
     pub fn remember_ack(&mut self, tx: TxId, response: &Response, ack: Transmit) {
-        if let Some(Client { state: State::Accepted(acks), .. }) = self.all.get_mut(&tx) {
+        if let Some(Client { state: State::Accepted(acks), .. }) = self.all.get_mut(&tx).map(Box::as_mut) {
             acks.push((response.headers.tag("To").unwrap_or_default().into_owned(), ack));
         }
     }
@@ -251,7 +255,7 @@ impl<P: Copy> Clients<P> {
 
     fn proceed(&mut self, tx: TxId, request: &Request, now: Instant, out: &mut VecDeque<Transmit>) {
         let Some(Client { state: State::Waiting { heard, cancelled, .. }, schedule, .. }) =
-            self.all.get_mut(&tx)
+            self.all.get_mut(&tx).map(Box::as_mut)
         else {
             return;
         };
@@ -274,9 +278,10 @@ impl<P: Copy> Clients<P> {
         now: Instant,
         out: &mut VecDeque<Transmit>,
     ) {
-        let Some(mut client) = self.remove(tx).filter(|_| request.method == Method::Invite) else {
+        self.timers.cancel(&tx);
+        let Some(client) = self.all.get_mut(&tx).filter(|_| request.method == Method::Invite) else {
             // Timer K is not needed: a response that matches nothing is dropped anyway.
-            return;
+            return drop(self.all.remove(&tx));
         };
         client.state = if response.is_success() {
             State::Accepted(Vec::new())
@@ -285,13 +290,14 @@ impl<P: Copy> Clients<P> {
             out.push_back(Transmit { flow: client.flow, bytes: ack.clone() });
             State::Completed(ack)
         };
-        client.schedule = Schedule::until(now + TIMEOUT);
-        self.timers.set(tx, client.schedule.wake());
-        self.all.insert(tx, client);
+        self.lingering.push(tx, now);
     }
 
     /// Runs due timers until one of them ends in a 408.
     pub fn poll_timeout(&mut self, now: Instant, out: &mut VecDeque<Transmit>) -> Option<Answer<P>> {
+        while let Some(tx) = self.lingering.pop_due(now) {
+            self.all.remove(&tx);
+        }
         while let Some(tx) = self.timers.pop_due(now) {
             let Some(client) = self.all.get_mut(&tx) else { continue };
             let in_time = client.schedule.step(now);
@@ -351,7 +357,7 @@ impl<P: Copy> Clients<P> {
 
     fn remove(&mut self, tx: TxId) -> Option<Client<P>> {
         self.timers.cancel(&tx);
-        self.all.remove(&tx)
+        self.all.remove(&tx).map(|client| *client)
     }
 }
 

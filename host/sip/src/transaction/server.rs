@@ -1,7 +1,7 @@
 //! Server transactions (RFC 3261 17.2). They also repeat a 2xx until its ACK comes (13.3.1.4).
 
 use std::collections::VecDeque;
-use std::hash::{BuildHasher, RandomState};
+
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -10,6 +10,10 @@ use bytes::Bytes;
 use foldhash::{HashMap, HashSet};
 
 use super::{Schedule, T2, T4, TIMEOUT, TxId};
+use crate::dialog::Tags;
+use crate::fingerprint::Fingerprints;
+use crate::syntax::hex_text;
+use crate::timers::Lingering;
 use crate::{CallId, Flow, Headers, Method, Request, Response, Timers, Transmit};
 
 /// How long an INVITE may go unanswered before it gets 100 Trying.
@@ -29,8 +33,7 @@ enum State {
 }
 
 struct Server {
-    key: Key,
-    /// For an initial INVITE: what a copy that came by another path would share with it.
+    /// Of an initial INVITE; see `Marks`.
     identity: Option<u64>,
     flow: Flow,
     /// The To tag of our responses: the call's id, if there is a call.
@@ -40,35 +43,41 @@ struct Server {
     schedule: Schedule,
 }
 
-/// A keyed hash of what makes a transaction one. Among a million, a request meets a false match once in 10¹³.
-#[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) struct Key(u64);
+/// What a new request is known by.
+#[derive(Clone, Copy)]
+pub(crate) struct Marks {
+    pub tx: TxId,
+    /// For an initial INVITE: what a copy that came by another path would share with it.
+    identity: Option<u64>,
+}
 
 /// How a request relates to the transactions that exist.
 pub(crate) enum Arrival {
-    /// With what `Servers::start` needs of it.
-    New(Key),
+    New(Marks),
     /// A copy, or the ACK of a failure: already dealt with.
     Absorbed,
 }
 
-#[derive(Default)]
 pub(crate) struct Servers {
     /// Boxed, because all calls wait while the table grows.
     all: HashMap<TxId, Box<Server>>,
-    index: HashMap<Key, TxId>,
     invites: HashSet<u64>,
-    hasher: RandomState,
+    fingerprints: Fingerprints,
     timers: Timers<TxId>,
+    lingering: Lingering<TxId>,
 }
 
 /// Ties a response to a request's headers, and picks its way back (RFC 3261 8.2.6.2, 18.2.2).
-pub(crate) fn complete(mut response: Response, request: &Headers, source: Flow, tag: CallId) -> Transmit {
+pub(crate) fn complete(response: Response, request: &Headers, source: Flow, tag: CallId) -> Transmit {
+    Transmit { flow: way_back(request, source), bytes: tied(response, request, tag) }
+}
+
+fn tied(mut response: Response, request: &Headers, tag: CallId) -> Bytes {
     let mut headers = Headers::roomy();
     headers.copy(request, &["Via", "From"]);
     match request.get("To") {
         Some(to) if response.status > 100 && request.tag("To").is_none() => {
-            headers.push("To", format_args!("{to};tag={tag}"));
+            headers.push_pieces("To", &[to, ";tag=", &hex_text(tag.0)]);
         }
         _ => headers.copy(request, &["To"]),
     }
@@ -81,7 +90,7 @@ pub(crate) fn complete(mut response: Response, request: &Headers, source: Flow, 
     }
     headers.append(response.headers);
     response.headers = headers;
-    Transmit { flow: way_back(request, source), bytes: response.to_bytes() }
+    response.to_bytes()
 }
 
 fn way_back(request: &Headers, source: Flow) -> Flow {
@@ -95,39 +104,51 @@ fn way_back(request: &Headers, source: Flow) -> Flow {
 }
 
 impl Servers {
+    pub fn new(fingerprints: Fingerprints) -> Self {
+        let (all, invites, timers, lingering) = Default::default();
+        Self { all, invites, fingerprints, timers, lingering }
+    }
+
     pub fn len(&self) -> usize {
         self.all.len()
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.timers.next()
+        self.timers.next().into_iter().chain(self.lingering.next()).min()
     }
 
     /// The sent-by is left out, because clients behind NAT change it between INVITE and CANCEL.
     /// Call-ID, From tag and CSeq keep apart senders whose branches are not unique.
-    fn key(&self, request: &Request, method: &Method) -> Key {
-        let headers = &request.headers;
-        let branch = headers.top_via().and_then(|via| via.params.get("branch"));
-        Key(self.hasher.hash_one((
-            method.as_str(),
-            headers.sequence(),
-            branch,
-            headers.tag("From"),
-            headers.call_id(),
-        )))
+    fn id(&self, headers: &Headers, tags: &Tags<'_>, method: &Method) -> TxId {
+        let branch = headers.branch().unwrap_or_default();
+        TxId(self.fingerprints.of(headers.sequence(), [method.as_str(), &branch, &tags.from, tags.call_id]))
     }
 
-    pub fn sort(&mut self, request: &Request, now: Instant, out: &mut VecDeque<Transmit>) -> Arrival {
-        let is_ack = request.method == Method::Ack;
-        let method = if is_ack { &Method::Invite } else { &request.method };
-        let key = self.key(request, method);
-        let Some((&tx, server)) = self.index.get(&key).and_then(|tx| Some((tx, self.all.get(tx)?))) else {
-            return Arrival::New(key);
+    pub fn sort(
+        &mut self,
+        request: &Request,
+        tags: &Tags<'_>,
+        now: Instant,
+        out: &mut VecDeque<Transmit>,
+    ) -> Arrival {
+        let (is_ack, headers) = (request.method == Method::Ack, &request.headers);
+        let tx = self.id(headers, tags, if is_ack { &Method::Invite } else { &request.method });
+        let Some(server) = self.all.get(&tx) else {
+            // The Request-URI counts, since a proxy may fork one INVITE to several of our users.
+            let identity = (request.method == Method::Invite && tags.to.is_none()).then(|| {
+                self.fingerprints.of(headers.sequence(), [tags.call_id, &tags.from, request.uri.as_str()])
+            });
+            return Arrival::New(Marks { tx, identity });
         };
         match server.state {
-            State::Rejected if is_ack => self.confirm(tx, now + T4),
+            State::Rejected if is_ack => {
+                self.confirm(tx, now);
+                self.timers.set(tx, now + T4);
+            }
             // Old senders give the ACK of a 2xx the INVITE's branch.
-            State::Accepted | State::Completed if is_ack => return Arrival::New(key),
+            State::Accepted | State::Completed if is_ack => {
+                return Arrival::New(Marks { tx, identity: None });
+            }
             _ if is_ack => {}
             State::Open(_) if server.last_response.is_none() => self.send_trying(tx, out),
             _ => out.extend(server.last_response.clone().map(|bytes| Transmit { flow: server.flow, bytes })),
@@ -135,23 +156,14 @@ impl Servers {
         Arrival::Absorbed
     }
 
-    /// The Request-URI counts, since a proxy may fork one INVITE to several of our users.
-    fn identity(&self, request: &Request) -> Option<u64> {
-        let headers = &request.headers;
-        let is_initial = request.method == Method::Invite && headers.tag("To").is_none();
-        is_initial.then(|| {
-            self.hasher.hash_one((headers.call_id(), headers.tag("From"), headers.sequence(), &request.uri))
-        })
-    }
-
     /// Whether an INVITE is one that we have already, by another path or round a loop (8.2.2.2).
-    pub fn is_merged(&self, request: &Request) -> bool {
-        self.identity(request).is_some_and(|identity| self.invites.contains(&identity))
+    pub fn is_merged(&self, marks: Marks) -> bool {
+        marks.identity.is_some_and(|identity| self.invites.contains(&identity))
     }
 
     pub fn start(
         &mut self,
-        (tx, key): (TxId, Key),
+        Marks { tx, identity }: Marks,
         request: Arc<Request>,
         source: Flow,
         tag: CallId,
@@ -160,27 +172,14 @@ impl Servers {
         let schedule =
             Schedule::until(now + if request.method == Method::Invite { TRYING_DELAY } else { TIMEOUT });
         self.timers.set(tx, schedule.wake());
-        self.index.insert(key, tx);
-        let identity = self.identity(&request);
         self.invites.extend(identity);
-        let flow = way_back(&request.headers, source);
-        self.all.insert(
-            tx,
-            Box::new(Server {
-                key,
-                identity,
-                flow,
-                tag,
-                state: State::Open(request),
-                last_response: None,
-                schedule,
-            }),
-        );
+        let (flow, state) = (way_back(&request.headers, source), State::Open(request));
+        self.all.insert(tx, Box::new(Server { identity, flow, tag, state, last_response: None, schedule }));
     }
 
     /// The INVITE that a CANCEL is for, with the To tag of its responses.
-    pub fn cancelled_by(&self, cancel: &Request) -> Option<(TxId, CallId)> {
-        let tx = *self.index.get(&self.key(cancel, &Method::Invite))?;
+    pub fn cancelled_by(&self, cancel: &Headers, tags: &Tags<'_>) -> Option<(TxId, CallId)> {
+        let tx = self.id(cancel, tags, &Method::Invite);
         Some((tx, self.all.get(&tx)?.tag))
     }
 
@@ -198,12 +197,11 @@ impl Servers {
 
     /// Sends a response of our own. After a final one, any other is dropped.
     pub fn respond(&mut self, tx: TxId, response: Response, now: Instant, out: &mut VecDeque<Transmit>) {
-        let Some(Server { state: State::Open(request), flow, tag, .. }) = self.all.get(&tx).map(Box::as_ref)
-        else {
+        let Some(Server { state: State::Open(request), tag, .. }) = self.all.get(&tx).map(Box::as_ref) else {
             return;
         };
         let status = response.status;
-        let bytes = complete(response, &request.headers, *flow, *tag).bytes;
+        let bytes = tied(response, &request.headers, *tag);
         self.send(tx, status, bytes, State::Accepted, now, out);
     }
 
@@ -231,8 +229,10 @@ impl Servers {
     ) {
         let Some(server) = self.all.get_mut(&tx) else { return };
         let is_invite = matches!(&server.state, State::Open(request) if request.method == Method::Invite);
-        out.push_back(Transmit { flow: server.flow, bytes: bytes.clone() });
-        server.last_response = Some(bytes);
+        // Behind a relayed 2xx a copy of the INVITE is only absorbed (RFC 6026 7.1).
+        let is_kept = !(is_invite && (200..300).contains(&status) && matches!(success, State::Completed));
+        server.last_response = is_kept.then(|| bytes.clone());
+        out.push_back(Transmit { flow: server.flow, bytes });
         server.state = match status {
             ..200 if is_invite => return self.timers.cancel(&tx),
             ..200 => return,
@@ -241,11 +241,16 @@ impl Servers {
             _ => State::Rejected,
         };
         server.schedule = match server.state {
-            State::Accepted => Schedule::repeating(now, T2),
-            State::Rejected if !server.flow.is_reliable() => Schedule::repeating(now, T2),
-            _ => Schedule::until(now + TIMEOUT),
+            State::Completed => return self.linger(tx, now),
+            State::Rejected if server.flow.is_reliable() => Schedule::until(now + TIMEOUT),
+            _ => Schedule::repeating(now, T2),
         };
         self.timers.set(tx, server.schedule.wake());
+    }
+
+    fn linger(&mut self, tx: TxId, now: Instant) {
+        self.timers.cancel(&tx);
+        self.lingering.push(tx, now);
     }
 
     /// Sends the last provisional response again (RFC 3262 3).
@@ -268,21 +273,32 @@ impl Servers {
     }
 
     /// Stops repeating a 2xx.
-    pub fn acknowledge(&mut self, tx: TxId) {
-        if let Some(Server { state: State::Accepted, schedule, .. }) = self.all.get(&tx).map(Box::as_ref) {
-            self.confirm(tx, schedule.deadline);
+    pub fn acknowledge(&mut self, tx: TxId, now: Instant) {
+        if let Some(Server { state: State::Accepted, .. }) = self.all.get(&tx).map(Box::as_ref) {
+            self.confirm(tx, now);
+            self.linger(tx, now);
         }
     }
 
-    fn confirm(&mut self, tx: TxId, until: Instant) {
+    fn confirm(&mut self, tx: TxId, now: Instant) {
         let Some(server) = self.all.get_mut(&tx) else { return };
         (server.state, server.last_response, server.schedule) =
-            (State::Confirmed, None, Schedule::until(until));
-        self.timers.set(tx, until);
+            (State::Confirmed, None, Schedule::until(now));
+    }
+
+    fn remove(&mut self, tx: TxId) -> Option<Box<Server>> {
+        let server = self.all.remove(&tx)?;
+        if let Some(identity) = server.identity {
+            self.invites.remove(&identity);
+        }
+        Some(server)
     }
 
     /// Runs due timers until one shows that a call's 2xx was never acknowledged.
     pub fn poll_timeout(&mut self, now: Instant, out: &mut VecDeque<Transmit>) -> Option<CallId> {
+        while let Some(tx) = self.lingering.pop_due(now) {
+            self.remove(tx);
+        }
         while let Some(tx) = self.timers.pop_due(now) {
             let Some(server) = self.all.get_mut(&tx) else { continue };
             if matches!(&server.state, State::Open(request) if request.method == Method::Invite) {
@@ -290,14 +306,10 @@ impl Servers {
             } else if server.schedule.step(now) {
                 self.timers.set(tx, server.schedule.wake());
                 self.repeat(tx, out);
-            } else if let Some(server) = self.all.remove(&tx) {
-                self.index.remove(&server.key);
-                if let Some(identity) = server.identity {
-                    self.invites.remove(&identity);
-                }
-                if matches!(server.state, State::Accepted) {
-                    return Some(server.tag);
-                }
+            } else if let Some(server) =
+                self.remove(tx).filter(|server| matches!(server.state, State::Accepted))
+            {
+                return Some(server.tag);
             }
         }
         None

@@ -13,7 +13,7 @@ use talkburst_policy::{Decision, Outcome, Step};
 
 use super::{Answer, Filter, Problem, Server, time};
 use crate::server::blocking;
-use crate::watch::{self, Call, Message};
+use crate::watch::{self, Call, Message, Recent, Watch};
 
 /// A call to a large group has more messages than anyone reads.
 const LADDER_MESSAGES: usize = 500;
@@ -132,24 +132,24 @@ fn without_credentials(message: &str) -> String {
 }
 
 pub(super) async fn ladder(State(server): Server, Path(id): Path<String>) -> Answer {
-    blocking(move || {
-        let (calls, messages, text, decisions) = {
-            let recent = server.watch.recent.lock();
-            (recent.calls.clone(), recent.messages.clone(), <[_; 2]>::from(recent.text.as_slices()).concat(), recent.decisions.clone())
-        };
-        // A decision may name one of our legs, and not the call itself.
-        let call = calls.iter().rfind(|call| call.id == id).or_else(|| calls.iter().rfind(|call| id.ends_with(&call_family(&call.id))));
-        let call = call.ok_or_else(|| Problem::missing("recent call", &id))?;
-        let family = Family { id: call.id.clone(), suffix: call_family(&call.id) };
-        let clues = [Finder::new(&family.id), Finder::new(&family.suffix)];
-let mut rest = &text[..];
-let each = messages.iter().filter_map(|message| Some((message, rest.split_off(..message.length)?)));
-let likely = each.filter(|(_, bytes)| clues.iter().any(|clue| clue.find(bytes).is_some()));
-        Ok(Json(json!({
-            "call": call_view(call),
-            "messages": likely.filter_map(|(message, bytes)| family.view(message, bytes)).take(LADDER_MESSAGES).collect::<Value>(),
-            "decisions": decisions.iter().filter(|(_, one)| family.has(&one.call)).map(decision_view).collect::<Value>(),
-        })))
-    })
-    .await?
+    blocking(move || ladder_of(&server.watch, &id)).await?
+}
+
+fn ladder_of(watch: &Watch, id: &str) -> Answer {
+    // Copied, so that calls do not wait for the search.
+    let Recent { calls, messages, mut text, decisions, .. } = watch.recent.lock().clone();
+    // A decision may name one of our legs, and not the call itself.
+    let by_leg = || calls.iter().rfind(|call| id.ends_with(&call_family(&call.id)));
+    let call = calls.iter().rfind(|call| call.id == id).or_else(by_leg);
+    let call = call.ok_or_else(|| Problem::missing("recent call", id))?;
+    let family = Family { id: call.id.clone(), suffix: call_family(&call.id) };
+    let clues = [Finder::new(&family.id), Finder::new(&family.suffix)];
+    let mut rest = &*text.make_contiguous();
+    let each = messages.iter().filter_map(|message| Some((message, rest.split_off(..message.length)?)));
+    let likely = each.filter(|(_, bytes)| clues.iter().any(|clue| clue.find(bytes).is_some()));
+    let messages: Value =
+        likely.filter_map(|(message, bytes)| family.view(message, bytes)).take(LADDER_MESSAGES).collect();
+    let decisions: Value =
+        decisions.iter().filter(|(_, one)| family.has(&one.call)).map(decision_view).collect();
+    Ok(Json(json!({ "call": call_view(call), "messages": messages, "decisions": decisions })))
 }

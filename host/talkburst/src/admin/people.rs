@@ -1,6 +1,5 @@
 //! Users, groups and registrations.
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -8,6 +7,7 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
+use foldhash::HashMap;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use talkburst_poc::{self as poc, Address, Presence};

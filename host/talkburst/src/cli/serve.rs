@@ -2,6 +2,8 @@
 
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::pin::pin;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -93,6 +95,20 @@ fn stamp_beside(config: &Config) -> Stamp {
     config.files_beside().iter().map(|path| stamp_of(path)).collect()
 }
 
+/// Returns how the files stand once a change has settled, or when hurried. It has a thread to itself, so
+/// that a look wakes no other.
+fn wait_for_change(look: impl Fn() -> Stamp, loaded: &Stamp, hurried: &mpsc::Receiver<()>) -> Stamp {
+    loop {
+        let (is_asked, seen) = (hurried.recv_timeout(POLL) != Err(RecvTimeoutError::Timeout), look());
+        if is_asked || seen != *loaded {
+            std::thread::sleep(SETTLE);
+            if is_asked || look() == seen {
+                return seen;
+            }
+        }
+    }
+}
+
 /// Reloads the configuration on SIGHUP, and when it or a file that it names changes.
 struct Follower {
     settings: Config,
@@ -101,25 +117,21 @@ struct Follower {
 }
 
 impl Follower {
-    async fn look(&self, path: &Path) -> Stamp {
-        let (path, settings) = (path.to_owned(), self.settings.clone());
-        let look = move || [stamp_of(&path)].into_iter().chain(stamp_beside(&settings)).collect();
-        blocking(look).await.unwrap_or_default()
-    }
-
     async fn run(&mut self, server: &Server, path: Option<&Path>, mut loaded: Stamp) {
         let Some(path) = path else { return std::future::pending().await };
         loop {
-            let asked = tokio::time::timeout(POLL, self.hang_up.recv()).await.is_ok();
-            let seen = self.look(path).await;
-            if !asked && seen == loaded {
-                continue;
-            }
-            tokio::time::sleep(SETTLE).await;
-            if !asked && self.look(path).await != seen {
-                continue;
-            }
-            loaded = seen;
+            let ((hurry, hurried), file, settings) =
+                (mpsc::channel(), path.to_owned(), self.settings.clone());
+            let look = move || [stamp_of(&file)].into_iter().chain(stamp_beside(&settings)).collect();
+            let mut change = pin!(blocking(move || wait_for_change(look, &loaded, &hurried)));
+            let seen = tokio::select! {
+                seen = &mut change => seen,
+                _ = self.hang_up.recv() => {
+                    let _ = hurry.send(());
+                    change.await
+                }
+            };
+            loaded = seen.unwrap_or_default();
             match self.reload(server, path.to_owned()).await {
                 Ok(()) => tracing::info!("configuration reloaded from {}", path.display()),
                 Err(error) => tracing::error!("the old configuration stays: {error}"),

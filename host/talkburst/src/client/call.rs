@@ -52,7 +52,12 @@ fn own_lines(
     };
     let mut speech = Media {
         title: Some("speech".into()),
-        ..line("audio", rtp.port(), "RTP/AVP", formats.iter().map(u8::to_string).collect())
+        ..line(
+            "audio",
+            rtp.port(),
+            "RTP/AVP",
+            formats.iter().map(|format| format.to_string().into()).collect(),
+        )
     };
     formats.iter().for_each(|format| {
         speech

@@ -104,7 +104,7 @@ impl Signalling {
                 self.core.on_notice(room, &notice);
             }
             let unread = self.read(context, now.instant);
-            self.handle_batch(now.instant);
+            self.handle_batch(now);
             if self.stops_at.is_some_and(|end| end <= now.instant) {
                 return Poll::Ready(());
             }
@@ -151,11 +151,12 @@ impl Signalling {
         true
     }
 
-    fn handle_batch(&mut self, now: Instant) {
+    fn handle_batch(&mut self, Now { instant: now, unix }: Now) {
+        let time = SystemTime::UNIX_EPOCH + unix;
         for _ in 0..BATCH {
             let Some(message) = self.backlog.pop(now) else { break };
             let refuses = message.is_late || self.stops_at.is_some();
-            self.watch.saw(false, message.source.remote, &message.bytes);
+            self.watch.saw(false, message.source.remote, &message.bytes, time);
             let handled = if refuses {
                 self.watch.shed.inc();
                 self.core.shed(&message.bytes, message.source)
@@ -185,7 +186,7 @@ impl Signalling {
         // Media first: a peer may talk as soon as it has our answer.
         self.workers.wake();
         while let Some(transmit) = self.core.poll_transmit() {
-            self.watch.saw(true, transmit.flow.remote, &transmit.bytes);
+            self.watch.saw(true, transmit.flow.remote, &transmit.bytes, time);
             self.transports.send(transmit);
         }
     }
