@@ -1,28 +1,25 @@
 //! Reading what processes use, and writing the table.
 
 use std::fs;
-use std::path::Path;
 use std::time::{Duration, Instant};
 
-fn microseconds_of(task: &Path) -> f64 {
-    let text = fs::read_to_string(task.join("schedstat")).unwrap_or_default();
-    text.split(' ').next().and_then(|nanoseconds| nanoseconds.parse().ok()).unwrap_or(0.0) / 1e3
+use nix::time::ClockId;
+use nix::unistd::Pid;
+
+fn microseconds_on(clock: ClockId) -> f64 {
+    Duration::from(clock.now().unwrap()).as_secs_f64() * 1e6
 }
 
-/// CPU time in µs, user and system, of a process's living threads and children.
+/// CPU time in µs, user and system, of a process and its children. Threads that have ended count too.
 pub fn cpu(process: u32) -> f64 {
-    let of_task = |task: &Path| {
-        let children = fs::read_to_string(task.join("children")).unwrap();
-        microseconds_of(task)
-            + children.split_whitespace().map(|child| cpu(child.parse().unwrap())).sum::<f64>()
-    };
-    fs::read_dir(format!("/proc/{process}/task")).unwrap().map(|task| of_task(&task.unwrap().path())).sum()
+    let tasks = fs::read_dir(format!("/proc/{process}/task")).unwrap().flatten();
+    let children: String = tasks.flat_map(|task| fs::read_to_string(task.path().join("children"))).collect();
+    microseconds_on(ClockId::pid_cpu_clock_id(Pid::from_raw(process as i32)).unwrap())
+        + children.split_whitespace().map(|child| cpu(child.parse().unwrap())).sum::<f64>()
 }
 
 pub fn own_thread_cpu() -> f64 {
-    // The figure is brought up to date when the thread is switched out.
-    std::thread::sleep(Duration::from_millis(1));
-    microseconds_of(Path::new("/proc/thread-self"))
+    microseconds_on(ClockId::CLOCK_THREAD_CPUTIME_ID)
 }
 
 /// The CPU time in µs that these processes use during `work`.

@@ -64,7 +64,12 @@ macro_rules! hooks {
 
             /// Reads a question as the decision log writes it. Fields that are left out are empty.
             pub fn from_json(hook: Hook, json: serde_json::Value) -> serde_json::Result<Self> {
-                match hook { $(Hook::$variant => serde_json::from_value(json).map(Self::$variant),)* }
+                Self::read(hook, json)
+            }
+
+            #[doc(hidden)]
+            pub fn read<'de, D: serde::Deserializer<'de>>(hook: Hook, from: D) -> Result<Self, D::Error> {
+                match hook { $(Hook::$variant => Deserialize::deserialize(from).map(Self::$variant),)* }
             }
 
             pub(crate) fn put_to(&self, policy: &dyn Policy, host: &mut Host) -> Option<Verdict> {
@@ -75,7 +80,12 @@ macro_rules! hooks {
         impl Verdict {
             /// Reads a verdict as the decision log writes it.
             pub fn from_json(hook: Hook, json: serde_json::Value) -> serde_json::Result<Self> {
-                match hook { $(Hook::$variant => serde_json::from_value(json).map(Self::$variant),)* }
+                Self::read(hook, json)
+            }
+
+            #[doc(hidden)]
+            pub fn read<'de, D: serde::Deserializer<'de>>(hook: Hook, from: D) -> Result<Self, D::Error> {
+                match hook { $(Hook::$variant => Deserialize::deserialize(from).map(Self::$variant),)* }
             }
         }
 
@@ -117,7 +127,7 @@ macro_rules! hooks {
         /// The `decide` functions of one instance, with their types checked.
         #[derive(Default)]
         pub(crate) struct Exports {
-            $($module: Option<TypedFunc<(wit::$module::Question,), (Option<wit::$module::Verdict>,)>>,)*
+            $($module: Option<TypedFunc<(&'static wit::$module::Question,), (Option<wit::$module::Verdict>,)>>,)*
         }
 
         impl Exports {
@@ -134,8 +144,8 @@ macro_rules! hooks {
 
             pub fn call<T>(&self, store: StoreContextMut<'_, T>, question: &Question) -> wasmtime::Result<Option<Verdict>> {
                 match question {
-                    $(Question::$variant(question) => match &self.$module {
-                        Some(decide) => Ok(decide.call(store, (question.clone(),))?.0.map(Verdict::$variant)),
+                    $(Question::$variant(question) => match self.$module {
+                        Some(decide) => Ok(decide.call(store, (question,))?.0.map(Verdict::$variant)),
                         None => Ok(None),
                     },)*
                 }

@@ -8,9 +8,10 @@ use std::time::Duration;
 
 use wasmtime::{Config, Engine, Store};
 
-const TICK: Duration = Duration::from_millis(10);
+/// Each tick wakes a thread, which costs as much as a message.
+const TICK: Duration = Duration::from_millis(25);
 /// The clock stops after this many ticks with no plugin running, so that an idle server sleeps.
-const IDLE_TICKS: u32 = 100;
+const IDLE_TICKS: u32 = 40;
 
 static RUNTIME: LazyLock<Result<(Engine, Thread), String>> = LazyLock::new(start);
 static RUNNING: AtomicUsize = AtomicUsize::new(0);

@@ -46,11 +46,17 @@ impl Headers {
         self.lines.iter().map(|line| line.read(self.text()))
     }
 
-    /// Writes every line but Content-Length, which is the writer's to give.
+    /// Every line but Content-Length, which is the writer's to give.
+    fn written(&self) -> impl Iterator<Item = &Line> {
+        self.lines.iter().filter(|line| line.value_if(Name::of("Content-Length"), self.text()).is_none())
+    }
+
+    pub(super) fn written_size(&self) -> usize {
+        self.written().map(Line::size).sum()
+    }
+
     pub(super) fn write(&self, out: &mut Vec<u8>) {
-        let text = self.text();
-        let kept = self.lines.iter().filter(|line| line.value_if(Name::of("Content-Length"), text).is_none());
-        kept.for_each(|line| line.write(text, out));
+        self.written().for_each(|line| line.write(self.text(), out));
     }
 
     #[inline]

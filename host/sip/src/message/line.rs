@@ -152,6 +152,16 @@ impl Line {
         (own == name || own.eq_ignore_ascii_case(name)).then_some(value)
     }
 
+    pub fn size(&self) -> usize {
+        match self.content {
+            Content::Received { start, end, .. } => (end - start) as usize + 2,
+            Content::Made(ref header) => {
+                let (name, value) = from_model(header);
+                name.len() + value.len() + 4
+            }
+        }
+    }
+
     pub fn write(&self, text: &str, out: &mut Vec<u8>) {
         match self.content {
             Content::Received { start, end, .. } => {

@@ -108,14 +108,15 @@ macro_rules! shared_methods {
 shared_methods!(Request, Response);
 
 fn write([first, second, third]: [&str; 3], headers: &Headers, body: &[u8]) -> Bytes {
-    let mut bytes = Vec::with_capacity(1024 + body.len());
-    let put = |pieces: &[&str], bytes: &mut Vec<u8>| {
-        pieces.iter().for_each(|piece| bytes.extend_from_slice(piece.as_bytes()));
-    };
-    put(&[first, " ", second, " ", third, "\r\n"], &mut bytes);
+    let mut length = itoa::Buffer::new();
+    let start = [first, " ", second, " ", third, "\r\n"];
+    let end = [b"Content-Length: ", length.format(body.len()).as_bytes(), b"\r\n\r\n", body];
+    // Exact, since a transaction may keep it for half a minute.
+    let size =
+        start.map(str::len).iter().chain(&end.map(<[u8]>::len)).sum::<usize>() + headers.written_size();
+    let mut bytes = Vec::with_capacity(size);
+    start.iter().for_each(|piece| bytes.extend_from_slice(piece.as_bytes()));
     headers.write(&mut bytes);
-    put(&["Content-Length: ", itoa::Buffer::new().format(body.len()), "\r\n\r\n"], &mut bytes);
-    bytes.extend_from_slice(body);
-    // An exact copy, since a transaction may keep it for half a minute.
-    Bytes::copy_from_slice(&bytes)
+    end.iter().for_each(|piece| bytes.extend_from_slice(piece));
+    bytes.into()
 }

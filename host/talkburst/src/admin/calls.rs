@@ -1,81 +1,107 @@
 //! Recent calls and decisions, and one call's messages.
 
-use std::collections::VecDeque;
-use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use axum::Json;
 use axum::extract::{Path, Query, State};
 use memchr::memmem::Finder;
+use parking_lot::Mutex;
+use serde::Deserialize;
 use serde_json::{Value, json};
 use talkburst_poc::call_family;
-use talkburst_policy::{Decision, Outcome, Step};
+use talkburst_policy::{Outcome, Verdict};
 
-use super::{Answer, Filter, Problem, Server, time};
+use super::{Answer, Filter, Problem, Server};
 use crate::server::blocking;
-use crate::watch::{self, Call, Message, Recent, Watch};
+use crate::watch::{self, Call, Decided, History, Message, Said, Tape};
 
 /// A call to a large group has more messages than anyone reads.
 const LADDER_MESSAGES: usize = 500;
 
-type Decided = (SystemTime, Arc<Decision>);
+fn time(unix: Duration) -> String {
+    super::time(SystemTime::UNIX_EPOCH + unix)
+}
 
-fn call_view(call: &Call) -> Value {
+/// So that calls do not wait for a search.
+fn copy(tape: &Mutex<Tape>) -> Tape {
+    tape.lock().clone()
+}
+
+fn call_view(call: &Call<'_>) -> Value {
     json!({
         "id": call.id,
-        "time": time(call.time - call.after),
-        "caller": call.caller.as_str(),
-        "target": call.target.as_str(),
+        "time": time(call.time.saturating_sub(call.after)),
+        "caller": call.caller,
+        "target": call.target,
         "status": call.status,
         "outcome": watch::outcome(call.status),
         "setup_seconds": call.after.as_secs_f64(),
     })
 }
 
-fn decision_view((at, decision): &Decided) -> Value {
-    let step = |step: &Step| {
-        json!({
-            "plugin": step.plugin,
-            "shadow": step.shadow,
-            "verdict": step.outcome.verdict(),
-            "said": step.outcome.to_string(),
-            "failed": matches!(step.outcome, Outcome::Failed(_)),
-            "disagrees": decision.disagreements().any(|other| std::ptr::eq(other, step)),
-            "reason": step.reason,
-            "nanoseconds": step.time.as_nanos() as u64,
-        })
+fn step_view((said, verdict): &(Said<'_>, Option<Verdict>)) -> Value {
+    let outcome = match (verdict, said.failure) {
+        (Some(verdict), _) => Outcome::Verdict(verdict.clone()),
+        (None, Some(cause)) => Outcome::Failed(cause.to_owned()),
+        (None, None) => Outcome::Passed,
     };
     json!({
-        "time": time(*at),
+        "plugin": said.plugin,
+        "shadow": said.shadow,
+        "verdict": verdict,
+        "said": outcome.to_string(),
+        "failed": said.failure.is_some(),
+        "disagrees": said.disagrees,
+        "reason": said.reason,
+        "nanoseconds": said.nanoseconds,
+    })
+}
+
+fn decision_view(decision: &Decided<'_>) -> Value {
+    json!({
+        "time": time(decision.time),
         "call": decision.call,
         "hook": decision.question.hook().name(),
         "target": decision.question.invitation().target,
         "question": decision.question,
-        "steps": decision.steps.iter().map(step).collect::<Value>(),
+        "steps": decision.steps.iter().map(step_view).collect::<Value>(),
     })
 }
 
-fn newest(decisions: &VecDeque<Decided>, filter: &Filter) -> Vec<Decided> {
-    let wanted = |(_, decision): &&Decided| decision.question.invitation().target.contains(&filter.search);
-    decisions.iter().rev().filter(wanted).take(filter.limit).cloned().collect()
+fn newest(decisions: &Mutex<Tape>, filter: &Filter) -> Json<Value> {
+    let wanted = |decision: &&Decided<'_>| decision.question.invitation().target.contains(&filter.search);
+    Json(
+        copy(decisions)
+            .play(Decided::read)
+            .iter()
+            .rev()
+            .filter(wanted)
+            .take(filter.limit)
+            .map(decision_view)
+            .collect(),
+    )
 }
 
 pub(super) async fn decisions(State(server): Server, Query(filter): Query<Filter>) -> Answer {
-    let found = newest(&server.watch.recent.lock().decisions, &filter);
-    Ok(Json(blocking(move || found.iter().map(decision_view).collect()).await?))
+    Ok(blocking(move || newest(&server.watch.history.decisions, &filter)).await?)
 }
 
 pub(super) async fn disagreements(State(server): Server, Query(filter): Query<Filter>) -> Answer {
-    let found = newest(&server.watch.recent.lock().disagreements, &filter);
-    Ok(Json(blocking(move || found.iter().map(decision_view).collect()).await?))
+    Ok(blocking(move || newest(&server.watch.history.disagreements, &filter)).await?)
 }
 
-pub(super) async fn list(State(server): Server, Query(filter): Query<Filter>) -> Json<Value> {
-    let wanted =
-        |call: &&Call| [&call.caller, &call.target].iter().any(|one| one.as_str().contains(&filter.search));
-    let found: Vec<_> =
-        server.watch.recent.lock().calls.iter().rev().filter(wanted).take(filter.limit).cloned().collect();
-    Json(found.iter().map(call_view).collect())
+fn calls_on(tape: &Tape) -> Vec<Call<'_>> {
+    tape.play(|reader| Call::deserialize(reader))
+}
+
+pub(super) async fn list(State(server): Server, Query(filter): Query<Filter>) -> Answer {
+    let found = move || {
+        let wanted =
+            |call: &&Call<'_>| [call.caller, call.target].iter().any(|one| one.contains(&filter.search));
+        let tape = copy(&server.watch.history.calls);
+        calls_on(&tape).iter().rev().filter(wanted).take(filter.limit).map(call_view).collect()
+    };
+    Ok(Json(blocking(found).await?))
 }
 
 /// A call, and the legs that we opened for it.
@@ -89,8 +115,8 @@ impl Family {
         call_id == self.id || call_id.ends_with(&self.suffix)
     }
 
-    fn view(&self, message: &Message, bytes: &[u8]) -> Option<Value> {
-        let (headers, label, status, is_ours) = match talkburst_sip::Message::parse(bytes).ok()? {
+    fn view(&self, message: &Message<'_>) -> Option<Value> {
+        let (headers, label, status, is_ours) = match talkburst_sip::Message::parse(message.bytes).ok()? {
             talkburst_sip::Message::Request(request) => {
                 (request.headers, request.method.to_string(), None, message.sent)
             }
@@ -111,7 +137,7 @@ impl Family {
                 "label": label,
                 "status": status,
                 "warning": headers.get("Warning"),
-                "text": without_credentials(&String::from_utf8_lossy(bytes)),
+                "text": without_credentials(&String::from_utf8_lossy(message.bytes)),
             })
         })
     }
@@ -132,24 +158,23 @@ fn without_credentials(message: &str) -> String {
 }
 
 pub(super) async fn ladder(State(server): Server, Path(id): Path<String>) -> Answer {
-    blocking(move || ladder_of(&server.watch, &id)).await?
+    blocking(move || ladder_of(&server.watch.history, &id)).await?
 }
 
-fn ladder_of(watch: &Watch, id: &str) -> Answer {
-    // Copied, so that calls do not wait for the search.
-    let Recent { calls, messages, mut text, decisions, .. } = watch.recent.lock().clone();
+fn ladder_of(history: &History, id: &str) -> Answer {
+    let [calls, messages, decisions] = [&history.calls, &history.messages, &history.decisions].map(copy);
+    let calls = calls_on(&calls);
     // A decision may name one of our legs, and not the call itself.
-    let by_leg = || calls.iter().rfind(|call| id.ends_with(&call_family(&call.id)));
+    let by_leg = || calls.iter().rfind(|call| id.ends_with(&call_family(call.id)));
     let call = calls.iter().rfind(|call| call.id == id).or_else(by_leg);
     let call = call.ok_or_else(|| Problem::missing("recent call", id))?;
-    let family = Family { id: call.id.clone(), suffix: call_family(&call.id) };
+    let family = Family { id: call.id.to_owned(), suffix: call_family(call.id) };
     let clues = [Finder::new(&family.id), Finder::new(&family.suffix)];
-    let mut rest = &*text.make_contiguous();
-    let each = messages.iter().filter_map(|message| Some((message, rest.split_off(..message.length)?)));
-    let likely = each.filter(|(_, bytes)| clues.iter().any(|clue| clue.find(bytes).is_some()));
-    let messages: Value =
-        likely.filter_map(|(message, bytes)| family.view(message, bytes)).take(LADDER_MESSAGES).collect();
-    let decisions: Value =
-        decisions.iter().filter(|(_, one)| family.has(&one.call)).map(decision_view).collect();
+    let (messages, decisions) =
+        (messages.play(|reader| Message::deserialize(reader)), decisions.play(Decided::read));
+    let likely =
+        messages.iter().filter(|message| clues.iter().any(|clue| clue.find(message.bytes).is_some()));
+    let messages: Value = likely.filter_map(|message| family.view(message)).take(LADDER_MESSAGES).collect();
+    let decisions: Value = decisions.iter().filter(|one| family.has(one.call)).map(decision_view).collect();
     Ok(Json(json!({ "call": call_view(call), "messages": messages, "decisions": decisions })))
 }

@@ -14,7 +14,7 @@ use super::{Shared, probe};
 use crate::media::Workers;
 use crate::store::{self, Store};
 use crate::transport::{Inbound, Transports};
-use crate::watch::{Call, Watch};
+use crate::watch::{Call, Message, Watch};
 use crate::{Error, Event};
 
 /// How many messages are handled before the sockets are read again.
@@ -151,12 +151,11 @@ impl Signalling {
         true
     }
 
-    fn handle_batch(&mut self, Now { instant: now, unix }: Now) {
-        let time = SystemTime::UNIX_EPOCH + unix;
+    fn handle_batch(&mut self, Now { instant: now, unix: time }: Now) {
         for _ in 0..BATCH {
             let Some(message) = self.backlog.pop(now) else { break };
             let refuses = message.is_late || self.stops_at.is_some();
-            self.watch.saw(false, message.source.remote, &message.bytes, time);
+            self.watch.saw(Message { time, sent: false, peer: message.source.remote, bytes: &message.bytes });
             let handled = if refuses {
                 self.watch.shed.inc();
                 self.core.shed(&message.bytes, message.source)
@@ -186,7 +185,7 @@ impl Signalling {
         // Media first: a peer may talk as soon as it has our answer.
         self.workers.wake();
         while let Some(transmit) = self.core.poll_transmit() {
-            self.watch.saw(true, transmit.flow.remote, &transmit.bytes, time);
+            self.watch.saw(Message { time, sent: true, peer: transmit.flow.remote, bytes: &transmit.bytes });
             self.transports.send(transmit);
         }
     }
@@ -229,7 +228,9 @@ impl Signalling {
             let _ = self.events.send(event.clone().into());
         }
         if let CallSettled { call_id, caller, target, status, after } = event {
-            self.watch.settled(Call { time: SystemTime::now(), id: call_id, caller, target, status, after });
+            let (time, caller, target) =
+                (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), caller.as_str(), target.as_str());
+            self.watch.settled(&Call { time, id: &call_id, caller, target, status, after });
         }
     }
 }
