@@ -15,19 +15,12 @@ fn signature(node: &Node, focus: &str) -> String {
 
 /// Keeps the focus's URI parameters, such as the session type.
 pub(crate) fn for_client(node: &Node, focus: &Uri, flow: Option<Flow>) -> Uri {
-    let user = if node.sip.is_own(focus) {
-        focus.user().unwrap_or_default().to_owned()
-    } else {
-        let original = focus.transport().map_or_else(
-            || focus.bare(),
-            |transport| focus.bare().with_param(&format!("transport={transport}")),
-        );
-        format!(
-            "{PREFIX}{}-{}",
-            signature(node, original.as_str()),
-            escape(original.as_str()).replace(':', "%3A")
-        )
-    };
+    if node.sip.is_own(focus) {
+        return with_params_of(node.sip.own_uri(focus.user().unwrap_or_default(), flow), focus);
+    }
+    let transport = focus.transport().map_or(["", ""], |transport| [";transport=", transport.name()]);
+    let original = [focus.bare().as_str(), transport[0], transport[1]].concat();
+    let user = [PREFIX, &signature(node, &original), "-", &escape(&original).replace(':', "%3A")].concat();
     with_params_of(node.sip.own_uri(&user, flow), focus)
 }
 

@@ -20,11 +20,11 @@ impl Transport {
         if self == Self::Tls { 5061 } else { 5060 }
     }
 
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         ["udp", "tcp", "tls"][self as usize]
     }
 
-    pub(crate) fn named(name: &str) -> Option<Self> {
+    pub fn named(name: &str) -> Option<Self> {
         [Self::Udp, Self::Tcp, Self::Tls].into_iter().find(|known| known.name().eq_ignore_ascii_case(name))
     }
 }

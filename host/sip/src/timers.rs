@@ -1,6 +1,6 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::hash::Hash;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 
@@ -64,8 +64,9 @@ impl<K> Lingering<K> {
         self.0.push_back((now + crate::transaction::TIMEOUT, key));
     }
 
+    /// Late by a second, since forgetting is not worth a waking of its own for each.
     pub fn next(&self) -> Option<Instant> {
-        self.0.front().map(|(at, _)| *at)
+        self.0.front().map(|(at, _)| *at + Duration::from_secs(1))
     }
 
     pub fn pop_due(&mut self, now: Instant) -> Option<K> {

@@ -38,11 +38,18 @@ impl FloorParams {
     }
 
     pub fn write(self, floor: &mut Media) {
-        let pairs: Vec<_> =
-            NAMES.iter().zip(self.0).filter_map(|(name, value)| Some(format!("{name}={}", value?))).collect();
+        let mut text = String::with_capacity(64);
+        for (name, value) in NAMES.iter().zip(self.0).filter_map(|(name, value)| Some((name, value?))) {
+            text.extend([
+                if text.is_empty() { "TBCP " } else { ";" },
+                name,
+                "=",
+                itoa::Buffer::new().format(value),
+            ]);
+        }
         floor.attributes.remove("fmtp");
-        if !pairs.is_empty() {
-            floor.attributes.push("fmtp", format_args!("TBCP {}", pairs.join(";")));
+        if !text.is_empty() {
+            floor.attributes.push("fmtp", text);
         }
     }
 }

@@ -62,7 +62,7 @@ impl Terminating {
 
     /// Accept-Contact and Reject-Contact, for choosing a contact and for the INVITE (step 2).
     pub fn preferences(&self) -> Headers {
-        let mut headers = Headers::default();
+        let mut headers = Headers::roomy();
         headers.push("Accept-Contact", tags::WANTS_TALKBURST);
         let given = preferences::predicates(self.invite.headers(), "Accept-Contact");
         for wanted in given.filter(|wanted| Some(wanted.0) != tags::WANTS_TALKBURST.strip_prefix('*')) {

@@ -98,7 +98,7 @@ impl Endpoint {
             && answering.unacknowledged.is_none()
             && let Some(mut response) = answering.held.pop_front()
         {
-            response.headers.set("Allow", &self.allow);
+            response.headers.set("Allow", self.allow.as_str());
             if response.is_success() {
                 return self.establish(call, response);
             }

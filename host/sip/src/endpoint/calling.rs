@@ -16,7 +16,7 @@ impl Endpoint {
     pub fn invite(&mut self, mut invite: Request, flow: Flow) -> CallId {
         let call = self.new_call_id();
         self.originate(&mut invite, call);
-        invite.headers.set("Allow", &self.allow);
+        invite.headers.set("Allow", self.allow.as_str());
         invite.headers.set("Supported", self.capabilities.advertised);
         invite.headers.set("Session-Expires", self.capabilities.session_seconds);
         self.dial(call, invite, flow);

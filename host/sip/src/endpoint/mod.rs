@@ -283,8 +283,8 @@ impl Endpoint {
                 .push_pieces("Call-ID", &[&hex_text(self.random.random()), &hex_text(self.random.random())]);
         }
         headers.set_if_absent("CSeq", format_args!("1 {}", request.method));
-        headers.set_if_absent("Max-Forwards", 70);
-        headers.set_if_absent("User-Agent", &self.capabilities.product);
+        headers.set_if_absent("Max-Forwards", "70");
+        headers.set_if_absent("User-Agent", self.capabilities.product.as_str());
         // With the last challenge's nonce, so that a call does not wait a round trip for a new one.
         let cnonce = self.login.is_some().then(|| self.token());
         self.login.iter_mut().zip(cnonce).for_each(|(login, cnonce)| login.sign(request, &cnonce));
@@ -338,7 +338,7 @@ impl Endpoint {
     }
 
     fn reply(&mut self, tx: TxId, mut response: Response) {
-        response.headers.set_if_absent("Server", &self.capabilities.product);
+        response.headers.set_if_absent("Server", self.capabilities.product.as_str());
         self.servers.respond(tx, response, self.now, &mut self.transmits);
     }
 

@@ -8,11 +8,23 @@ use super::line::{Line, Name};
 use crate::syntax::{Via, first_piece, is_name_addr, split_outside_quotes, tag_of};
 use crate::{Method, NameAddr, Params};
 
+/// Lines of a usual message. With one size for all, each takes the memory that the last left in the cache.
+pub(super) const ROOM: usize = 16;
+
 /// Header lines in order. Names ignore letter case, and a compact name means its long one.
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub struct Headers {
     received: Option<Arc<str>>,
     lines: Vec<Line>,
+}
+
+impl Clone for Headers {
+    /// With room, since a copy is made to be added to.
+    fn clone(&self) -> Self {
+        let mut lines = Vec::with_capacity(if self.lines.is_empty() { 0 } else { self.lines.capacity() });
+        lines.extend_from_slice(&self.lines);
+        Self { received: self.received.clone(), lines }
+    }
 }
 
 impl PartialEq for Headers {
@@ -30,7 +42,7 @@ impl fmt::Debug for Headers {
 impl Headers {
     /// With room for a usual message.
     pub fn roomy() -> Self {
-        Self { received: None, lines: Vec::with_capacity(16) }
+        Self { received: None, lines: Vec::with_capacity(ROOM) }
     }
 
     /// `lines` are those of `text`.
@@ -98,8 +110,10 @@ impl Headers {
     }
 
     fn remove_named(&mut self, name: Name<'_>) {
-        let text = self.received.as_deref().unwrap_or_default();
-        self.lines.retain(|line| line.value_if(name, text).is_none());
+        if self.find(name, 0).is_some() {
+            let text = self.received.as_deref().unwrap_or_default();
+            self.lines.retain(|line| line.value_if(name, text).is_none());
+        }
     }
 
     pub fn append(&mut self, mut other: Self) {

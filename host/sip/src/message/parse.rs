@@ -61,7 +61,7 @@ pub(super) fn decode(bytes: &[u8]) -> Cow<'_, str> {
 /// Reads every line that it can, and reports the first that it cannot.
 pub(super) fn read_headers(text: &str) -> (Headers, Result<(), SyntaxError>) {
     let text = &text[..text.floor_char_boundary(2 * MAX_MESSAGE_BYTES)];
-    let (mut lines, mut outcome, mut start) = (Vec::with_capacity(16), Ok(()), 0);
+    let (mut lines, mut outcome, mut start) = (Vec::with_capacity(super::headers::ROOM), Ok(()), 0);
     for count in 0.. {
         if start >= text.len() {
             break;

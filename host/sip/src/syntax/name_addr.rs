@@ -19,6 +19,12 @@ impl NameAddr {
         Self { name: name.map(str::to_owned), uri, params: String::new() }
     }
 
+    /// As in a header.
+    pub fn to_text(&self) -> String {
+        let name = self.name.as_deref().map(|name| quote(name) + " ").unwrap_or_default();
+        [&name, "<", self.uri.as_str(), ">", &self.params].concat()
+    }
+
     /// The header's parameters, as opposed to the URI's.
     pub fn params(&self) -> Params<'_> {
         Params(&self.params)
@@ -27,6 +33,7 @@ impl NameAddr {
     /// Adds one parameter, written as `name` or `name=value`.
     #[must_use]
     pub fn with_param(mut self, param: &str) -> Self {
+        self.params.reserve(48);
         self.params.push(';');
         self.params.push_str(param);
         self
@@ -70,10 +77,7 @@ impl FromStr for NameAddr {
 
 impl fmt::Display for NameAddr {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(name) = &self.name {
-            write!(f, "{} ", quote(name))?;
-        }
-        ["<", self.uri.as_str(), ">", &self.params].into_iter().try_for_each(|piece| f.write_str(piece))
+        f.write_str(&self.to_text())
     }
 }
 

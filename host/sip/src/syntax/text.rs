@@ -115,7 +115,9 @@ const RESERVED: &AsciiSet =
 
 /// Any text as the value of a URI parameter or URI header.
 pub fn escape(text: &str) -> String {
-    utf8_percent_encode(text, RESERVED).to_string()
+    let mut escaped = String::with_capacity(text.len() * 2);
+    escaped.extend(utf8_percent_encode(text, RESERVED));
+    escaped
 }
 
 /// Undoes percent escapes.
