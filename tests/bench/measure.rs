@@ -72,16 +72,17 @@ pub fn row(work: &str, ours: &str, beside: &str, ratio: &str, target: &str, reac
     println!("| {work} | {ours} | {beside} | {ratio} | {target} | {verdict} |");
 }
 
-pub fn versus(work: &str, unit: &str, ours: f64, (peer, theirs): (&str, f64), at_most: f64) {
-    let (beside, ratio) = (format!("{}: {peer}", figure(theirs, unit)), ours / theirs);
-    row(
-        work,
-        &figure(ours, unit),
-        &beside,
-        &format!("{ratio:.2}×"),
-        &format!("≤ {at_most}×"),
-        ratio <= at_most,
-    );
+pub fn versus(
+    work: &str,
+    unit: &str,
+    ours: f64,
+    (peer, theirs): (&str, f64),
+    at_most: impl Into<Option<f64>>,
+) {
+    let (beside, ratio, at_most) =
+        (format!("{}: {peer}", figure(theirs, unit)), ours / theirs, at_most.into());
+    let target = at_most.map(|limit| format!("≤ {limit}×")).unwrap_or_default();
+    row(work, &figure(ours, unit), &beside, &format!("{ratio:.2}×"), &target, Some(ratio) <= at_most);
 }
 
 pub fn alone(work: &str, unit: &str, ours: f64, at_most: Option<f64>) {

@@ -8,25 +8,22 @@ use std::thread;
 use std::time::Duration;
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg};
+use rustix::net::sockopt::{Ipv4PathMtuDiscovery as Discovery, set_ip_mtu_discover};
 use talkburst_poc::floor::tbcp::Tbcp;
 use talkburst_poc::media::rtp::Header;
-use talkburst_sip::sdp::Sdp;
 use talkburst_system_tests::*;
 
 use crate::kamailio::Rtpengine;
 use crate::measure::*;
-use talkburst_system_tests::load::{connect, group, users};
+use talkburst_system_tests::load::{group, users};
+use talkburst_system_tests::member::{Member, socket};
 
 const PATIENT_FLOOR: &str = "[floor]\ntalk_seconds = 600\nend_of_media_seconds = 600\n";
-const PACKETS: u32 = 400;
+/// Many short turns, so that all sides meet the same machine.
+const ROUNDS: u32 = 15;
+const PACKETS: u32 = 100;
 /// Four times as fast as speech, to be done sooner. Each packet still wakes the sender by itself.
 const GAP: Duration = Duration::from_millis(5);
-
-fn socket() -> UdpSocket {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
-    socket
-}
 
 fn packet(sequence: u32) -> Vec<u8> {
     Header { marker: false, payload_type: 0, sequence: sequence as u16, timestamp: sequence * 160, ssrc: 7 }
@@ -39,46 +36,6 @@ fn empty(socket: &UdpSocket) -> u32 {
         nix::sys::socket::recv(socket.as_raw_fd(), &mut [0; 256], MsgFlags::MSG_DONTWAIT).ok()
     })
     .count() as u32
-}
-
-struct Member {
-    speech: UdpSocket,
-    floor: UdpSocket,
-    /// The server's ends of those.
-    far: [SocketAddr; 2],
-}
-
-impl Member {
-    fn join(sip: &mut Raw, user: usize, group: &str) -> Self {
-        let (speech, floor) = (socket(), socket());
-        let mut invite = sip.invite(&format!("u{user}"), &format!("sip:{group}@poc.example"));
-        let with_port = |sdp: String, socket: &UdpSocket| {
-            sdp.replacen(" 9 ", &format!(" {} ", socket.local_addr().unwrap().port()), 1)
-        };
-        invite.body = [&speech, &floor]
-            .into_iter()
-            .fold(String::from_utf8_lossy(&invite.body).into_owned(), with_port)
-            .into();
-        let answer = Sdp::parse(&connect(sip, &invite).body).unwrap();
-        Self { speech, floor, far: [0, 1].map(|line| ([127, 0, 0, 1], answer.media[line].port).into()) }
-    }
-
-    fn ask(&self, message: &Tbcp, is_answer: fn(&Tbcp) -> bool) {
-        self.floor.send_to(&message.encode(7), self.far[1]).unwrap();
-        let mut buffer = [0; 512];
-        while !Tbcp::decode({
-            let length = self.floor.recv(&mut buffer).unwrap();
-            &buffer[..length]
-        })
-        .is_some_and(|(_, answer)| is_answer(&answer))
-        {}
-    }
-
-    fn take_floor(&self) {
-        self.ask(&Tbcp::Request { priority: None, time: None }, |answer| {
-            matches!(answer, Tbcp::Granted { .. })
-        });
-    }
 }
 
 /// Sends packets to a relay, and checks that every listener gets every one. Returns the copies.
@@ -96,8 +53,9 @@ fn speak(talker: &UdpSocket, relay: SocketAddr, listeners: &[&UdpSocket], first:
     heard.into()
 }
 
-fn bare_relay(talker: &UdpSocket, listeners: &[&UdpSocket]) -> f64 {
+fn bare_relay(talker: &UdpSocket, listeners: &[&UdpSocket], discovery: Discovery) -> f64 {
     let (relay, mut buffer) = (socket(), [0; 172]);
+    set_ip_mtu_discover(&relay, discovery).unwrap();
     let to: Vec<_> =
         listeners.iter().map(|one| Some(SockaddrStorage::from(one.local_addr().unwrap()))).collect();
     thread::scope(|scope| {
@@ -115,8 +73,9 @@ fn bare_relay(talker: &UdpSocket, listeners: &[&UdpSocket]) -> f64 {
     })
 }
 
-/// The median µs for each packet sent: by talkburst, and by a bare loop.
-pub fn fan_out(listeners: usize) -> [f64; 2] {
+/// The median µs for each packet sent: by talkburst, by a bare loop, and by one that forbids fragments as
+/// talkburst does.
+pub fn fan_out(listeners: usize) -> [f64; 3] {
     let server = Server::start(&format!(
         "{PATIENT_FLOOR}{}{}",
         users(listeners + 1),
@@ -131,10 +90,12 @@ pub fn fan_out(listeners: usize) -> [f64; 2] {
         let cost = cpu_during(&[server.process.id()], || {
             copies = speak(&talker.speech, talker.far[0], &ears, round * PACKETS)
         });
-        (cost / copies, bare_relay(&talker.speech, &ears))
+        let [plain, tuned] =
+            [Discovery::WANT, Discovery::DO].map(|way| bare_relay(&talker.speech, &ears, way));
+        [cost / copies, plain, tuned]
     };
-    let (ours, bare) = (0..3).map(round).unzip();
-    [percentile(ours, 50), percentile(bare, 50)]
+    let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
+    [0, 1, 2].map(|side| percentile(rounds.iter().map(|round| round[side]).collect(), 50))
 }
 
 fn rtpengine_one_to_one() -> f64 {
@@ -151,30 +112,18 @@ fn rtpengine_one_to_one() -> f64 {
     exchange("offer", &ends[0]);
     let answer = exchange("answer", &ends[1]);
     let port = answer.split("m=audio ").nth(1).and_then(|rest| rest.split(' ').next()?.parse().ok()).unwrap();
-    let cost = cpu_during(&[engine.process.id()], || {
-        _ = speak(&ends[0], ([127, 0, 0, 1], port).into(), &[&ends[1]], 0)
-    });
-    cost / f64::from(PACKETS)
+    let round = |round| {
+        let relay = ([127, 0, 0, 1], port).into();
+        cpu_during(&[engine.process.id()], || _ = speak(&ends[0], relay, &[&ends[1]], round * PACKETS))
+    };
+    percentile((0..ROUNDS).map(round).collect(), 50) / f64::from(PACKETS)
 }
 
 pub fn packets() {
-    let [ours, bare] = fan_out(100);
-    versus(
-        "CPU per packet sent, one talker to 100 listeners",
-        "µs",
-        ours,
-        ("a bare `sendmmsg` loop", bare),
-        1.3,
-    );
-    let ([ours, _], theirs) = (fan_out(1), rtpengine_one_to_one());
-    row(
-        "CPU per packet, one to one",
-        &format!("{ours:.1} µs"),
-        &format!("{theirs:.1} µs: rtpengine"),
-        &format!("{:.2}×", ours / theirs),
-        "",
-        true,
-    );
+    let ([ours, bare, tuned], work) = (fan_out(100), "CPU per packet sent, one talker to 100 listeners");
+    versus(work, "µs", ours, ("a bare `sendmmsg` loop", bare), 1.3);
+    versus("The same", "µs", ours, ("that loop with `IP_PMTUDISC_DO`", tuned), None);
+    versus("CPU per packet, one to one", "µs", fan_out(1)[0], ("rtpengine", rtpengine_one_to_one()), None);
 }
 
 pub fn floor() {

@@ -7,6 +7,7 @@ mod browser;
 mod cluster;
 mod dns;
 mod languages;
+mod narrow_path;
 mod openssl;
 mod redis;
 mod sipp;

@@ -2,6 +2,7 @@
 
 mod certificate;
 pub mod load;
+pub mod member;
 mod process;
 mod raw;
 mod server;

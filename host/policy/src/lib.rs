@@ -2,15 +2,20 @@
 //!
 //! [`Plugins`] loads plugins and keeps them current. Each change makes a new [`Chain`], which puts a
 //! question to one plugin after another, and at last to the stock policy.
+//!
+//! What these pages leave out serves the `talkburst` program alone, and may change in any release.
+#![warn(missing_docs)]
 
 mod bounds;
 mod chain;
 mod counters;
 mod decision;
 #[cfg(feature = "fixtures")]
+#[doc(hidden)]
 pub mod fixtures;
 mod hook;
 mod host;
+#[doc(hidden)]
 pub mod log;
 mod options;
 mod plugins;
@@ -28,8 +33,9 @@ pub use hook::{Ask, Hook, Policy, Question, Verdict};
 pub use host::{Facts, Host};
 pub use options::{Limits, Mode, OnFailure, PluginOptions, PolicyOptions};
 pub use plugins::{HookCounts, PluginEvent, PluginState, PluginStatus, Plugins, PolicyError};
-pub use version::Candidate;
-pub use wasm::{Description, Failure, LoadError};
+pub use wasm::{Failure, LoadError};
+#[doc(hidden)]
+pub use {version::Candidate, wasm::Description};
 
 /// The version of the `talkburst:policy` package.
 pub const INTERFACE_VERSION: &str = "1.0.0";
@@ -38,6 +44,7 @@ pub const INTERFACE_VERSION: &str = "1.0.0";
 pub const STOCK: &str = "stock";
 
 /// The name and text of each file in `wit/`.
+#[doc(hidden)]
 pub const WIT_FILES: &[(&str, &str)] = include!(concat!(env!("OUT_DIR"), "/sources.rs"));
 
 /// The stock policy, prebuilt by `plugins/build`.

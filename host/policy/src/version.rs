@@ -103,6 +103,7 @@ impl Version {
 }
 
 /// A plugin on its own, outside any chain: for checks, tests and replay.
+#[doc(hidden)]
 pub struct Candidate {
     name: Arc<str>,
     version: Version,

@@ -53,3 +53,15 @@ fn a_file_reads_the_same_however_it_was_saved() {
     saved.iter().for_each(|bytes| assert_eq!(read(bytes).unwrap().users, read(text).unwrap().users));
     assert!(read(b"domain = \"x\"\n# Zo\xeb").unwrap_err().contains("line 2 is not valid UTF-8"));
 }
+
+#[test]
+fn printing_a_configuration_shows_no_secret() {
+    let mut config = talkburst::Config::new("poc.example");
+    config.store = Some("redis://node:secret@127.0.0.1:6379".into());
+    config.admin.token = Some("secret".into());
+    config.users.push(talkburst::config::User::new("sip:ann@poc.example").with_password("secret"));
+    let printed = format!("{config:?}");
+    assert!(
+        !printed.contains("secret") && printed.contains("redis://127.0.0.1:6379") && printed.contains("ann")
+    );
+}

@@ -119,6 +119,7 @@ impl Plugins {
     }
 
     /// The folder that is watched.
+    #[doc(hidden)]
     pub fn folder(&self) -> Option<PathBuf> {
         self.0.registry.lock().options.dir.clone()
     }
@@ -169,6 +170,7 @@ impl Plugins {
     }
 
     /// Lets the folder govern a plugin that [`Plugins::load`] loaded, now that the folder has its file.
+    #[doc(hidden)]
     pub fn leave_to_folder(&self, name: &str) {
         // A scan that is under way may not have seen the file.
         let mut folder = self.0.folder.lock();

@@ -56,6 +56,7 @@ pub enum LoadError {
 
 /// What a plugin is, as read from its file.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[doc(hidden)]
 pub struct Description {
     pub hooks: Vec<Hook>,
     pub imports: Vec<String>,

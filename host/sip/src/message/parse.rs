@@ -182,7 +182,13 @@ impl StartLine {
 fn check_essentials(headers: &Headers, start: &StartLine) -> Result<(), SyntaxError> {
     headers.top_via().ok_or(SyntaxError::Header("Via"))?;
     for name in ["From", "To"] {
-        headers.has_address(name).then_some(()).ok_or(SyntaxError::Header(name))?;
+        // Of a response's, only the tags are used.
+        let is_sound = if matches!(start, StartLine::Status(..)) {
+            headers.has(name)
+        } else {
+            headers.has_address(name)
+        };
+        is_sound.then_some(()).ok_or(SyntaxError::Header(name))?;
     }
     if headers.call_id().is_empty() {
         return Err(SyntaxError::Header("Call-ID"));

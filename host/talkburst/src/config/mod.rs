@@ -9,6 +9,7 @@ mod policy;
 mod resolve;
 
 use std::collections::BTreeMap;
+use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 
@@ -32,7 +33,7 @@ fn drain_seconds() -> u32 {
 }
 
 /// Everything that the operator decides ahead of time.
-#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 #[non_exhaustive]
 pub struct Config {
@@ -92,6 +93,25 @@ pub struct Config {
     /// `[[group]]`
     #[serde(default, rename = "group")]
     pub groups: Vec<Group>,
+}
+
+/// Leaves out the password in a store's URL.
+impl fmt::Debug for Config {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        macro_rules! with_store {
+            ($($field:ident)*) => {{
+                let Self { store, $($field),* } = self;
+                f.debug_struct("Config")
+                    $(.field(stringify!($field), $field))*
+                    .field("store", &store.as_deref().map(crate::store::shown))
+                    .finish()
+            }};
+        }
+        with_store!(
+            domain documents drain_seconds admin tls sip media floor limits network_box crisis warnings
+            plugins plugin decision_log users groups
+        )
+    }
 }
 
 impl Config {

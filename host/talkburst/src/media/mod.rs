@@ -2,10 +2,10 @@
 
 mod pool;
 pub(crate) mod recordings;
+mod socket;
 mod worker;
 
 use std::net::{IpAddr, UdpSocket};
-
 use std::sync::Arc;
 
 use talkburst_poc::media::{Command, MediaPlane, Notice, RoomId};

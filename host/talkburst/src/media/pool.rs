@@ -2,12 +2,14 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::net::{IpAddr, UdpSocket};
+use std::net::IpAddr;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
+
+use super::socket::Socket;
 
 /// A pair serves again only after this long, and after this many others have, so that a late packet of
 /// one call does not reach the next.
@@ -18,7 +20,7 @@ const MOST_RESTING: usize = 1024;
 const MAX_STALE_PACKETS: usize = 16;
 
 /// An RTP socket, and the one for RTCP and TBCP.
-pub(super) type Pair = Arc<[UdpSocket; 2]>;
+pub(super) type Pair = Arc<[Socket; 2]>;
 
 pub(super) struct Pool {
     address: IpAddr,
@@ -31,8 +33,8 @@ pub(super) struct Pool {
     resting: VecDeque<(Instant, u16, Pair)>,
 }
 
-fn empties(socket: &UdpSocket) -> bool {
-    (0..MAX_STALE_PACKETS).any(|_| socket.recv(&mut [0]).is_err())
+fn empties(socket: &Socket) -> bool {
+    (0..MAX_STALE_PACKETS).any(|_| socket.receive(&mut [0]).is_none())
 }
 
 impl Pool {
@@ -63,10 +65,7 @@ impl Pool {
         for _ in self.range.clone() {
             let port = self.next * 2;
             self.next = if self.next + 1 == self.range.end { self.range.start } else { self.next + 1 };
-            let bind = |port| {
-                let socket = UdpSocket::bind((self.address, port))?;
-                socket.set_nonblocking(true).map(|()| socket)
-            };
+            let bind = |port| Socket::bind((self.address, port).into());
             match (!self.in_use.contains_key(&port))
                 .then(|| Ok::<_, io::Error>([bind(port)?, bind(port + 1)?]))
             {
@@ -100,6 +99,8 @@ impl Pool {
 #[cfg(test)]
 #[allow(clippy::unwrap_used)]
 mod tests {
+    use std::net::UdpSocket;
+
     use super::*;
 
     #[test]
@@ -111,6 +112,6 @@ mod tests {
         UdpSocket::bind((address, 0)).unwrap().send_to(b"late", (address, first)).unwrap();
         assert_ne!(pool.take().unwrap(), first);
         assert_eq!([pool.take(), pool.take()], [Some(first), None]);
-        assert!(pool.sockets(first).unwrap()[0].recv(&mut [0]).is_err());
+        assert!(pool.sockets(first).unwrap()[0].receive(&mut [0]).is_none());
     }
 }

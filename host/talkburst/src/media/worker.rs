@@ -110,8 +110,7 @@ struct Sockets {
 impl Outlet for Sockets {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
         if let Some(pair) = self.pairs.get(&(from_port & !1)) {
-            // Like any loss on the way, this is nothing that we could mend.
-            let _ = pair[usize::from(from_port & 1)].send_to(packet, to);
+            pair[usize::from(from_port & 1)].send(packet, to);
             self.sent += 1;
         }
         if let Some(asked_at) = self.asked_at.filter(|_| from_port & 1 == 1 && tbcp::is_granted(packet)) {
@@ -168,17 +167,17 @@ fn run(mut sockets: Sockets, desk: &Desk) {
         // RTP before TBCP, so that a Release does not overtake the words before it.
         readable.sort_unstable();
         readable.dedup();
-        // What has come is relayed before a command can take its sender's seat away.
         let woke = Instant::now();
+        std::mem::swap(&mut orders, &mut desk.orders.lock());
+        // A packet may count on what signalling has already told its sender. But what has come is relayed
+        // before a command can take its sender's seat away.
+        if !orders.iter().any(|order| matches!(order.command, Command::Unseat(_) | Command::Close)) {
+            obey(&mut orders, woke, &mut sockets, &mut rooms);
+        }
         readable.retain(|port| read(*port, woke, &mut sockets, &mut rooms, &mut buffer));
         sockets.asked_at = None;
-        std::mem::swap(&mut orders, &mut desk.orders.lock());
-        for Order { room, command, sockets: offered } in orders.drain(..) {
-            sockets.offered = offered;
-            rooms.command(room, command, Instant::now(), &mut sockets);
-        }
-        sockets.offered.clear();
-        rooms.on_timeout(Instant::now(), &mut sockets);
+        obey(&mut orders, woke, &mut sockets, &mut rooms);
+        rooms.on_timeout(woke, &mut sockets);
         sockets.watch.packets_received.inc_by(std::mem::take(&mut sockets.received));
         sockets.watch.packets_sent.inc_by(std::mem::take(&mut sockets.sent));
         if stopping {
@@ -187,19 +186,22 @@ fn run(mut sockets: Sockets, desk: &Desk) {
     }
 }
 
+fn obey(orders: &mut Vec<Order>, now: Instant, sockets: &mut Sockets, rooms: &mut Rooms) {
+    for Order { room, command, sockets: offered } in orders.drain(..) {
+        sockets.offered = offered;
+        rooms.command(room, command, now, sockets);
+    }
+    sockets.offered.clear();
+}
+
 /// Returns whether there may be more to read.
 fn read(port: u16, now: Instant, sockets: &mut Sockets, rooms: &mut Rooms, buffer: &mut [u8]) -> bool {
     sockets.asked_at = (port & 1 == 1).then_some(now);
     for _ in 0..PACKETS_PER_TURN {
         let Some(pair) = sockets.pairs.get(&(port & !1)) else { return false };
-        match pair[usize::from(port & 1)].recv_from(buffer) {
-            Ok((length, from)) => {
-                sockets.received += 1;
-                rooms.on_packet(port, from, &mut buffer[..length], now, sockets);
-            }
-            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return false,
-            Err(_) => {}
-        }
+        let Some((length, from)) = pair[usize::from(port & 1)].receive(buffer) else { return false };
+        sockets.received += 1;
+        rooms.on_packet(port, from, &mut buffer[..length], now, sockets);
     }
     true
 }

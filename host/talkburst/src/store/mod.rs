@@ -18,6 +18,11 @@ use crate::{Config, Error};
 /// Covers the tables and the JSON in them. Raise it only with a migration from every version before.
 const SCHEMA_VERSION: i64 = 1;
 
+#[cfg(any(feature = "redis", feature = "sqlite"))]
+fn other_version(found: i64) -> String {
+    format!("it has schema version {found}, and this release knows {SCHEMA_VERSION}")
+}
+
 /// Writes that may wait. Any more are refused.
 const QUEUE: usize = 65_536;
 const BATCH: usize = 4096;

@@ -78,9 +78,7 @@ impl Redis {
                 self.run(|redis| redis::cmd("SETNX").arg(&key).arg(SCHEMA_VERSION).exec(redis)).map(|()| true)
             }
             Some(SCHEMA_VERSION) => Ok(false),
-            Some(other) => {
-                Err(format!("it has schema version {other}, and this release knows {SCHEMA_VERSION}"))
-            }
+            Some(other) => Err(super::other_version(other)),
         }
     }
 

@@ -47,11 +47,7 @@ impl Sqlite {
                 return Err("it is another program's database".into());
             }
             SCHEMA_VERSION => {}
-            other => {
-                return Err(format!(
-                    "it has schema version {other}, and this release knows {SCHEMA_VERSION}"
-                ));
-            }
+            other => return Err(super::other_version(other)),
         }
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL").map_err(explain)?;
         if is_new {

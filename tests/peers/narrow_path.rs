@@ -1,0 +1,38 @@
+//! A path that takes only small packets, made in a network namespace of the test's own.
+
+use std::process::Command;
+
+use talkburst_poc::media::rtp::Header;
+use talkburst_system_tests::load::{group, users};
+use talkburst_system_tests::member::Member;
+use talkburst_system_tests::*;
+
+const INSIDE: &str = "TALKBURST_TEST_NARROW_PATH";
+
+#[test]
+fn a_media_packet_larger_than_the_path_still_arrives() {
+    if std::env::var_os(INSIDE).is_none() {
+        let mut again = Command::new("unshare");
+        again.args([
+            "--map-root-user",
+            "--net",
+            "sh",
+            "-c",
+            r#"ip link set lo up mtu 1280 && exec "$@""#,
+            "-",
+        ]);
+        again.arg(std::env::current_exe().unwrap()).arg("larger_than_the_path").env(INSIDE, "yes");
+        let output = again.output().unwrap();
+        return assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"), "{output:?}");
+    }
+    let server = Server::start(&(users(2) + &group("g", "chat", 0..2)));
+    let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
+    let [talker, listener] = [0, 1].map(|user| Member::join(&mut sip, user, "g"));
+    talker.take_floor();
+    for (sequence, size) in [(1, 160), (2, 1400), (3, 160)] {
+        let packet = Header { marker: false, payload_type: 0, sequence, timestamp: 0, ssrc: 7 }
+            .write(&vec![0x55; size]);
+        talker.speech.send_to(&packet, talker.far[0]).unwrap();
+        assert_eq!(listener.speech.recv(&mut [0; 2000]).unwrap(), packet.len());
+    }
+}
