@@ -82,7 +82,7 @@ pub fn fan_out(listeners: usize) -> [f64; 3] {
         group("g", "chat", 0..listeners + 1)
     ));
     let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
-    let members: Vec<_> = (0..=listeners).map(|user| Member::join(&mut sip, user, "g")).collect();
+    let members = Member::join_all(&mut sip, listeners + 1, |_| "g".into());
     let (talker, ears) = (&members[0], members[1..].iter().map(|member| &member.speech).collect::<Vec<_>>());
     talker.take_floor();
     let round = |round| {
@@ -133,9 +133,7 @@ pub fn floor() {
         (0..=TALKING).map(|n| group(&format!("g{n}"), "chat", n * SIZE..(n + 1) * SIZE)).collect();
     let server = Server::start(&format!("{PATIENT_FLOOR}{}{groups}", users((TALKING + 1) * SIZE)));
     let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
-    let members: Vec<_> = (0..(TALKING + 1) * SIZE)
-        .map(|user| Member::join(&mut sip, user, &format!("g{}", user / SIZE)))
-        .collect();
+    let members = Member::join_all(&mut sip, (TALKING + 1) * SIZE, |user| format!("g{}", user / SIZE));
     let (probe, talkers) = (&members[0], members[SIZE..].iter().step_by(SIZE).collect::<Vec<_>>());
     talkers.iter().for_each(|talker| talker.take_floor());
 

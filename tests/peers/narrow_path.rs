@@ -27,7 +27,8 @@ fn a_media_packet_larger_than_the_path_still_arrives() {
     }
     let server = Server::start(&(users(2) + &group("g", "chat", 0..2)));
     let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
-    let [talker, listener] = [0, 1].map(|user| Member::join(&mut sip, user, "g"));
+    let members = Member::join_all(&mut sip, 2, |_| "g".into());
+    let (talker, listener) = (&members[0], &members[1]);
     talker.take_floor();
     for (sequence, size) in [(1, 160), (2, 1400), (3, 160)] {
         let packet = Header { marker: false, payload_type: 0, sequence, timestamp: 0, ssrc: 7 }

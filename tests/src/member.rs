@@ -23,8 +23,15 @@ pub struct Member {
 }
 
 impl Member {
-    pub fn join(sip: &mut Raw, user: usize, group: &str) -> Self {
-        let (speech, floor) = (socket(), socket());
+    /// Users from 0 up join the group that `group_of` names. Their sockets are all opened first: on loopback
+    /// they would otherwise lie between the server's in the kernel's memory.
+    pub fn join_all(sip: &mut Raw, count: usize, group_of: impl Fn(usize) -> String) -> Vec<Self> {
+        let [speech, floor] = [(); 2].map(|()| (0..count).map(|_| socket()).collect::<Vec<_>>());
+        let ends = speech.into_iter().zip(floor).enumerate();
+        ends.map(|(user, ends)| Self::join(sip, user, &group_of(user), ends)).collect()
+    }
+
+    fn join(sip: &mut Raw, user: usize, group: &str, (speech, floor): (UdpSocket, UdpSocket)) -> Self {
         let mut invite = sip.invite(&format!("u{user}"), &format!("sip:{group}@poc.example"));
         let with_port = |sdp: String, socket: &UdpSocket| {
             sdp.replacen(" 9 ", &format!(" {} ", socket.local_addr().unwrap().port()), 1)

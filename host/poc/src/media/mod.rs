@@ -17,7 +17,7 @@ use std::time::Duration;
 pub(crate) use ports::Ports;
 pub use recorder::{Audio, Mailbox, Recording};
 pub use rooms::Rooms;
-pub use seat::{Peer, Stream, Wire};
+pub use seat::{Ear, Peer, Stream, Wire};
 
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{FloorTimers, Talker};
@@ -101,6 +101,10 @@ pub enum Notice {
 /// Where a room's output goes.
 pub trait Outlet {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]);
+    /// Sends each listener its copy of an RTP packet, which is as it was afterwards.
+    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Ear>) {
+        listeners.for_each(|ear| ear.with_copy(packet, |copy| self.send(ear.port, ear.to, copy)));
+    }
     fn notify(&mut self, room: RoomId, notice: Notice);
     /// Starts or stops reading a pair of ports.
     fn listen(&mut self, port: u16, on: bool);

@@ -20,6 +20,7 @@ impl Peer {
     }
 
     /// `None` while the stream is on hold in the old way, with 0.0.0.0.
+    #[inline]
     pub(super) fn address(&self) -> Option<SocketAddr> {
         self.latched.or(Some(self.signalled)).filter(|_| !self.signalled.ip().is_unspecified())
     }
@@ -59,16 +60,39 @@ pub struct Stream {
     pub payload_type: Option<u8>,
 }
 
-impl Stream {
-    pub(super) fn send_rtp(&self, packet: &mut [u8], out: &mut impl Outlet) {
-        let Some(to) = self.rtp.address().filter(|_| self.receives) else { return };
+/// All that it takes to send RTP on one stream.
+#[derive(Clone, Copy)]
+pub struct Ear {
+    pub port: u16,
+    pub to: SocketAddr,
+    payload_type: Option<u8>,
+}
+
+impl Ear {
+    /// Each peer numbers dynamic codecs in its own way.
+    #[inline]
+    pub fn with_copy(&self, packet: &mut [u8], send: impl FnOnce(&[u8])) {
         let original = packet[1];
-        // Each peer numbers dynamic codecs in its own way.
         if let Some(own) = self.payload_type.filter(|_| original & 0x7f >= rtp::FIRST_DYNAMIC_TYPE) {
             packet[1] = original & 0x80 | own;
         }
-        out.send(self.port, to, packet);
+        send(packet);
         packet[1] = original;
+    }
+}
+
+impl Stream {
+    /// `None` while the peer takes no media.
+    #[inline]
+    pub(super) fn ear(&self) -> Option<Ear> {
+        let to = self.rtp.address().filter(|_| self.receives)?;
+        Some(Ear { port: self.port, to, payload_type: self.payload_type })
+    }
+
+    pub(super) fn send_rtp(&self, packet: &mut [u8], out: &mut impl Outlet) {
+        if let Some(ear) = self.ear() {
+            ear.with_copy(packet, |copy| out.send(ear.port, ear.to, copy));
+        }
     }
 
     pub(super) fn send_control(&self, peer: Option<&Peer>, packet: &[u8], out: &mut impl Outlet) {
@@ -98,6 +122,7 @@ pub(super) struct Seat {
 }
 
 impl Seat {
+    #[inline]
     pub fn stream(&self, slot: usize) -> Option<&Stream> {
         self.wire.0.iter().find(|stream| stream.slot == slot)
     }

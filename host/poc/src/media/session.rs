@@ -124,12 +124,9 @@ impl Session {
         {
             opening.packets.push((slot, packet.to_vec()));
         }
-        for listener in seats.all.iter().filter(|seat| seat.id != from && !(seat.in_fleet && talker.in_fleet))
-        {
-            if let Some(stream) = listener.stream(slot) {
-                stream.send_rtp(packet, out);
-            }
-        }
+        let listeners =
+            seats.all.iter().filter(|seat| seat.id != from && !(seat.in_fleet && talker.in_fleet));
+        out.send_copies(packet, listeners.filter_map(|listener| listener.stream(slot)?.ear()));
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {

@@ -16,6 +16,9 @@ use super::socket::Socket;
 const REST: Duration = Duration::from_secs(1);
 const FEWEST_RESTING: usize = 256;
 const MOST_RESTING: usize = 1024;
+/// New pairs are bound this many at a time, the RTP sockets first. The kernel then keeps those of a group
+/// close together, which makes sending to all of them cheaper.
+const BLOCK: usize = 16;
 /// A pair with more than this waiting is still being sent to, and is closed.
 const MAX_STALE_PACKETS: usize = 16;
 
@@ -29,6 +32,8 @@ pub(super) struct Pool {
     /// New ports are bound in rotation.
     next: u16,
     in_use: HashMap<u16, Pair>,
+    /// Bound, and never used.
+    fresh: VecDeque<(u16, Pair)>,
     /// The longest unused first.
     resting: VecDeque<(Instant, u16, Pair)>,
 }
@@ -41,13 +46,20 @@ impl Pool {
     pub fn new(address: IpAddr, [first, last]: [u16; 2]) -> Self {
         let range = first.div_ceil(2)..last.div_ceil(2);
         let next = rand::random_range(range.clone());
-        Self { address, range, next, in_use: HashMap::default(), resting: VecDeque::new() }
+        Self {
+            address,
+            range,
+            next,
+            in_use: HashMap::default(),
+            fresh: VecDeque::new(),
+            resting: VecDeque::new(),
+        }
     }
 
     pub fn take(&mut self) -> Option<u16> {
         let has_rested = self.resting.len() > FEWEST_RESTING && self.resting[0].0.elapsed() > REST;
         let (port, pair) =
-            has_rested.then(|| self.reuse()).flatten().or_else(|| self.bind()).or_else(|| self.reuse())?;
+            has_rested.then(|| self.reuse()).flatten().or_else(|| self.unused()).or_else(|| self.reuse())?;
         self.in_use.insert(port, pair);
         Some(port)
     }
@@ -58,26 +70,42 @@ impl Pool {
         std::iter::from_fn(|| self.resting.pop_front()).find(is_clean).map(|(_, port, pair)| (port, pair))
     }
 
-    fn bind(&mut self) -> Option<(u16, Pair)> {
-        if self.in_use.len() + self.resting.len() >= self.range.len() {
-            return None;
-        }
-        for _ in self.range.clone() {
-            let port = self.next * 2;
-            self.next = if self.next + 1 == self.range.end { self.range.start } else { self.next + 1 };
-            let bind = |port| Socket::bind((self.address, port).into());
-            match (!self.in_use.contains_key(&port))
-                .then(|| Ok::<_, io::Error>([bind(port)?, bind(port + 1)?]))
-            {
-                Some(Ok(pair)) => return Some((port, Arc::new(pair))),
-                Some(Err(error)) if error.kind() != io::ErrorKind::AddrInUse => {
-                    tracing::warn!("media port {port} cannot be opened: {error}");
-                    break;
-                }
-                _ => {}
+    fn unused(&mut self) -> Option<(u16, Pair)> {
+        let mut untried =
+            if self.in_use.len() + self.resting.len() < self.range.len() { self.range.len() } else { 0 };
+        while self.fresh.is_empty() && untried > 0 {
+            let count = untried.min(BLOCK);
+            untried -= count;
+            if let Err(error) = self.bind_next(count) {
+                tracing::warn!("a media port cannot be opened: {error}");
+                break;
             }
         }
-        None
+        self.fresh.pop_front()
+    }
+
+    /// Tries the next `count` pairs, and skips those that are taken.
+    fn bind_next(&mut self, count: usize) -> io::Result<()> {
+        let (address, mut outcome, mut halves) = (self.address, Ok(()), Vec::new());
+        let mut bind = |port: u16| match Socket::bind((address, port).into()) {
+            Err(error) if error.kind() != io::ErrorKind::AddrInUse => {
+                outcome = Err(error);
+                None
+            }
+            bound => bound.ok(),
+        };
+        for _ in 0..count {
+            let port = self.next * 2;
+            self.next = if self.next + 1 == self.range.end { self.range.start } else { self.next + 1 };
+            if !self.in_use.contains_key(&port) {
+                halves.extend(bind(port).map(|rtp| (port, rtp)));
+            }
+        }
+        // One that fails frees its RTP socket, so the last open files are not lost to halves.
+        self.fresh.extend(
+            halves.into_iter().filter_map(|(port, rtp)| Some((port, Arc::new([rtp, bind(port + 1)?])))),
+        );
+        outcome
     }
 
     pub fn give_back(&mut self, port: u16) {

@@ -9,12 +9,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{self, JoinHandle};
 use std::time::Instant;
 
+use arrayvec::ArrayVec;
 use foldhash::HashMap;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token, Waker};
 use parking_lot::Mutex;
 use talkburst_poc::floor::tbcp;
-use talkburst_poc::media::{Command, Notice, Outlet, RoomId, Rooms};
+use talkburst_poc::media::{Command, Ear, Notice, Outlet, RoomId, Rooms};
 use tokio::sync::mpsc;
 
 use super::Pair;
@@ -24,6 +25,7 @@ use crate::watch::Watch;
 const WAKER: Token = Token(usize::MAX);
 /// How much is read from one socket before the others get their turn.
 const PACKETS_PER_TURN: usize = 32;
+const COPIES_PER_BATCH: usize = 32;
 
 pub(super) struct Order {
     pub room: RoomId,
@@ -110,11 +112,27 @@ struct Sockets {
 impl Outlet for Sockets {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
         if let Some(pair) = self.pairs.get(&(from_port & !1)) {
-            pair[usize::from(from_port & 1)].send(packet, to);
+            pair[usize::from(from_port & 1)].sender().send(packet, to);
             self.sent += 1;
         }
         if let Some(asked_at) = self.asked_at.filter(|_| from_port & 1 == 1 && tbcp::is_granted(packet)) {
             self.watch.grant_time.observe(asked_at.elapsed().as_secs_f64());
+        }
+    }
+
+    /// A system call waits for every load before it, so looking up many listeners first lets their cache
+    /// misses overlap.
+    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Ear>) {
+        let mut ways = listeners.filter_map(|ear| Some((self.pairs.get(&ear.port)?[0].sender(), ear)));
+        let mut batch = ArrayVec::<_, COPIES_PER_BATCH>::new();
+        loop {
+            batch.extend(ways.by_ref().take(COPIES_PER_BATCH));
+            batch.iter().for_each(|(sender, ear)| ear.with_copy(packet, |copy| sender.send(copy, ear.to)));
+            self.sent += batch.len() as u64;
+            if !batch.is_full() {
+                return;
+            }
+            batch.clear();
         }
     }
 
