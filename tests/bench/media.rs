@@ -11,12 +11,11 @@ use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg};
 use rustix::net::sockopt::{Ipv4PathMtuDiscovery as Discovery, set_ip_mtu_discover};
 use talkburst_poc::floor::tbcp::Tbcp;
 use talkburst_poc::media::rtp::Header;
-use talkburst_system_tests::*;
 
 use crate::kamailio::Rtpengine;
 use crate::measure::*;
 use talkburst_system_tests::load::{group, users};
-use talkburst_system_tests::member::{Member, socket};
+use talkburst_system_tests::member::{Hosts, Member, socket, trusting_server};
 
 const PATIENT_FLOOR: &str = "[floor]\ntalk_seconds = 600\nend_of_media_seconds = 600\n";
 /// Many short turns, so that all sides meet the same machine.
@@ -53,9 +52,10 @@ fn speak(talker: &UdpSocket, relay: SocketAddr, listeners: &[&UdpSocket], first:
     heard.into()
 }
 
-fn bare_relay(talker: &UdpSocket, listeners: &[&UdpSocket], discovery: Discovery) -> f64 {
+fn bare_relay(talker: &UdpSocket, listeners: &[&UdpSocket]) -> f64 {
     let (relay, mut buffer) = (socket(), [0; 172]);
-    set_ip_mtu_discover(&relay, discovery).unwrap();
+    // As talkburst does.
+    set_ip_mtu_discover(&relay, Discovery::DO).unwrap();
     let to: Vec<_> =
         listeners.iter().map(|one| Some(SockaddrStorage::from(one.local_addr().unwrap()))).collect();
     thread::scope(|scope| {
@@ -73,16 +73,11 @@ fn bare_relay(talker: &UdpSocket, listeners: &[&UdpSocket], discovery: Discovery
     })
 }
 
-/// The median µs for each packet sent: by talkburst, by a bare loop, and by one that forbids fragments as
-/// talkburst does.
-pub fn fan_out(listeners: usize) -> [f64; 3] {
-    let server = Server::start(&format!(
-        "{PATIENT_FLOOR}{}{}",
-        users(listeners + 1),
-        group("g", "chat", 0..listeners + 1)
-    ));
-    let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
-    let members = Member::join_all(&mut sip, listeners + 1, |_| "g".into());
+/// The median µs for each packet sent: by talkburst, and by a bare loop.
+pub fn fan_out(listeners: usize, hosts: Hosts) -> [f64; 2] {
+    let people = users(listeners + 1) + &group("g", "chat", 0..listeners + 1);
+    let server = trusting_server(&format!("{PATIENT_FLOOR}{people}"));
+    let members = Member::join_all(&server, listeners + 1, hosts, |_| "g".into());
     let (talker, ears) = (&members[0], members[1..].iter().map(|member| &member.speech).collect::<Vec<_>>());
     talker.take_floor();
     let round = |round| {
@@ -90,12 +85,10 @@ pub fn fan_out(listeners: usize) -> [f64; 3] {
         let cost = cpu_during(&[server.process.id()], || {
             copies = speak(&talker.speech, talker.far[0], &ears, round * PACKETS)
         });
-        let [plain, tuned] =
-            [Discovery::WANT, Discovery::DO].map(|way| bare_relay(&talker.speech, &ears, way));
-        [cost / copies, plain, tuned]
+        (cost / copies, bare_relay(&talker.speech, &ears))
     };
-    let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-    [0, 1, 2].map(|side| percentile(rounds.iter().map(|round| round[side]).collect(), 50))
+    let (ours, bare) = (0..ROUNDS).map(round).unzip();
+    [percentile(ours, 50), percentile(bare, 50)]
 }
 
 fn rtpengine_one_to_one() -> f64 {
@@ -120,10 +113,12 @@ fn rtpengine_one_to_one() -> f64 {
 }
 
 pub fn packets() {
-    let ([ours, bare, tuned], work) = (fan_out(100), "CPU per packet sent, one talker to 100 listeners");
-    versus(work, "µs", ours, ("a bare `sendmmsg` loop", bare), 1.3);
-    versus("The same", "µs", ours, ("that loop with `IP_PMTUDISC_DO`", tuned), None);
-    versus("CPU per packet, one to one", "µs", fan_out(1)[0], ("rtpengine", rtpengine_one_to_one()), None);
+    let ([ours, bare], beside) = (fan_out(100, Hosts::Many), "a bare `sendmmsg` loop");
+    versus("CPU per packet sent, one talker to 100 listeners", "µs", ours, (beside, bare), 1.3);
+    let [ours, bare] = fan_out(100, Hosts::One);
+    versus("The same with all at one host, and so on ports of their own", "µs", ours, (beside, bare), None);
+    let [ours, _] = fan_out(1, Hosts::Many);
+    versus("CPU per packet, one to one", "µs", ours, ("rtpengine", rtpengine_one_to_one()), None);
 }
 
 pub fn floor() {
@@ -131,9 +126,10 @@ pub fn floor() {
     const SIZE: usize = 5;
     let groups: String =
         (0..=TALKING).map(|n| group(&format!("g{n}"), "chat", n * SIZE..(n + 1) * SIZE)).collect();
-    let server = Server::start(&format!("{PATIENT_FLOOR}{}{groups}", users((TALKING + 1) * SIZE)));
-    let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
-    let members = Member::join_all(&mut sip, (TALKING + 1) * SIZE, |user| format!("g{}", user / SIZE));
+    let server = trusting_server(&format!("{PATIENT_FLOOR}{}{groups}", users((TALKING + 1) * SIZE)));
+
+    let members =
+        Member::join_all(&server, (TALKING + 1) * SIZE, Hosts::Many, |user| format!("g{}", user / SIZE));
     let (probe, talkers) = (&members[0], members[SIZE..].iter().step_by(SIZE).collect::<Vec<_>>());
     talkers.iter().for_each(|talker| talker.take_floor());
 

@@ -7,6 +7,7 @@ use talkburst_system_tests::*;
 use crate::measure::{self, alone, cpu_during, versus};
 use crate::media::fan_out;
 use talkburst_system_tests::load::{Callees, USERS, connect, group, in_dialog, users};
+use talkburst_system_tests::member::Hosts;
 
 /// Cost for each unit of work may differ by this much between the sizes, for noise and caches.
 const SLACK: f64 = 1.5;
@@ -45,8 +46,8 @@ pub fn groups() {
     versus(
         "CPU per packet sent in a group of 500",
         "µs",
-        fan_out(499)[0],
-        ("a group of 50", fan_out(49)[0]),
+        fan_out(499, Hosts::Many)[0],
+        ("a group of 50", fan_out(49, Hosts::Many)[0]),
         SLACK,
     );
 }

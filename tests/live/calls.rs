@@ -186,3 +186,27 @@ fn external_content_is_checked_by_head_and_no_redirect_is_followed() {
     content.set_nonblocking(true).unwrap();
     assert!(body.contains("/there") && !body.contains("/moved") && content.accept().is_err());
 }
+
+#[test]
+fn a_shared_port_serves_those_who_stay_when_its_first_holder_leaves() {
+    use talkburst_poc::media::rtp::Header;
+    use talkburst_system_tests::load::{group, users};
+    use talkburst_system_tests::member::{Hosts, Member, trusting_server};
+
+    // Room for two pairs, and so for 64 members.
+    let server = trusting_server(&format!(
+        "[media]\nports = [9100, 9103]\n{}{}",
+        users(40),
+        group("g", "chat", 0..40)
+    ));
+    let mut members = Member::join_all(&server, 40, Hosts::Many, |_| "g".into());
+    members.remove(0).leave();
+    let talker = members.remove(5);
+    talker.take_floor();
+    let packet =
+        Header { marker: false, payload_type: 0, sequence: 1, timestamp: 0, ssrc: 7 }.write(&[0x55; 160]);
+    talker.speech.send_to(&packet, talker.far[0]).unwrap();
+    for listener in &members {
+        assert_eq!(listener.speech.recv_from(&mut [0; 256]).unwrap(), (packet.len(), listener.far[0]));
+    }
+}

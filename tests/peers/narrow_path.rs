@@ -4,7 +4,7 @@ use std::process::Command;
 
 use talkburst_poc::media::rtp::Header;
 use talkburst_system_tests::load::{group, users};
-use talkburst_system_tests::member::Member;
+use talkburst_system_tests::member::{Hosts, Member};
 use talkburst_system_tests::*;
 
 const INSIDE: &str = "TALKBURST_TEST_NARROW_PATH";
@@ -26,8 +26,8 @@ fn a_media_packet_larger_than_the_path_still_arrives() {
         return assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"), "{output:?}");
     }
     let server = Server::start(&(users(2) + &group("g", "chat", 0..2)));
-    let mut sip = Raw::udp("127.0.0.1", server.address("udp"));
-    let members = Member::join_all(&mut sip, 2, |_| "g".into());
+
+    let members = Member::join_all(&server, 2, Hosts::One, |_| "g".into());
     let (talker, listener) = (&members[0], &members[1]);
     talker.take_floor();
     for (sequence, size) in [(1, 160), (2, 1400), (3, 160)] {

@@ -1,18 +1,36 @@
 //! A member of a chat group, with bare sockets for its speech and its floor.
 
-use std::net::{SocketAddr, UdpSocket};
+use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_sip::Response;
 use talkburst_sip::sdp::Sdp;
 
-use crate::Raw;
-use crate::load::connect;
+use crate::load::{connect, in_dialog};
+use crate::{Raw, Server};
 
-pub fn socket() -> UdpSocket {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
+#[derive(Clone, Copy, PartialEq)]
+pub enum Hosts {
+    /// Each member has a loopback address of its own, as handsets have.
+    Many,
+    One,
+}
+
+fn socket_at(host: Ipv4Addr) -> UdpSocket {
+    let socket = UdpSocket::bind((host, 0)).unwrap();
     socket.set_read_timeout(Some(Duration::from_secs(5))).unwrap();
     socket
+}
+
+pub fn socket() -> UdpSocket {
+    socket_at(Ipv4Addr::LOCALHOST)
+}
+
+/// A server that believes every loopback address.
+pub fn trusting_server(rest: &str) -> Server {
+    let config = Server::config(rest).replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]");
+    Server::start_in(tempfile::tempdir().unwrap(), &config)
 }
 
 pub struct Member {
@@ -20,18 +38,32 @@ pub struct Member {
     floor: UdpSocket,
     /// The server's ends of those.
     pub far: [SocketAddr; 2],
+    dialog: (Raw, Response),
 }
 
 impl Member {
-    /// Users from 0 up join the group that `group_of` names. Their sockets are all opened first: on loopback
-    /// they would otherwise lie between the server's in the kernel's memory.
-    pub fn join_all(sip: &mut Raw, count: usize, group_of: impl Fn(usize) -> String) -> Vec<Self> {
-        let [speech, floor] = [(); 2].map(|()| (0..count).map(|_| socket()).collect::<Vec<_>>());
-        let ends = speech.into_iter().zip(floor).enumerate();
-        ends.map(|(user, ends)| Self::join(sip, user, &group_of(user), ends)).collect()
+    /// Users from 0 up each join the group that `group_of` names.
+    pub fn join_all(
+        server: &Server,
+        count: usize,
+        hosts: Hosts,
+        group_of: impl Fn(usize) -> String,
+    ) -> Vec<Self> {
+        let host = |user: usize| match hosts {
+            Hosts::Many => Ipv4Addr::new(127, 0, 1 + (user / 250) as u8, 1 + (user % 250) as u8),
+            Hosts::One => Ipv4Addr::LOCALHOST,
+        };
+        (0..count).map(|user| Self::join(server, host(user), user, &group_of(user))).collect()
     }
 
-    fn join(sip: &mut Raw, user: usize, group: &str, (speech, floor): (UdpSocket, UdpSocket)) -> Self {
+    pub fn leave(mut self) {
+        let (sip, answer) = &mut self.dialog;
+        assert_eq!(sip.ask(&in_dialog(sip, "BYE", answer)).status, 200);
+    }
+
+    fn join(server: &Server, host: Ipv4Addr, user: usize, group: &str) -> Self {
+        let (mut sip, speech, floor) =
+            (Raw::udp(&host.to_string(), server.address("udp")), socket_at(host), socket_at(host));
         let mut invite = sip.invite(&format!("u{user}"), &format!("sip:{group}@poc.example"));
         let with_port = |sdp: String, socket: &UdpSocket| {
             sdp.replacen(" 9 ", &format!(" {} ", socket.local_addr().unwrap().port()), 1)
@@ -40,8 +72,14 @@ impl Member {
             .into_iter()
             .fold(String::from_utf8_lossy(&invite.body).into_owned(), with_port)
             .into();
-        let answer = Sdp::parse(&connect(sip, &invite).body).unwrap();
-        Self { speech, floor, far: [0, 1].map(|line| ([127, 0, 0, 1], answer.media[line].port).into()) }
+        let answer = connect(&mut sip, &invite);
+        let media = Sdp::parse(&answer.body).unwrap().media;
+        Self {
+            speech,
+            floor,
+            far: [0, 1].map(|line| ([127, 0, 0, 1], media[line].port).into()),
+            dialog: (sip, answer),
+        }
     }
 
     pub fn ask(&self, message: &Tbcp, is_answer: fn(&Tbcp) -> bool) {

@@ -170,10 +170,8 @@ impl Session {
         let rights = self.rights(node, &summons.decider, summons.invitation.clone(), &identity, role)?;
 
         let mut describer = Describer::new(node.config.media_address, self.room.0);
-        describer
-            .ports
-            .open(&self.plan, node.media.as_mut())
-            .inspect_err(|_| describer.ports.close(node.media.as_mut()))?;
+        let host = super::sharing::expected_host(node, &identity.address);
+        describer.ports = self.open_ports(node, &self.plan.clone(), host)?;
         let floor = self.floor_params(&rights, false);
         let mut offer = describer.describe(
             &self.model,
@@ -221,6 +219,7 @@ impl Session {
                 referral: None,
             })),
             describer,
+            host,
             qoe: QoeProfile::Basic,
             wps: None,
             rights,

@@ -141,12 +141,10 @@ impl Session {
         let offer = invite.offer()?.clone();
         let plan = self.plan_for(&offer.sdp, true)?;
         let rights = self.rights(node, &decider, invite.invitation(), &invite.caller, role)?;
+        let host = offer.sole_host();
         let mut describer = Describer::new(node.config.media_address, self.room.0);
         if loan.is_none() {
-            describer
-                .ports
-                .open(&plan, node.media.as_mut())
-                .inspect_err(|_| describer.ports.close(node.media.as_mut()))?;
+            describer.ports = self.open_ports(node, &plan, host)?;
         }
         let mut warnings = Headers::default();
         for warning in invite.content.warnings().chain(warning) {
@@ -162,6 +160,7 @@ impl Session {
             alias: invite.anonymous.then(|| self.next_alias()),
             role,
             describer,
+            host,
             qoe: invite.asked_qoe().profile,
             wps: invite.wps,
             rights,
@@ -246,7 +245,7 @@ impl Session {
         let answer = participant.describer.answer(&offer.sdp, &plan, floor, self.qoe);
         node.accept(
             participant.call,
-            response.with_body(sdp::CONTENT_TYPE, answer.to_string()),
+            response.with_body(sdp::CONTENT_TYPE, answer.to_text()),
             Refresher::Caller,
         );
         self.welcome(node, position);

@@ -8,6 +8,7 @@ use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Respons
 use super::crisis::Crisis;
 use super::session::Session;
 use crate::decider::carried_priority;
+use crate::media::Ports;
 use crate::node::Node;
 use crate::refusal::Refusal;
 use crate::{QoeProfile, tags};
@@ -95,11 +96,17 @@ impl Session {
     fn on_offer(&mut self, node: &mut Node, position: usize, request: &Request) -> Result<Response, Refusal> {
         let offer = node.hear(request.sdp(), &request.headers, request.source)?;
         let plan = self.plan_for(&offer.sdp, true)?;
+        let mut left = Ports::default();
+        if self.must_leave_ports(position, offer.sole_host()) {
+            let own = self.open_ports(node, &plan, None)?;
+            left = std::mem::replace(&mut self.participants[position].describer.ports, own);
+        }
         self.participants[position].describer.ports.open(&plan, node.media.as_mut())?;
         self.wire(node, position, &offer, &plan);
+        left.close(node.media.as_mut());
         self.admit(node, position, false);
         let floor = self.floor_params(&self.participants[position].rights, false);
         let answer = self.participants[position].describer.answer(&offer.sdp, &plan, floor, self.qoe);
-        Ok(Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_string()))
+        Ok(Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_text()))
     }
 }

@@ -11,6 +11,7 @@ mod participant;
 mod referring;
 mod session;
 mod setup;
+mod sharing;
 
 use std::collections::HashMap;
 use std::sync::Arc;

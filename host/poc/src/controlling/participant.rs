@@ -1,6 +1,7 @@
 //! One participant: how it is shown, what it may do with the floor, and its media.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use talkburst_policy::wit::floor_policy::{self, Role};
@@ -30,6 +31,8 @@ pub(super) struct Participant {
     pub role: Role,
     pub state: State,
     pub describer: Describer,
+    /// The one host that its media comes from, or is expected from.
+    pub host: Option<IpAddr>,
     /// Its Local QoE Profile.
     pub qoe: QoeProfile,
     pub wps: Option<u8>,
@@ -140,6 +143,7 @@ impl Session {
 
     /// Points a participant's seat at its SDP, and tells floor control its rights.
     pub fn wire(&mut self, node: &mut Node, position: usize, peer: &Heard, plan: &Plan) {
+        self.note_host(position, peer.sole_host());
         let participant = &mut self.participants[position];
         participant.floor = plan.floor_params(&peer.sdp);
         node.media.command(

@@ -12,6 +12,7 @@ use super::conference::Subscriber;
 use super::crisis::Crisis;
 use super::external_content::Probing;
 use super::participant::{Participant, State};
+use super::sharing::Sharing;
 use super::{SessionId, SessionKind};
 use crate::media::{Command, Notice, Purpose, RoomId};
 use crate::node::{Node, Timer};
@@ -43,6 +44,7 @@ pub(super) struct Session {
     pub crisis: Crisis,
     pub probing: Option<Box<Probing>>,
     pub subscribers: Vec<Subscriber>,
+    pub sharing: Sharing,
     pub seats: u32,
     pub aliases: u32,
     talker: Option<Address>,
@@ -111,6 +113,7 @@ impl Session {
             crisis: Crisis::None,
             probing: None,
             subscribers: Vec::new(),
+            sharing: Sharing::default(),
             seats: 0,
             aliases: 0,
             talker: None,

@@ -1,5 +1,6 @@
 //! The user plane: rooms in which packets are relayed, and the commands by which signalling runs them.
 
+mod door;
 mod earpiece;
 mod first_words;
 mod ports;
@@ -44,7 +45,9 @@ pub enum Key {
 pub trait MediaPlane: Send {
     /// Binds an even port for RTP, and the next for RTCP and TBCP.
     fn open_port(&mut self) -> Option<u16>;
-    /// Gives a pair back, once every command that unseats it has been sent.
+    /// Adds a holder to a pair that is open.
+    fn share_port(&mut self, port: u16);
+    /// Gives up one hold on a pair, once every command that unseats that holder has been sent.
     fn close_port(&mut self, port: u16);
     fn used_percent(&self) -> u8;
     /// Whether the built-in box can keep another recording.

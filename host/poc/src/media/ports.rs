@@ -45,6 +45,17 @@ impl Ports {
         Ok(())
     }
 
+    /// The first, unless they are lent.
+    pub fn first_own(&self) -> Option<u16> {
+        self.numbers().next().filter(|_| !self.borrowed)
+    }
+
+    /// The same ports, for one more holder.
+    pub fn share(&self, media: &mut dyn MediaPlane) -> Self {
+        self.numbers().for_each(|number| media.share_port(number));
+        self.clone()
+    }
+
     /// Closes what the plan does not need.
     pub fn trim(&mut self, plan: &Plan, media: &mut dyn MediaPlane) {
         let borrowed = self.borrowed;

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::recorder::Recorder;
-use super::seat::{Announcement, Seat};
+use super::seat::{Announcement, Claim, Seat, Stream};
 use super::session::Session;
 use super::stand_in::StandIn;
 use super::{Command, Notice, Outlet, Purpose, Recording, RoomId, SeatId, Wire, rtp};
@@ -28,6 +28,32 @@ impl Seats {
 
     fn get_mut(&mut self, id: SeatId) -> Option<&mut Seat> {
         self.position(id).ok().map(|position| &mut self.all[position])
+    }
+
+    fn stream_at(&mut self, id: SeatId, port: u16) -> Option<&mut Stream> {
+        self.get_mut(id)?.wire.0.iter_mut().find(|stream| stream.port == port & !1)
+    }
+
+    /// The one seat with the best claim to a packet. It moves to the front, where the next is looked for first.
+    fn sender(
+        &mut self,
+        at_port: &mut [SeatId],
+        (port, is_rtcp): (u16, bool),
+        from: SocketAddr,
+    ) -> Option<SeatId> {
+        let (mut best, mut only) = (None, None);
+        for (position, id) in at_port.iter().enumerate() {
+            let claim =
+                self.stream_at(*id, port).and_then(|stream| stream.peer_at(port, is_rtcp).claim(from));
+            if claim >= best && claim.is_some() {
+                (best, only) = (claim, (claim > best).then_some(position));
+            }
+            if claim == Some(Claim::Address) {
+                break;
+            }
+        }
+        at_port.swap(0, only?);
+        Some(at_port[0])
     }
 
     /// The room's own, which only needs to differ from the talkers'.
@@ -110,33 +136,32 @@ impl Room {
         self.next_repeat.get_or_insert(due);
     }
 
+    /// Whether this is a session that has yet to admit the seat.
+    pub fn awaits(&self, seat: SeatId) -> bool {
+        matches!(&self.work, Work::Session(session) if !session.has_admitted(seat))
+    }
+
+    pub fn is_session(&self) -> bool {
+        matches!(self.work, Work::Session(_))
+    }
+
+    /// Returns whether the packet is that of one of the seats at its port.
     pub fn on_packet(
         &mut self,
-        id: SeatId,
+        at_port: &mut [SeatId],
         port: u16,
         from: SocketAddr,
         packet: &mut [u8],
         now: Instant,
         out: &mut impl Outlet,
-    ) {
-        let room = self.seats.room;
-        let streams = self.seats.get_mut(id).map(|seat| &mut seat.wire.0);
-        let Some(stream) =
-            streams.and_then(|streams| streams.iter_mut().find(|stream| stream.port == port & !1))
-        else {
-            return;
-        };
-        let (slot, sends, is_rtp) = (stream.slot, stream.sends, port == stream.port);
+    ) -> bool {
+        let (room, is_rtp) = (self.seats.room, port & 1 == 0);
         let tbcp = if is_rtp { None } else { Tbcp::decode(packet) };
-        let is_rtcp = tbcp.is_none() && matches!(packet, [0x80..0xc0, 192..224, ..]);
-        // Anything else on the odd port is a keep-alive, which opens the way for floor messages.
-        let peer = match &mut stream.floor {
-            _ if is_rtp => &mut stream.rtp,
-            Some(floor) if !is_rtcp => floor,
-            _ => &mut stream.rtcp,
-        };
-        let Some(moved) = peer.admit(from) else { return };
-        if moved && !is_rtcp {
+        let is_rtcp = tbcp.is_none() && rtp::is_rtcp(packet);
+        let Some(id) = self.seats.sender(at_port, (port, is_rtcp), from) else { return false };
+        let Some(stream) = self.seats.stream_at(id, port) else { return false };
+        let (slot, sends) = (stream.slot, stream.sends);
+        if stream.peer_at(port, is_rtcp).latch(from) && !is_rtcp {
             out.notify(room, Notice::Latched(port, from));
         }
         if is_rtp && sends {
@@ -147,9 +172,10 @@ impl Room {
             // In a session, reports end here: they would give away an anonymous talker's name.
             self.others(id, slot).for_each(|stream| stream.send_control(Some(&stream.rtcp), packet, out));
         }
+        true
     }
 
-    fn others(&self, id: SeatId, slot: usize) -> impl Iterator<Item = &super::Stream> {
+    fn others(&self, id: SeatId, slot: usize) -> impl Iterator<Item = &Stream> {
         self.seats.all.iter().filter(move |seat| seat.id != id).filter_map(move |seat| seat.stream(slot))
     }
 

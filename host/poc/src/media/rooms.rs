@@ -6,7 +6,9 @@ use std::time::Instant;
 use foldhash::HashMap;
 use talkburst_sip::Timers;
 
+use super::door::Door;
 use super::room::Room;
+use super::seat::Seat;
 use super::{Command, Outlet, RoomId, SeatId};
 
 #[derive(Default)]
@@ -14,7 +16,7 @@ pub struct Rooms {
     /// Each with the time at which its timer is set.
     rooms: HashMap<RoomId, (Room, Option<Instant>)>,
     /// By even port.
-    ports: HashMap<u16, (RoomId, SeatId)>,
+    ports: HashMap<u16, Door>,
     timers: Timers<RoomId>,
 }
 
@@ -29,37 +31,52 @@ impl Rooms {
             return;
         }
         let Some((room, _)) = self.rooms.get_mut(&id) else { return };
-        let closes = matches!(command, Command::Close);
-        let (vacated, taken) = match &command {
-            Command::Seat(seat, wire) => (
-                room.seats.get(*seat).into_iter().collect(),
-                wire.0.iter().map(|stream| (stream.port, *seat)).collect(),
-            ),
-            Command::Unseat(seat) => (room.seats.get(*seat).into_iter().collect(), Vec::new()),
-            Command::Close => (room.seats.all.iter().collect(), Vec::new()),
-            _ => (Vec::new(), Vec::new()),
+        let ports_of =
+            |seat: &Seat| seat.wire.0.iter().map(|stream| (stream.port, seat.id)).collect::<Vec<_>>();
+        let held_by = |seat: &SeatId| room.seats.get(*seat).map(ports_of).unwrap_or_default();
+        let (vacated, taken, admitted) = match &command {
+            Command::Seat(seat, wire) => {
+                (held_by(seat), wire.0.iter().map(|stream| (stream.port, *seat)).collect(), Vec::new())
+            }
+            Command::Unseat(seat) => (held_by(seat), Vec::new(), Vec::new()),
+            Command::Close => (room.seats.all.iter().flat_map(ports_of).collect(), Vec::new(), Vec::new()),
+            Command::Admit { seat, .. } if room.awaits(*seat) => (Vec::new(), Vec::new(), held_by(seat)),
+            _ => Default::default(),
         };
-        for port in vacated.iter().flat_map(|seat| &seat.wire.0).map(|stream| stream.port) {
+        for (port, seat) in vacated.iter().filter(|held| !taken.contains(held)) {
             // A pre-established session's port may have moved to another room already.
-            if taken.iter().all(|(kept, _)| *kept != port)
-                && self.ports.get(&port).is_some_and(|(room, _)| *room == id)
-            {
-                self.ports.remove(&port);
-                out.listen(port, false);
+            let Some(door) = self.ports.get_mut(port).filter(|door| door.room == id) else { continue };
+            door.seats.retain(|other| other != seat);
+            if door.seats.is_empty() {
+                self.ports.remove(port);
+                out.listen(*port, false);
             }
         }
         for (port, seat) in taken {
-            if self.ports.insert(port, (id, seat)).is_none() {
+            let door = self.ports.entry(port).or_insert_with(|| {
                 out.listen(port, true);
+                Door::to(id)
+            });
+            if door.room != id {
+                *door = Door::to(id);
+            }
+            if !door.seats.contains(&seat) {
+                door.seats.push(seat);
             }
         }
+        let closes = matches!(command, Command::Close);
         room.command(command, now, out);
         if closes {
             self.rooms.remove(&id);
-            self.timers.cancel(&id);
-        } else {
-            self.settle(id, now, out);
+            return self.timers.cancel(&id);
         }
+        for (port, seat) in admitted {
+            let Some(door) = self.ports.get_mut(&port) else { continue };
+            door.early.retain_mut(|(port, from, packet)| {
+                !room.on_packet(&mut [seat], *port, *from, packet, now, out)
+            });
+        }
+        self.settle(id, now, out);
     }
 
     pub fn on_packet(
@@ -70,9 +87,12 @@ impl Rooms {
         now: Instant,
         out: &mut impl Outlet,
     ) {
-        let Some(&(id, seat)) = self.ports.get(&(port & !1)) else { return };
+        let Some(door) = self.ports.get_mut(&(port & !1)) else { return };
+        let id = door.room;
         let Some((room, _)) = self.rooms.get_mut(&id) else { return };
-        room.on_packet(seat, port, from, packet, now, out);
+        if !room.on_packet(&mut door.seats, port, from, packet, now, out) && room.is_session() {
+            door.keep_for_later(port, from, packet);
+        }
         self.settle(id, now, out);
     }
 

@@ -45,3 +45,8 @@ impl Header {
         packet
     }
 }
+
+/// RFC 5761 section 4.
+pub(super) fn is_rtcp(packet: &[u8]) -> bool {
+    matches!(packet, [0x80..0xc0, 192..224, ..])
+}

@@ -25,24 +25,34 @@ impl Peer {
         self.latched.or(Some(self.signalled)).filter(|_| !self.signalled.ip().is_unspecified())
     }
 
-    /// Whether a packet is this peer's; `Some(true)` if it shows the peer to be somewhere new.
+    /// Whether a packet can be this peer's.
     ///
     /// The signalled address always counts. Otherwise the first packet from the peer's host fixes the
     /// port, since NAT changes it. A private address that a trusted proxy passed on says nothing of
     /// the host, so there the first packet fixes both.
-    pub(super) fn admit(&mut self, from: SocketAddr) -> Option<bool> {
-        if self.latched == Some(from) {
-            return Some(false);
-        }
+    pub(super) fn claim(&self, from: SocketAddr) -> Option<Claim> {
         let is_private =
-            matches!(self.signalled.ip(), IpAddr::V4(ip) if ip.is_private() || ip.octets()[0] == 100);
-        let hidden = is_private && self.signalled.ip() != self.heard_from;
-        let plausible = hidden || [self.signalled.ip(), self.heard_from].contains(&from.ip());
-        (from == self.signalled || (plausible && self.latched.is_none())).then(|| {
-            self.latched = Some(from);
-            from != self.signalled
-        })
+            || matches!(self.signalled.ip(), IpAddr::V4(ip) if ip.is_private() || ip.octets()[0] == 100);
+        match self.latched {
+            _ if self.latched == Some(from) || self.signalled == from => Some(Claim::Address),
+            Some(_) => None,
+            None if [self.signalled.ip(), self.heard_from].contains(&from.ip()) => Some(Claim::Host),
+            None => (is_private() && self.signalled.ip() != self.heard_from).then_some(Claim::Anywhere),
+        }
     }
+
+    /// Takes a packet that it has a claim to. Returns whether that shows the peer to be somewhere new.
+    pub(super) fn latch(&mut self, from: SocketAddr) -> bool {
+        self.latched.replace(from) != Some(from) && from != self.signalled
+    }
+}
+
+/// What ties a packet to a peer, the weakest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Claim {
+    Anywhere,
+    Host,
+    Address,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -82,6 +92,16 @@ impl Ear {
 }
 
 impl Stream {
+    /// The far end of what comes to one of the two ports.
+    pub(super) fn peer_at(&mut self, port: u16, is_rtcp: bool) -> &mut Peer {
+        match &mut self.floor {
+            _ if port == self.port => &mut self.rtp,
+            // Anything but RTCP on the odd port is TBCP, or a keep-alive that opens the way for it.
+            Some(floor) if !is_rtcp => floor,
+            _ => &mut self.rtcp,
+        }
+    }
+
     /// `None` while the peer takes no media.
     #[inline]
     pub(super) fn ear(&self) -> Option<Ear> {

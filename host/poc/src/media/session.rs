@@ -40,6 +40,10 @@ impl Session {
         }
     }
 
+    pub fn has_admitted(&self, seat: SeatId) -> bool {
+        self.arbiter.knows(seat)
+    }
+
     pub fn admit(&mut self, seat: SeatId, talker: Talker, opens: bool, now: Instant) {
         if self.arbiter.knows(seat) {
             return self.arbiter.change_rights(seat, talker, now);

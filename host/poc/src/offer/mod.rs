@@ -45,6 +45,18 @@ impl Heard {
         }
     }
 
+    /// The signalling address, if all the media is there too.
+    pub(crate) fn sole_host(&self) -> Option<IpAddr> {
+        let is_there = |media: &Media| {
+            let rtp = self.address(media);
+            // On hold in the old way, a stream has not moved.
+            [rtp, Sdp::rtcp_of(media, rtp)]
+                .iter()
+                .all(|end| end.ip() == self.from || end.ip().is_unspecified())
+        };
+        self.sdp.media.iter().filter(|media| media.port != 0).all(is_there).then_some(self.from)
+    }
+
     /// Where the peer wants the packets of one line.
     pub fn address(&self, media: &Media) -> SocketAddr {
         SocketAddr::new(self.sdp.address_of(media).unwrap_or(self.from), media.port)

@@ -12,6 +12,7 @@ mod controlling {
     mod joining;
     mod refer;
     mod session_types;
+    mod shared_ports;
 }
 mod participating {
     mod answering;

@@ -17,7 +17,11 @@ fn requests_and_media_go_to_where_a_client_behind_nat_was_heard() {
         .set("Via", &format!("SIP/2.0/UDP {INSIDE};rport;branch=z9hG4bKn"))
         .set("Contact", &contact)
         .result();
-    assert!(registered.header("Via").ends_with(&format!(";received=127.0.0.1;rport={}", bob.socket.port())));
+    assert!(registered.header("Via").ends_with(&format!(
+        ";received={};rport={}",
+        bob.socket.ip(),
+        bob.socket.port()
+    )));
     bob.publish(MANUAL);
 
     let invite = focus.invites("bob").send();

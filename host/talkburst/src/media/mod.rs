@@ -68,6 +68,10 @@ impl MediaPlane for Plane {
         self.pool.take()
     }
 
+    fn share_port(&mut self, port: u16) {
+        self.pool.share(port);
+    }
+
     fn close_port(&mut self, port: u16) {
         self.pool.give_back(port);
     }

@@ -31,7 +31,8 @@ pub(super) struct Pool {
     range: Range<u16>,
     /// New ports are bound in rotation.
     next: u16,
-    in_use: HashMap<u16, Pair>,
+    /// Each with the number of its holders.
+    in_use: HashMap<u16, (Pair, usize)>,
     /// Bound, and never used.
     fresh: VecDeque<(u16, Pair)>,
     /// The longest unused first.
@@ -60,7 +61,7 @@ impl Pool {
         let has_rested = self.resting.len() > FEWEST_RESTING && self.resting[0].0.elapsed() > REST;
         let (port, pair) =
             has_rested.then(|| self.reuse()).flatten().or_else(|| self.unused()).or_else(|| self.reuse())?;
-        self.in_use.insert(port, pair);
+        self.in_use.insert(port, (pair, 1));
         Some(port)
     }
 
@@ -108,15 +109,22 @@ impl Pool {
         outcome
     }
 
+    pub fn share(&mut self, port: u16) {
+        self.in_use.entry(port).and_modify(|(_, holders)| *holders += 1);
+    }
+
     pub fn give_back(&mut self, port: u16) {
-        self.resting.extend(self.in_use.remove(&port).map(|pair| (Instant::now(), port, pair)));
+        if let Some((_, holders @ 2..)) = self.in_use.get_mut(&port) {
+            return *holders -= 1;
+        }
+        self.resting.extend(self.in_use.remove(&port).map(|(pair, _)| (Instant::now(), port, pair)));
         if self.resting.len() > MOST_RESTING {
             self.resting.pop_front();
         }
     }
 
     pub fn sockets(&self, port: u16) -> Option<Pair> {
-        self.in_use.get(&port).cloned()
+        self.in_use.get(&port).map(|(pair, _)| pair.clone())
     }
 
     pub fn used_percent(&self) -> u8 {

@@ -41,7 +41,7 @@ fn a_member_calls_and_the_others_are_invited_each_in_its_own_answer_mode() {
 
     call.talk(1);
     assert_eq!((bob.heard(), cat.heard(), call.heard()), (vec![1], vec![1], vec![]));
-    assert_eq!(world.network().open_ports(), 3, "media is relayed once");
+    assert_eq!(world.network().open_ports(), 1, "media is relayed once");
 }
 
 #[test]

@@ -103,7 +103,7 @@ fn rtcp_goes_where_a_rtcp_says() {
         connect(&world, SPEECH, &SPEECH.replace("AVP 0\n", "AVP 0\na=rtcp:$7 IN IP4 127.0.0.1\n"));
     let report = vec![0x80, 201, 0, 1, 0, 0, 0, 7];
     focus.send_from(focus.peer.media_socket(1), "application", report.clone());
-    assert_eq!(bob.packets_at(bob.peer.media_socket(7)), [report]);
+    assert_eq!(bob.packets_at(([127, 0, 0, 1], bob.peer.media_socket(7).port()).into()), [report]);
     assert!(!focus.answer.lines().contains("rtcp"), "ours is on the default port");
 }
 

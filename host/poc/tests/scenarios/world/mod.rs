@@ -85,9 +85,11 @@ impl World {
         self.network.borrow_mut()
     }
 
-    /// A user's client that has neither registered nor published.
+    /// A user's client that has neither registered nor published. Most users are at hosts of their own, and
+    /// so share ports in a session.
     pub fn client(&self, name: &str) -> Peer {
-        Peer::new(self.network.clone(), address(name).as_str(), "127.0.0.1", None)
+        let host = 2 + name.bytes().fold(0, |sum, byte| (sum * 7 + usize::from(byte)) % 120);
+        self.peer_at(address(name).as_str(), &format!("127.0.0.{host}"))
     }
 
     pub fn online(&self, name: &str, settings: &str) -> Peer {

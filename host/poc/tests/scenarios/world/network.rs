@@ -1,6 +1,6 @@
 //! Runs the core and its rooms in simulated time.
 
-use std::collections::{BTreeSet, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -17,7 +17,8 @@ const FIRST_PORT: u16 = 20_000;
 struct Plane {
     pairs: u16,
     next: u16,
-    open: BTreeSet<u16>,
+    /// With the number of holders.
+    open: BTreeMap<u16, usize>,
     commands: VecDeque<(RoomId, Command)>,
     box_is_full: bool,
 }
@@ -29,14 +30,20 @@ impl MediaPlane for SharedPlane {
         let plane = &mut *self.0.lock().unwrap();
         let port = (0..plane.pairs)
             .map(|step| FIRST_PORT + (plane.next + step) % plane.pairs * 2)
-            .find(|port| !plane.open.contains(port))?;
+            .find(|port| !plane.open.contains_key(port))?;
         plane.next = (port - FIRST_PORT) / 2 + 1;
-        plane.open.insert(port);
+        plane.open.insert(port, 1);
         Some(port)
     }
 
+    fn share_port(&mut self, port: u16) {
+        *self.0.lock().unwrap().open.get_mut(&port).expect("a closed port was shared") += 1;
+    }
+
     fn close_port(&mut self, port: u16) {
-        assert!(self.0.lock().unwrap().open.remove(&port), "port {port} was closed twice");
+        let open = &mut self.0.lock().unwrap().open;
+        *open.get_mut(&port).expect("a port was closed twice") -= 1;
+        open.retain(|_, holders| *holders > 0);
     }
 
     fn used_percent(&self) -> u8 {

@@ -1,0 +1,39 @@
+//! Where a pair of ports leads.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+
+use super::{RoomId, SeatId, rtp};
+use crate::floor::tbcp::Tbcp;
+
+const MAX_EARLY_PACKETS: usize = 128;
+const MAX_EARLY_BYTES: usize = 64;
+
+/// A port, a sender, and what counts of its packet.
+type Early = (u16, SocketAddr, Vec<u8>);
+
+pub(super) struct Door {
+    pub room: RoomId,
+    pub seats: Vec<SeatId>,
+    /// Packets that no seat had a claim to. A member's first keep-alive or request can overtake its answer,
+    /// and a shared port is being read by then.
+    pub early: VecDeque<Early>,
+}
+
+impl Door {
+    pub fn to(room: RoomId) -> Self {
+        Self { room, seats: Vec::new(), early: VecDeque::new() }
+    }
+
+    pub fn keep_for_later(&mut self, port: u16, from: SocketAddr, packet: &[u8]) {
+        let is_floor = port & 1 == 1 && packet.len() <= MAX_EARLY_BYTES && Tbcp::decode(packet).is_some();
+        let kept = if is_floor { packet } else { &[] };
+        if is_floor || !rtp::is_rtcp(packet) {
+            self.early.retain(|(other, sender, bytes)| (*other, *sender, &bytes[..]) != (port, from, kept));
+            if self.early.len() == MAX_EARLY_PACKETS {
+                self.early.pop_front();
+            }
+            self.early.push_back((port, from, kept.to_vec()));
+        }
+    }
+}
