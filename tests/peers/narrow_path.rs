@@ -4,8 +4,7 @@ use std::process::Command;
 
 use talkburst_poc::media::rtp::Header;
 use talkburst_system_tests::load::{group, users};
-use talkburst_system_tests::member::{Hosts, Member};
-use talkburst_system_tests::*;
+use talkburst_system_tests::member::{Hosts, Member, trusting_server};
 
 const INSIDE: &str = "TALKBURST_TEST_NARROW_PATH";
 
@@ -25,15 +24,17 @@ fn a_media_packet_larger_than_the_path_still_arrives() {
         let output = again.output().unwrap();
         return assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"), "{output:?}");
     }
-    let server = Server::start(&(users(2) + &group("g", "chat", 0..2)));
+    let server = trusting_server(&(users(3) + &group("g", "chat", 0..3)));
 
-    let members = Member::join_all(&server, 2, Hosts::One, |_| "g".into());
-    let (talker, listener) = (&members[0], &members[1]);
+    let members = Member::join_all(&server, 3, Hosts::Many, |_| "g".into());
+    let (talker, listeners) = members.split_first().unwrap();
     talker.take_floor();
     for (sequence, size) in [(1, 160), (2, 1400), (3, 160)] {
         let packet = Header { marker: false, payload_type: 0, sequence, timestamp: 0, ssrc: 7 }
             .write(&vec![0x55; size]);
         talker.speech.send_to(&packet, talker.far[0]).unwrap();
-        assert_eq!(listener.speech.recv(&mut [0; 2000]).unwrap(), packet.len());
+        for listener in listeners {
+            assert_eq!(listener.speech.recv(&mut [0; 2000]).unwrap(), packet.len());
+        }
     }
 }

@@ -79,6 +79,12 @@ pub struct Ear {
 }
 
 impl Ear {
+    /// Whether both get the same bytes from the same port.
+    #[inline]
+    pub fn gets_same_copy(&self, other: &Self) -> bool {
+        (self.port, self.payload_type) == (other.port, other.payload_type)
+    }
+
     /// Each peer numbers dynamic codecs in its own way.
     #[inline]
     pub fn with_copy(&self, packet: &mut [u8], send: impl FnOnce(&[u8])) {

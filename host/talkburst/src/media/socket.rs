@@ -7,6 +7,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recvfrom, sendto};
 
+pub(super) const MAX_COPIES: usize = 32;
+
 pub(super) struct Socket(UdpSocket);
 
 /// The sending side of a socket, by value.
@@ -22,6 +24,28 @@ impl Sender<'_> {
             self.allow_fragments(true);
             let _ = send();
         }
+    }
+
+    /// One system call for all, as far as that gets. `to` has at most `MAX_COPIES`.
+    pub fn send_to_all(self, packet: &[u8], to: &[SocketAddr]) {
+        let sent = if to.len() > 1 { self.send_at_once(packet, to) } else { 0 };
+        to[sent..].iter().for_each(|to| self.send(packet, *to));
+    }
+
+    #[cfg(target_os = "linux")]
+    fn send_at_once(self, packet: &[u8], to: &[SocketAddr]) -> usize {
+        use arrayvec::ArrayVec;
+        use rustix::net::{MMsgHdr, SendAncillaryBuffer, SocketAddrAny, sendmmsg};
+        let mut ends = ArrayVec::<(SocketAddrAny, SendAncillaryBuffer), MAX_COPIES>::new();
+        ends.extend(to.iter().map(|to| ((*to).into(), Default::default())));
+        let (body, mut messages) = ([io::IoSlice::new(packet)], ArrayVec::<_, MAX_COPIES>::new());
+        messages.extend(ends.iter_mut().map(|(to, control)| MMsgHdr::new_with_addr(to, &body, control)));
+        sendmmsg(self.0, &mut messages, SendFlags::empty()).unwrap_or(0)
+    }
+
+    #[cfg(not(target_os = "linux"))]
+    fn send_at_once(self, _: &[u8], _: &[SocketAddr]) -> usize {
+        0
     }
 
     #[cfg(target_os = "linux")]

@@ -20,12 +20,12 @@ use tokio::sync::mpsc;
 
 use super::Pair;
 use super::recordings::Recordings;
+use super::socket::MAX_COPIES;
 use crate::watch::Watch;
 
 const WAKER: Token = Token(usize::MAX);
 /// How much is read from one socket before the others get their turn.
 const PACKETS_PER_TURN: usize = 32;
-const COPIES_PER_BATCH: usize = 32;
 
 pub(super) struct Order {
     pub room: RoomId,
@@ -124,10 +124,14 @@ impl Outlet for Sockets {
     /// misses overlap.
     fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Ear>) {
         let mut ways = listeners.filter_map(|ear| Some((self.pairs.get(&ear.port)?[0].sender(), ear)));
-        let mut batch = ArrayVec::<_, COPIES_PER_BATCH>::new();
+        let mut batch = ArrayVec::<_, MAX_COPIES>::new();
         loop {
-            batch.extend(ways.by_ref().take(COPIES_PER_BATCH));
-            batch.iter().for_each(|(sender, ear)| ear.with_copy(packet, |copy| sender.send(copy, ear.to)));
+            batch.extend(ways.by_ref().take(MAX_COPIES));
+            for alike in batch.chunk_by(|(_, one), (_, other)| one.gets_same_copy(other)) {
+                let ((sender, ear), mut to) = (alike[0], ArrayVec::<_, MAX_COPIES>::new());
+                to.extend(alike.iter().map(|(_, ear)| ear.to));
+                ear.with_copy(packet, |copy| sender.send_to_all(copy, &to));
+            }
             self.sent += batch.len() as u64;
             if !batch.is_full() {
                 return;
