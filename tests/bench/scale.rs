@@ -55,7 +55,7 @@ pub fn groups() {
 /// With no console, whose record of recent messages has a fixed size that would count against small runs.
 fn quiet_server(rest: &str) -> Server {
     let config = Server::config(rest).replace("admin.listen = \"127.0.0.1:0\"", "admin.listen = \"off\"");
-    Server::start_in(tempfile::tempdir().unwrap(), &config)
+    Server::start_in(tempfile::tempdir().unwrap(), &config.replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]"))
 }
 
 /// The kB for each leg, with its media ports. A relayed call has two legs.
@@ -72,6 +72,24 @@ fn legs(count: usize) -> f64 {
     (after - before) / count as f64
 }
 
+/// The same for legs in chat sessions of 50, whose members are at different hosts.
+fn session_legs(count: usize) -> f64 {
+    const SIZE: usize = 50;
+    let groups: String =
+        (0..count / SIZE).map(|n| group(&format!("g{n}"), "chat", n * SIZE..(n + 1) * SIZE)).collect();
+    let server = quiet_server(&(users(count) + &groups));
+    let mut hosts: Vec<_> =
+        (1..=SIZE).map(|n| Raw::udp(&format!("127.0.1.{n}"), server.address("udp"))).collect();
+    let before = measure::memory(server.process.id());
+    for user in 0..count {
+        let host = &mut hosts[user % SIZE];
+        let invite = host.invite(&format!("u{user}"), &format!("sip:g{}@poc.example", user / SIZE));
+        connect(host, &invite);
+    }
+    std::thread::sleep(Duration::from_millis(300));
+    (measure::memory(server.process.id()) - before) / count as f64
+}
+
 /// The kB for each user who is configured, registered and has published.
 fn registered(count: usize) -> f64 {
     let (empty, mut server) = (quiet_server(""), quiet_server(&users(count)));
@@ -83,13 +101,16 @@ fn registered(count: usize) -> f64 {
 }
 
 pub fn memory() {
-    // Each leg takes two sockets.
+    for count in [1000, 10_000] {
+        alone(&format!("Memory per leg in a session, of {count}"), "kB", session_legs(count), Some(16.0));
+    }
+    // Each relayed leg takes two sockets.
     let limits = std::fs::read_to_string("/proc/self/limits").unwrap();
     let files = limits
         .lines()
         .find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().next()?.parse().ok());
     for count in [1000, 10_000.min(files.unwrap_or(usize::MAX) / 2 - 50)] {
-        alone(&format!("Memory per live leg, of {count}"), "kB", legs(count), Some(16.0));
+        alone(&format!("Memory per relayed leg, of {count}"), "kB", legs(count), Some(16.0));
     }
     std::thread::scope(|scope| {
         for (count, run) in [10_000, 100_000].map(|count| (count, scope.spawn(move || registered(count)))) {

@@ -5,6 +5,7 @@ mod any_store;
 mod calls;
 mod logins;
 mod program;
+mod released;
 mod rollout;
 mod stopping;
 mod store;

@@ -29,7 +29,11 @@ const FAREWELL: Duration = Duration::from_millis(100);
 pub(crate) type Task = Box<dyn FnOnce(&mut Signalling) + Send>;
 
 pub(crate) fn now() -> Now {
-    Now { instant: Instant::now(), unix: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default() }
+    Now { instant: Instant::now(), unix: unix_time() }
+}
+
+fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// The way to the signalling task from any other.
@@ -184,6 +188,8 @@ impl Signalling {
         }
         // Media first: a peer may talk as soon as it has our answer.
         self.workers.wake();
+        // Read anew, so that the console shows an answer after the decisions that led to it.
+        let time = unix_time();
         while let Some(transmit) = self.core.poll_transmit() {
             self.watch.saw(Message { time, sent: true, peer: transmit.flow.remote, bytes: &transmit.bytes });
             self.transports.send(transmit);
@@ -228,8 +234,7 @@ impl Signalling {
             let _ = self.events.send(event.clone().into());
         }
         if let CallSettled { call_id, caller, target, status, after } = event {
-            let (time, caller, target) =
-                (SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), caller.as_str(), target.as_str());
+            let (time, caller, target) = (unix_time(), caller.as_str(), target.as_str());
             self.watch.settled(&Call { time, id: &call_id, caller, target, status, after });
         }
     }

@@ -114,3 +114,48 @@ impl<'a> Decided<'a> {
         Ok(Self { time, call, question, steps: (0..count).map(step).collect::<postcard::Result<_>>()? })
     }
 }
+
+#[cfg(test)]
+#[allow(clippy::unwrap_used)]
+mod tests {
+    use std::sync::Arc;
+
+    use talkburst_policy::fixtures::Fixture;
+    use talkburst_policy::wit::*;
+    use talkburst_policy::{Facts, Plugins, PolicyOptions};
+
+    use super::*;
+
+    #[test]
+    fn a_decision_of_every_hook_reads_back_as_it_was_made() {
+        let (history, made) = (Arc::new(History::default()), Arc::new(Mutex::new(Vec::new())));
+        let plugins = Plugins::start(PolicyOptions::default()).unwrap();
+        plugins.load("a", &Fixture::answer_mode(0).running("unreachable").build()).unwrap();
+        plugins.load("b", &Fixture::rejecting("closed").build()).unwrap();
+        let (own_history, own_made) = (history.clone(), made.clone());
+        plugins.on_decision(move |decision| {
+            own_history.decided(Duration::ZERO, decision);
+            own_made.lock().push(decision.clone());
+        });
+        let (chain, facts) = (plugins.chain(), Arc::new(()) as Arc<dyn Facts>);
+        macro_rules! ask {
+            ($($hook:ident)*) => { $(let _ = chain.decide($hook::Question::default(), &facts, 0);)* };
+        }
+        ask!(admission answer_mode box_routing crisis_entity floor_policy media_limits media_path);
+        ask!(member_selection qoe_authorization);
+
+        let (tape, made) = (history.decisions.lock(), made.lock());
+        let read = tape.play(Decided::read);
+        assert_eq!([read.len(), made.len()], [Hook::ALL.len(); 2]);
+        for (read, made) in read.iter().zip(made.iter()) {
+            assert_eq!(read.question, made.question);
+            let steps = read.steps.iter().map(|(said, verdict)| (said.plugin, said.reason, verdict.as_ref()));
+            assert!(steps.eq(made.steps.iter().map(|step| (
+                &*step.plugin,
+                &*step.reason,
+                step.outcome.verdict()
+            ))));
+        }
+        assert!(read[1].steps[0].0.failure.is_some_and(|cause| cause.contains("trapped")));
+    }
+}
