@@ -157,7 +157,7 @@ impl Line {
             Content::Received { start, end, .. } => (end - start) as usize + 2,
             Content::Made(ref header) => {
                 let (name, value) = from_model(header);
-                name.len() + value.len() + 4
+                name.len() + separator(value).len() + value.len() + 2
             }
         }
     }
@@ -170,10 +170,14 @@ impl Line {
             Content::Made(ref header) => {
                 let (name, value) = from_model(header);
                 out.extend_from_slice(name.as_bytes());
-                out.extend_from_slice(b": ");
+                out.extend_from_slice(separator(value));
                 out.extend_from_slice(value.as_bytes());
             }
         }
         out.extend_from_slice(b"\r\n");
     }
+}
+
+fn separator(value: &str) -> &'static [u8] {
+    if value.is_empty() { b":" } else { b": " }
 }
