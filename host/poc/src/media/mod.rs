@@ -9,6 +9,7 @@ mod room;
 mod rooms;
 pub mod rtp;
 mod seat;
+mod seats;
 mod session;
 mod stand_in;
 

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::first_words::{FirstWords, Word};
-use super::room::Seats;
+use super::seats::Seats;
 use super::{Notice, Outlet, SeatId, rtp};
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{Arbiter, FloorTimers, Signal, Talker};

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
 use super::earpiece::{Earpiece, decode, encode};
-use super::room::Seats;
 use super::rtp::{FIRST_DYNAMIC_TYPE, Header};
+use super::seats::Seats;
 use super::{Key, Outlet, PHONE_SEAT, POC_SEAT, SeatId};
 use crate::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};
 

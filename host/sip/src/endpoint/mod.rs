@@ -259,6 +259,7 @@ impl Endpoint {
             Some(Call::Answering(_)) => self.reject(call, Response::new(480)),
             Some(Call::Established(_)) => self.say_bye(call, headers),
             Some(Call::Local(_)) => self.hang_up_locally(call, headers),
+            None if self.relays.has_had_bye(call) => {}
             None => self.relays.remove(call, &mut self.timers),
         }
     }

@@ -31,6 +31,7 @@ struct Relay {
     keys: Vec<u64>,
     /// The user has seen the call answered, and must hear of its end.
     answered: bool,
+    has_had_bye: bool,
 }
 
 pub(super) struct Relays {
@@ -86,6 +87,10 @@ impl Relays {
         }
     }
 
+    pub fn has_had_bye(&self, dialog: CallId) -> bool {
+        self.all.get(&dialog).is_some_and(|relay| relay.has_had_bye)
+    }
+
     pub fn remove(&mut self, dialog: CallId, timers: &mut Timers<(CallId, Timer)>) {
         let Some(relay) = self.all.remove(&dialog) else { return };
         timers.cancel(&(dialog, Timer::ForgetRelay));
@@ -136,7 +141,13 @@ impl Endpoint {
                 .push_front("Record-Route", ["<", self.own_uri("", Some(side)).as_str(), ";lr>"].concat());
         }
         self.relays.remove(dialog, &mut self.timers);
-        let relay = Relay { upstream: way_back, downstream: flow, keys: Vec::new(), answered: false };
+        let relay = Relay {
+            upstream: way_back,
+            downstream: flow,
+            keys: Vec::new(),
+            answered: false,
+            has_had_bye: false,
+        };
         self.relays.all.insert(dialog, Box::new(relay));
         Some(self.start(request, flow, Some(Purpose::Relay { upstream, dialog, branch })))
     }
@@ -221,6 +232,7 @@ impl Endpoint {
         {
             self.end_relay(hop.dialog, Ending::Bye(request.clone()));
             self.timers.cancel(&(hop.dialog, Timer::ForgetRelay));
+            self.relays.all.entry(hop.dialog).and_modify(|relay| relay.has_had_bye = true);
             self.relays.ended.push(hop.dialog, self.now);
         }
     }

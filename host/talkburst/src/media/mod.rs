@@ -1,5 +1,6 @@
 //! The sockets and threads of the user plane. A room lives on one thread, which never calls a plugin.
 
+mod outlet;
 mod pool;
 pub(crate) mod recordings;
 mod socket;

@@ -74,15 +74,19 @@ impl Pool {
     fn unused(&mut self) -> Option<(u16, Pair)> {
         let mut untried =
             if self.in_use.len() + self.resting.len() < self.range.len() { self.range.len() } else { 0 };
-        while self.fresh.is_empty() && untried > 0 {
+        loop {
+            let clean =
+                std::iter::from_fn(|| self.fresh.pop_front()).find(|(_, pair)| pair.iter().all(empties));
+            if clean.is_some() || untried == 0 {
+                return clean;
+            }
             let count = untried.min(BLOCK);
             untried -= count;
             if let Err(error) = self.bind_next(count) {
                 tracing::warn!("a media port cannot be opened: {error}");
-                break;
+                untried = 0;
             }
         }
-        self.fresh.pop_front()
     }
 
     /// Tries the next `count` pairs, and skips those that are taken.

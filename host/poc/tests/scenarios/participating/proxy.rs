@@ -113,3 +113,15 @@ fn a_proxied_call_that_fails_still_goes_to_the_box() {
     bob.declines(486);
     assert!(focus.established(&invite).answer.header("Contact").contains("msg-taker"));
 }
+
+#[test]
+fn an_ack_that_the_bye_has_overtaken_is_still_passed_on() {
+    let world = world();
+    let (bob, focus) = (world.online("bob", MANUAL), world.focus());
+    let invite = focus.invites("bob").send();
+    bob.answers();
+    let call = Call::new(&focus, invite.clone(), focus.response(&invite, 200), true, None);
+    call.request("BYE").send();
+    call.ack(&invite);
+    assert!(bob.got("BYE") && bob.got("ACK"));
+}

@@ -1,0 +1,128 @@
+//! The sockets of one media thread, as its rooms see them.
+
+use std::net::SocketAddr;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::time::Instant;
+
+use arrayvec::ArrayVec;
+use foldhash::HashMap;
+use mio::unix::SourceFd;
+use mio::{Interest, Poll, Token};
+use talkburst_poc::floor::tbcp;
+use talkburst_poc::media::{Ear, Notice, Outlet, RoomId, Rooms};
+use tokio::sync::mpsc;
+
+use super::Pair;
+use super::recordings::Recordings;
+use super::socket::MAX_COPIES;
+use crate::watch::Watch;
+
+/// How much is read from one socket before the others get their turn.
+const PACKETS_PER_TURN: usize = 32;
+
+pub(super) struct Sockets {
+    pub poll: Poll,
+    pairs: HashMap<u16, Pair>,
+    /// The sockets that came with the command in hand.
+    pub offered: Vec<(u16, Pair)>,
+    notices: mpsc::Sender<(RoomId, Notice)>,
+    recordings: Arc<Recordings>,
+    watch: Arc<Watch>,
+    /// While a packet on a floor port is being handled: when this thread woke for it.
+    asked_at: Option<Instant>,
+    /// Packets since the metrics were last told.
+    received: u64,
+    sent: u64,
+}
+
+impl Sockets {
+    pub fn new(
+        poll: Poll,
+        notices: mpsc::Sender<(RoomId, Notice)>,
+        recordings: Arc<Recordings>,
+        watch: Arc<Watch>,
+    ) -> Self {
+        let (pairs, offered) = Default::default();
+        Self { poll, pairs, offered, notices, recordings, watch, asked_at: None, received: 0, sent: 0 }
+    }
+
+    /// Gives the rooms what has come to a port. Returns whether there may be more.
+    pub fn read(&mut self, port: u16, now: Instant, rooms: &mut Rooms, buffer: &mut [u8]) -> bool {
+        self.asked_at = (port & 1 == 1).then_some(now);
+        let is_drained = (0..PACKETS_PER_TURN).any(|_| {
+            let waiting =
+                self.pairs.get(&(port & !1)).and_then(|pair| pair[usize::from(port & 1)].receive(buffer));
+            let Some((length, from)) = waiting else { return true };
+            self.received += 1;
+            rooms.on_packet(port, from, &mut buffer[..length], now, self);
+            false
+        });
+        self.asked_at = None;
+        !is_drained
+    }
+
+    pub fn tell_metrics(&mut self) {
+        self.watch.packets_received.inc_by(std::mem::take(&mut self.received));
+        self.watch.packets_sent.inc_by(std::mem::take(&mut self.sent));
+    }
+}
+
+impl Outlet for Sockets {
+    fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
+        if let Some(pair) = self.pairs.get(&(from_port & !1)) {
+            pair[usize::from(from_port & 1)].sender().send(packet, to);
+            self.sent += 1;
+        }
+        if let Some(asked_at) = self.asked_at.filter(|_| from_port & 1 == 1 && tbcp::is_granted(packet)) {
+            self.watch.grant_time.observe(asked_at.elapsed().as_secs_f64());
+        }
+    }
+
+    /// A system call waits for every load before it, so looking up many listeners first lets their cache
+    /// misses overlap.
+    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Ear>) {
+        let mut ways = listeners.filter_map(|ear| Some((self.pairs.get(&ear.port)?[0].sender(), ear)));
+        let mut batch = ArrayVec::<_, MAX_COPIES>::new();
+        loop {
+            batch.extend(ways.by_ref().take(MAX_COPIES));
+            for alike in batch.chunk_by(|(_, one), (_, other)| one.gets_same_copy(other)) {
+                let ((sender, ear), mut to) = (alike[0], ArrayVec::<_, MAX_COPIES>::new());
+                to.extend(alike.iter().map(|(_, ear)| ear.to));
+                ear.with_copy(packet, |copy| sender.send_to_all(copy, &to));
+            }
+            self.sent += batch.len() as u64;
+            if !batch.is_full() {
+                return;
+            }
+            batch.clear();
+        }
+    }
+
+    fn notify(&mut self, room: RoomId, notice: Notice) {
+        match notice {
+            Notice::Recorded(recording) => self.recordings.save(recording),
+            // Media never waits for signalling.
+            notice => drop(self.notices.try_send((room, notice))),
+        }
+    }
+
+    fn listen(&mut self, port: u16, on: bool) {
+        let pair = if on {
+            self.offered.iter().find(|(offered, _)| *offered == port).map(|(_, pair)| pair.clone())
+        } else {
+            self.pairs.remove(&port)
+        };
+        let Some(pair) = pair else { return };
+        for (socket, number) in pair.iter().zip([port, port + 1]) {
+            let (registry, source) = (self.poll.registry(), &mut SourceFd(&socket.as_raw_fd()));
+            let outcome = if on {
+                registry.register(source, Token(number.into()), Interest::READABLE)
+            } else {
+                registry.deregister(source)
+            };
+            outcome.unwrap_or_else(|error| tracing::warn!("media port {number} cannot be watched: {error}"));
+        }
+        self.pairs.extend(on.then_some((port, pair)));
+    }
+}
