@@ -9,8 +9,8 @@ use crate::kamailio::{Kamailio, Rtpengine};
 use crate::measure::{alone, cpu, versus};
 use talkburst_system_tests::load::{Callees, USERS, users};
 
-const ROUNDS: usize = 2;
-const SECONDS: usize = 8;
+const ROUNDS: usize = 6;
+const SECONDS: usize = 5;
 /// Freeing a call's transactions is part of its cost, and comes up to 64 × T1 later.
 const LINGER: Duration = Duration::from_secs(33);
 

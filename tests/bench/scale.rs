@@ -52,15 +52,30 @@ pub fn groups() {
     );
 }
 
+/// The allocator takes memory in huge pages and keeps what is freed, which moves a reading by some 20 MB.
+#[derive(Clone, Copy, PartialEq)]
+enum Slack {
+    Counted,
+    Off,
+}
+
 /// With no console, whose record of recent messages has a fixed size that would count against small runs.
-fn quiet_server(rest: &str) -> Server {
+fn quiet_server(rest: &str, slack: Slack) -> Server {
     let config = Server::config(rest).replace("admin.listen = \"127.0.0.1:0\"", "admin.listen = \"off\"");
-    Server::start_in(tempfile::tempdir().unwrap(), &config.replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]"))
+    let mut program = talkburst();
+    if slack == Slack::Off {
+        program.envs([("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
+    }
+    Server::start_by(
+        program,
+        tempfile::tempdir().unwrap(),
+        &config.replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]"),
+    )
 }
 
 /// The kB for each leg, with its media ports. A relayed call has two legs.
-fn legs(count: usize) -> f64 {
-    let server = quiet_server(&format!("[media]\nports = [20000, 45000]\n{}", users(count / 2)));
+fn legs(count: usize, slack: Slack) -> f64 {
+    let server = quiet_server(&format!("[media]\nports = [20000, 45000]\n{}", users(count / 2)), slack);
     let (callees, id) = (Callees::online(server.address("udp"), count / 2), server.process.id());
     let (before, open_files) =
         (measure::memory(id), || std::fs::read_dir(format!("/proc/{id}/fd")).unwrap().count());
@@ -73,11 +88,11 @@ fn legs(count: usize) -> f64 {
 }
 
 /// The same for legs in chat sessions of 50, whose members are at different hosts.
-fn session_legs(count: usize) -> f64 {
+fn session_legs(count: usize, slack: Slack) -> f64 {
     const SIZE: usize = 50;
     let groups: String =
         (0..count / SIZE).map(|n| group(&format!("g{n}"), "chat", n * SIZE..(n + 1) * SIZE)).collect();
-    let server = quiet_server(&(users(count) + &groups));
+    let server = quiet_server(&(users(count) + &groups), slack);
     let mut hosts: Vec<_> =
         (1..=SIZE).map(|n| Raw::udp(&format!("127.0.1.{n}"), server.address("udp"))).collect();
     let before = measure::memory(server.process.id());
@@ -91,8 +106,8 @@ fn session_legs(count: usize) -> f64 {
 }
 
 /// The kB for each user who is configured, registered and has published.
-fn registered(count: usize) -> f64 {
-    let (empty, mut server) = (quiet_server(""), quiet_server(&users(count)));
+fn registered(count: usize, slack: Slack) -> f64 {
+    let (empty, mut server) = (quiet_server("", slack), quiet_server(&users(count), slack));
     drop(Callees::online(server.address("udp"), count));
     // Until their transactions have ended.
     std::thread::sleep(Duration::from_secs(34));
@@ -100,25 +115,26 @@ fn registered(count: usize) -> f64 {
     (measure::memory(server.process.id()) - measure::memory(empty.process.id())) / count as f64
 }
 
-pub fn memory() {
-    for count in [1000, 10_000] {
-        alone(&format!("Memory per leg in a session, of {count}"), "kB", session_legs(count), Some(16.0));
+/// Both sizes without the allocator's slack, and the larger with it too.
+fn memory_rows(unit: &str, [small, large]: [usize; 2], limit: f64, measure: fn(usize, Slack) -> f64) {
+    for (count, slack) in [(small, Slack::Off), (large, Slack::Off), (large, Slack::Counted)] {
+        let note = if slack == Slack::Counted { ", with the allocator's slack" } else { "" };
+        alone(&format!("Memory per {unit}, of {count}{note}"), "kB", measure(count, slack), Some(limit));
     }
+}
+
+pub fn memory() {
+    memory_rows("leg in a session", [1000, 10_000], 16.0, session_legs);
     // Each relayed leg takes two sockets.
     let limits = std::fs::read_to_string("/proc/self/limits").unwrap();
     let files = limits
         .lines()
         .find_map(|line| line.strip_prefix("Max open files")?.split_whitespace().next()?.parse().ok());
-    for count in [1000, 10_000.min(files.unwrap_or(usize::MAX) / 2 - 50)] {
-        alone(&format!("Memory per relayed leg, of {count}"), "kB", legs(count), Some(16.0));
-    }
-    std::thread::scope(|scope| {
-        for (count, run) in [10_000, 100_000].map(|count| (count, scope.spawn(move || registered(count)))) {
-            alone(&format!("Memory per registered user, of {count}"), "kB", run.join().unwrap(), Some(2.0));
-        }
-    });
+    memory_rows("relayed leg", [1000, 10_000.min(files.unwrap_or(usize::MAX) / 2 - 50)], 16.0, legs);
+    memory_rows("registered user", [10_000, 100_000], 2.0, registered);
     let server = Server::start(&users(USERS));
     std::thread::sleep(Duration::from_secs(2));
     let idle = cpu_during(&[server.process.id()], || std::thread::sleep(Duration::from_secs(5)));
     alone("CPU of an idle server", "% of a core", idle / 5e6 * 100.0, Some(0.1));
+    alone("Memory of an idle server", "MB", measure::memory(server.process.id()) / 1e3, None);
 }

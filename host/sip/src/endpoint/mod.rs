@@ -83,6 +83,8 @@ pub struct Endpoint {
     capabilities: Capabilities,
     allow: String,
     listeners: Vec<Listener>,
+    /// The Record-Route value of each.
+    own_routes: Vec<(Listener, String)>,
     next_hops: Vec<Flow>,
     login: Option<Login>,
     now: Instant,
@@ -109,6 +111,7 @@ impl Endpoint {
         Self {
             allow: capabilities.methods.iter().map(Method::as_str).collect::<Vec<_>>().join(", "),
             capabilities,
+            own_routes: listeners.iter().map(|listener| (*listener, proxy::route_to(*listener))).collect(),
             listeners,
             next_hops: Vec::new(),
             login: None,

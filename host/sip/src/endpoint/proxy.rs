@@ -2,6 +2,7 @@
 //!
 //! Requests in a proxied dialog only ever go to its other end, whatever their Route says.
 
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,7 +13,7 @@ use crate::dialog::{Tags, flow_to_answerer, flow_to_caller};
 use crate::fingerprint::Fingerprints;
 use crate::timers::Lingering;
 use crate::transaction::{Answer, TIMEOUT, TxId};
-use crate::{Flow, Headers, Method, Request, Response, Timers, Transmit};
+use crate::{Flow, Headers, Listener, Method, NameAddr, Request, Response, Timers, Transmit, Uri};
 
 /// How long a dialog that has no session timer is remembered after its last sign of life.
 const UNTIMED_DIALOG: Duration = Duration::from_secs(12 * 3600);
@@ -29,6 +30,8 @@ struct Relay {
     upstream: Flow,
     downstream: Flow,
     keys: Vec<u64>,
+    /// Of the headers that `downstream` and the last key were read from, which a 2xx mostly repeats.
+    learnt_from: u64,
     /// The user has seen the call answered, and must hear of its end.
     answered: bool,
     has_had_bye: bool,
@@ -136,15 +139,18 @@ impl Endpoint {
         count_hop(&mut request.headers);
         // Each side needs the address of the socket that faces it (RFC 5658).
         for side in (source.local != flow.local).then_some(source).into_iter().chain([flow]) {
-            request
-                .headers
-                .push_front("Record-Route", ["<", self.own_uri("", Some(side)).as_str(), ";lr>"].concat());
+            let own = self.own_routes.iter().find(|(listener, _)| *listener == side.local);
+            request.headers.push_front(
+                "Record-Route",
+                own.map_or_else(|| route_to(side.local), |(_, route)| route.clone()),
+            );
         }
         self.relays.remove(dialog, &mut self.timers);
         let relay = Relay {
             upstream: way_back,
             downstream: flow,
             keys: Vec::new(),
+            learnt_from: 0,
             answered: false,
             has_had_bye: false,
         };
@@ -160,7 +166,9 @@ impl Endpoint {
         mut answer: Answer<Purpose>,
     ) {
         let Some(branch) = branch else {
-            self.track(dialog, &answer);
+            if answer.request.as_ref().is_none_or(|request| request.method != Method::Bye) {
+                self.track(dialog, &answer);
+            }
             return self.pass_up(upstream, &mut answer.response);
         };
         let Some(Call::Forwarding(forwarding)) = self.calls.get(&branch) else {
@@ -197,7 +205,12 @@ impl Endpoint {
             return;
         };
         let headers = &answer.response.headers;
-        if request.headers.tag("To").is_none() && answer.response.status < 300 {
+        let mut hasher = self.relays.index.hasher().build_hasher();
+        headers.all("Record-Route").for_each(|routes| routes.hash(&mut hasher));
+        (headers.get("To"), headers.get("Contact"), answer.flow).hash(&mut hasher);
+        let is_initial = || request.headers.tag("To").is_none();
+        if answer.response.status < 300 && relay.learnt_from != hasher.finish() && is_initial() {
+            relay.learnt_from = hasher.finish();
             relay.downstream = flow_to_answerer((headers, Some(request)), answer.flow, None, &self.listeners);
             self.relays.learn(dialog, self.relays.key_of(headers));
         }
@@ -246,7 +259,11 @@ impl Endpoint {
 
     fn next_hop(&self, hop: Hop, mut request: Request) -> Option<(Request, Flow)> {
         let relay = self.relays.all.get(&hop.dialog).filter(|_| count_hop(&mut request.headers))?;
-        while request.headers.address("Route").is_some_and(|route| self.is_own(&route.uri)) {
+        let is_own = |route: &str| {
+            self.own_routes.iter().any(|(_, own)| own == route)
+                || route.parse().is_ok_and(|route: NameAddr| self.is_own(&route.uri))
+        };
+        while request.headers.first("Route").is_some_and(is_own) {
             request.headers.replace_first("Route", None);
         }
         Some((request, if hop.from_caller { relay.downstream } else { relay.upstream }))
@@ -264,9 +281,13 @@ impl Endpoint {
     }
 }
 
+pub(super) fn route_to(listener: Listener) -> String {
+    format!("<{};lr>", Uri::at("", listener.address, listener.transport))
+}
+
 /// Returns whether there was a hop left.
 fn count_hop(headers: &mut Headers) -> bool {
     let left = headers.number("Max-Forwards").map_or(Some(70), |left| left.checked_sub(1));
-    headers.set("Max-Forwards", left.unwrap_or(0));
+    headers.set("Max-Forwards", itoa::Buffer::new().format(left.unwrap_or(0)));
     left.is_some()
 }

@@ -190,6 +190,13 @@ impl Headers {
         self.all(name).flat_map(|value| split_outside_quotes(value, b','))
     }
 
+    /// The first of those items.
+    #[inline]
+    pub(crate) fn first(&self, name: &str) -> Option<&str> {
+        self.all(name).find_map(|value| first_piece(value, b',')).map(|(first, _)| first)
+    }
+
+    #[inline]
     pub fn lists(&self, name: &str, token: &str) -> bool {
         self.list(name).any(|item| item.eq_ignore_ascii_case(token))
     }
@@ -210,7 +217,8 @@ impl Headers {
     pub fn address(&self, name: &str) -> Option<NameAddr> {
         let whole = self.get(name)?;
         // An unquoted display name may hold a comma, so try the whole line too.
-        self.addresses(name).next().or_else(|| whole.parse().ok())
+        let first = first_piece(whole, b',').and_then(|(first, _)| first.parse().ok());
+        first.or_else(|| self.addresses(name).next()).or_else(|| whole.parse().ok())
     }
 
     /// Whether `address` would find one, without building it.
@@ -247,12 +255,12 @@ impl Headers {
     }
 
     pub(crate) fn top_via(&self) -> Option<Via<'_>> {
-        Via::parse(self.list("Via").next()?)
+        Via::parse(self.first("Via")?)
     }
 
     /// That of the top Via.
     pub(crate) fn branch(&self) -> Option<Cow<'_, str>> {
-        Params::split(self.list("Via").next()?).1.get("branch")
+        Params::split(self.first("Via")?).1.get("branch")
     }
 }
 

@@ -102,13 +102,9 @@ pub(super) struct Line {
 #[derive(Clone, Debug)]
 enum Content {
     /// Places in the text that came, which is passed on as it is.
-    Received {
-        start: u32,
-        name_end: u32,
-        value: u32,
-        end: u32,
-    },
-    Made(Header),
+    Received { start: u32, name_end: u32, value: u32, end: u32 },
+    /// Boxed, so that a message's lines take few cache lines.
+    Made(Box<Header>),
 }
 
 impl Line {
@@ -117,7 +113,7 @@ impl Line {
         if memchr::memchr2(b'\r', b'\n', value.as_bytes()).is_some() {
             value = value.replace(['\r', '\n'], " ");
         }
-        Self { outline: name.outline, content: Content::Made(to_model(name.text, value)) }
+        Self { outline: name.outline, content: Content::Made(Box::new(to_model(name.text, value))) }
     }
 
     /// The line that lies at `start..end` of the text, starts with a long `name` and ends with `value`.

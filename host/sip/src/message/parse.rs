@@ -1,8 +1,10 @@
 //! Bytes to messages.
 
 use std::borrow::Cow;
+use std::sync::LazyLock;
 
 use bytes::Bytes;
+use memchr::memmem::Finder;
 
 use super::line::{Line, Name};
 use super::status::reason_phrase;
@@ -46,11 +48,10 @@ pub struct Malformed {
 
 /// Where the head ends and the body starts. Bare line feeds are accepted.
 pub(super) fn find_blank_line(bytes: &[u8]) -> Option<(usize, usize)> {
-    memchr::memchr_iter(b'\n', bytes).find_map(|end| match &bytes[end + 1..] {
-        [b'\r', b'\n', ..] => Some((end, end + 3)),
-        [b'\n', ..] => Some((end, end + 2)),
-        _ => None,
-    })
+    static ENDS: LazyLock<[Finder<'_>; 2]> = LazyLock::new(|| ["\n\r\n", "\n\n"].map(Finder::new));
+    let usual = ENDS[0].find(bytes);
+    let bare = ENDS[1].find(&bytes[..usual.map_or(bytes.len(), |end| end + 1)]);
+    bare.map(|end| (end, end + 2)).or(usual.map(|end| (end, end + 3)))
 }
 
 /// Old handsets write names in Latin-1; that should not cost them the call.

@@ -2,7 +2,7 @@ use std::borrow::Cow;
 use std::fmt;
 use std::str::FromStr;
 
-use super::text::{find_outside_quotes, quote, unquote};
+use super::text::{find_outside_quotes, quote, split_token, unquote};
 use super::{Params, Uri};
 use crate::SyntaxError;
 
@@ -62,7 +62,11 @@ pub(crate) fn is_name_addr(text: &str) -> bool {
 
 /// The tag of a From or To value.
 pub(crate) fn tag_of(header: &str) -> Option<Cow<'_, str>> {
-    Params(split(header)?.2).get("tag")
+    let params = split(header)?.2;
+    match params.strip_prefix(";tag=").map(split_token) {
+        Some((tag, "")) => Some(tag.into()),
+        _ => Params(params).get("tag"),
+    }
 }
 
 impl FromStr for NameAddr {

@@ -1,5 +1,6 @@
 //! A running server, and the handle to it.
 
+mod bell;
 mod builder;
 mod next_hop;
 mod people;

@@ -3,13 +3,14 @@
 use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant, SystemTime};
 
 use talkburst_poc::media::{Notice, RoomId};
 use talkburst_poc::{Address, Backlog, Core, Now, Output, Stored, Ticket};
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
+use super::bell::Bell;
 use super::{Shared, probe};
 use crate::media::Workers;
 use crate::store::{self, Store};
@@ -98,16 +99,22 @@ impl Signalling {
         mut notices: mpsc::Receiver<(RoomId, Notice)>,
     ) {
         let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
+        // Datagrams wake the task itself. Everything else is rare beside them, and rings the bell.
+        let bell = Bell::new().await;
+        let (ringer, mut alarm_at) = (Waker::from(bell.clone()), None);
         poll_fn(|context| {
-            let now = now();
+            let (now, has_rung, rare) = (now(), bell.has_rung(), &mut Context::from_waker(&ringer));
             self.core.advance(now);
-            while let Poll::Ready(Some(task)) = tasks.poll_recv(context) {
-                task(&mut self);
+            if has_rung {
+                while let Poll::Ready(Some(task)) = tasks.poll_recv(rare) {
+                    task(&mut self);
+                }
+                while let Poll::Ready(Some((room, notice))) = notices.poll_recv(rare) {
+                    self.core.on_notice(room, &notice);
+                }
+                alarm_at.take_if(|_| alarm.as_mut().poll(rare).is_ready());
             }
-            while let Poll::Ready(Some((room, notice))) = notices.poll_recv(context) {
-                self.core.on_notice(room, &notice);
-            }
-            let unread = self.read(context, now.instant);
+            let unread = self.read(context, has_rung.then_some(&mut *rare), now.instant);
             self.handle_batch(now);
             if self.stops_at.is_some_and(|end| end <= now.instant) {
                 return Poll::Ready(());
@@ -115,15 +122,14 @@ impl Signalling {
             // An alarm that is too early costs one idle turn, which is cheaper than moving it for every message.
             let due = self.core.next_timeout().into_iter().chain(self.stops_at).min();
             let due = due.map(|due| due.max(now.instant + TIMER_GRAIN));
-            if let Some(due) = due.filter(|due| alarm.is_elapsed() || *due < alarm.deadline().into_std()) {
+            let mut is_due = false;
+            if let Some(due) = due.filter(|due| alarm_at.is_none_or(|set| *due < set)) {
+                alarm_at = Some(due);
                 alarm.as_mut().reset(due.into());
+                is_due = alarm.as_mut().poll(rare).is_ready();
             }
-            if unread
-                || !self.backlog.is_empty()
-                || self.transports.has_failures()
-                || (due.is_some() && alarm.as_mut().poll(context).is_ready())
-            {
-                context.waker().wake_by_ref();
+            if unread || is_due || !self.backlog.is_empty() || self.transports.has_failures() {
+                ringer.wake_by_ref();
             }
             Poll::Pending
         })
@@ -135,9 +141,14 @@ impl Signalling {
     }
 
     /// Returns whether more may be waiting.
-    fn read(&mut self, context: &mut Context<'_>, now: Instant) -> bool {
+    fn read(
+        &mut self,
+        context: &mut Context<'_>,
+        mut connections: Option<&mut Context<'_>>,
+        now: Instant,
+    ) -> bool {
         for _ in 0..READ_BATCH {
-            match self.transports.poll_receive(context) {
+            match self.transports.poll_receive(context, connections.as_deref_mut()) {
                 Poll::Ready(Inbound::Message(bytes, source)) => {
                     if !self.backlog.push(bytes, source, now) {
                         tracing::debug!(

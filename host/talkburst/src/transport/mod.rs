@@ -11,6 +11,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use rustix::net::SendFlags;
 use socket2::{Domain, Socket, Type};
 use talkburst_sip::{Flow, Listener, Transmit, Transport};
 use tokio::io::ReadBuf;
@@ -162,11 +163,19 @@ impl Transports {
 
     #[cfg(feature = "cli")]
     pub async fn receive(&mut self) -> Inbound {
-        std::future::poll_fn(|context| self.poll_receive(context)).await
+        std::future::poll_fn(|context| {
+            self.poll_receive(&mut Context::from_waker(context.waker()), Some(context))
+        })
+        .await
     }
 
-    /// Takes the sockets in turn, so that a flood on one cannot starve the others.
-    pub fn poll_receive(&mut self, context: &mut Context<'_>) -> Poll<Inbound> {
+    /// Takes the sockets in turn, so that a flood on one cannot starve the others. Connections are left
+    /// out unless they are given a context.
+    pub fn poll_receive(
+        &mut self,
+        context: &mut Context<'_>,
+        mut connections: Option<&mut Context<'_>>,
+    ) -> Poll<Inbound> {
         if let Some(failure) = self.failures.pop() {
             return Poll::Ready(failure);
         }
@@ -175,7 +184,7 @@ impl Transports {
             let polled = if self.turn < self.udp.len() {
                 self.poll_datagram(context)
             } else {
-                self.poll_connections(context)
+                connections.as_deref_mut().map_or(Poll::Pending, |context| self.poll_connections(context))
             };
             if polled.is_ready() {
                 return polled;
@@ -273,7 +282,7 @@ impl Transports {
             return false;
         };
         // Straight to the socket: tokio would refuse until it has first seen it writable.
-        match socket2::SockRef::from(socket).send_to(bytes, &flow.remote.into()) {
+        match rustix::net::sendto(socket, bytes, SendFlags::empty(), &flow.remote) {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                 tracing::debug!("cannot send to {}: {error}", flow.remote);
                 false
