@@ -1,6 +1,7 @@
 //! The recent messages, calls and decisions, within fixed bounds.
 
 use std::net::SocketAddr;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,6 +10,10 @@ use talkburst_policy::{Decision, Hook, Outcome, Question, Step, Verdict};
 
 use super::tape::{Reader, Tape};
 
+/// Messages stay at least this long. Under traffic that would push them out sooner, nobody could open a call
+/// in time, so recording pauses instead.
+const SHORTEST_STAY: Duration = Duration::from_secs(10);
+
 /// Times are since the Unix epoch.
 pub(crate) struct History {
     pub messages: Mutex<Tape>,
@@ -16,6 +21,8 @@ pub(crate) struct History {
     pub decisions: Mutex<Tape>,
     /// Kept apart, so that ordinary traffic does not push them out.
     pub disagreements: Mutex<Tape>,
+    /// While recording pauses: when the oldest message was recorded, in milliseconds.
+    paused_for: AtomicU64,
 }
 
 #[derive(Deserialize)]
@@ -57,22 +64,42 @@ impl Default for History {
     fn default() -> Self {
         let [messages, calls, decisions, disagreements] =
             [8 << 20, 128 << 10, 512 << 10, 128 << 10].map(|bytes| Mutex::new(Tape::new(bytes)));
-        Self { messages, calls, decisions, disagreements }
+        Self { messages, calls, decisions, disagreements, paused_for: AtomicU64::new(0) }
     }
 }
 
 impl History {
+    fn is_paused(&self, time: Duration) -> bool {
+        // Either way round, since the clock may be set back.
+        time.abs_diff(Duration::from_millis(self.paused_for.load(Relaxed))) < SHORTEST_STAY
+    }
+
     pub fn saw(&self, Message { time, sent, peer, bytes }: Message<'_>) {
-        self.messages.lock().record(&(time, sent, peer, bytes.len()), bytes);
+        if self.is_paused(time) {
+            return;
+        }
+        let mut messages = self.messages.lock();
+        if let Some(oldest) =
+            messages.next_to_go().and_then(|page| postcard::from_bytes::<Duration>(page).ok())
+        {
+            self.paused_for.store(oldest.as_millis() as u64, Relaxed);
+        }
+        if !self.is_paused(time) {
+            messages.record(&(time, sent, peer, bytes.len()), bytes);
+        }
     }
 
     pub fn settled(&self, call: &Call<'_>) {
-        self.calls.lock().record(call, &[]);
+        if !self.is_paused(call.time) {
+            self.calls.lock().record(call, &[]);
+        }
     }
 
     pub fn decided(&self, time: Duration, decision: &Decision) {
         let record = (time, &decision.call, decision.question.hook(), &decision.question, Steps(decision));
-        self.decisions.lock().record(&record, &[]);
+        if !self.is_paused(time) {
+            self.decisions.lock().record(&record, &[]);
+        }
         if decision.disagreements().next().is_some() {
             self.disagreements.lock().record(&record, &[]);
         }
@@ -126,6 +153,30 @@ mod tests {
 
     use super::*;
 
+    const NOON: Duration = Duration::from_secs(1_800_000_000);
+
+    #[test]
+    fn under_heavy_traffic_what_is_recorded_stays_for_ten_seconds() {
+        let (history, peer) = (History::default(), ([127, 0, 0, 1], 5060).into());
+        let send = |second: u64, count: usize| {
+            let time = NOON + Duration::from_secs(second);
+            (0..count).for_each(|_| history.saw(Message { time, sent: true, peer, bytes: &[0; 60_000] }));
+            history.settled(&Call {
+                time,
+                id: "",
+                caller: "",
+                target: "",
+                status: 200,
+                after: Duration::ZERO,
+            });
+            let tape = history.messages.lock().clone();
+            let last =
+                tape.play(|reader| Message::deserialize(reader)).last().map(|message| message.time - NOON);
+            (last.unwrap().as_secs(), history.calls.lock().play(|reader| Call::deserialize(reader)).len())
+        };
+        assert_eq!([send(0, 1), send(1, 200), send(9, 1), send(10, 1)], [(0, 1), (1, 1), (1, 1), (10, 2)]);
+    }
+
     #[test]
     fn a_decision_of_every_hook_reads_back_as_it_was_made() {
         let (history, made) = (Arc::new(History::default()), Arc::new(Mutex::new(Vec::new())));
@@ -134,7 +185,7 @@ mod tests {
         plugins.load("b", &Fixture::rejecting("closed").build()).unwrap();
         let (own_history, own_made) = (history.clone(), made.clone());
         plugins.on_decision(move |decision| {
-            own_history.decided(Duration::ZERO, decision);
+            own_history.decided(NOON, decision);
             own_made.lock().push(decision.clone());
         });
         let (chain, facts) = (plugins.chain(), Arc::new(()) as Arc<dyn Facts>);

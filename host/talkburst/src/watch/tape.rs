@@ -22,9 +22,18 @@ impl Tape {
         Self { pages: VecDeque::new(), page_bytes: bytes / PAGES }
     }
 
+    fn needs_page(&self) -> bool {
+        self.pages.back().is_none_or(|page| page.len() >= self.page_bytes)
+    }
+
+    /// The page that the next record would wipe out.
+    pub fn next_to_go(&self) -> Option<&[u8]> {
+        self.pages.front().filter(|_| self.pages.len() == PAGES && self.needs_page()).map(Vec::as_slice)
+    }
+
     /// Adds a record: `head`, and then `tail` as it is.
     pub fn record(&mut self, head: &impl Serialize, tail: &[u8]) {
-        if self.pages.back().is_none_or(|page| page.len() >= self.page_bytes) {
+        if self.needs_page() {
             self.turn_page();
         }
         let Some(page) = self.pages.back_mut() else { return };
