@@ -38,6 +38,7 @@ try {
   await shows(".why b", "quiet-hours");
   await photograph("refused");
   await click(".calls a");
+  await shows(".call h2", "fire");
   await shows(".decision", "floor-policy");
   assert.equal((await page.$$(".party")).length, 4);
   await photograph("ladder");
