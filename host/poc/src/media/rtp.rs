@@ -47,6 +47,6 @@ impl Header {
 }
 
 /// RFC 5761 section 4.
-pub(super) fn is_rtcp(packet: &[u8]) -> bool {
+pub fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [0x80..0xc0, 192..224, ..])
 }
