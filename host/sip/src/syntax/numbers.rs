@@ -1,4 +1,4 @@
-//! Writes the numbers that go into every message, at a tenth of the cost of `format!`.
+//! Writes the numbers that go into every message, without the machinery of `format!`.
 
 use std::net::{IpAddr, SocketAddr};
 
