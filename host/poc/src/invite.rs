@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use talkburst_policy::wit::types::{Invitation, Party};
-use talkburst_sip::{Headers, NameAddr, Params, Request, describes_session, preferences, read_parts};
+use talkburst_sip::{Headers, NameAddr, Params, Request, preferences, split_session};
 
 use crate::content::Content;
 use crate::node::Node;
@@ -133,13 +133,8 @@ impl Invite {
         let by_focus = for_group && claims(contact.as_ref(), tags::FOCUS);
         let caller = by_focus.then(|| referrer.clone().or_else(from)).flatten();
 
-        let (session, parts) = if !request.body.is_empty() && describes_session(headers) {
-            (Some(request.body.clone()), Vec::new())
-        } else {
-            let mut parts =
-                read_parts(headers, &request.body).map_err(|error| Refusal::BadRequest(error.to_string()))?;
-            (parts.iter().position(|part| part.is_session()).map(|index| parts.remove(index).body), parts)
-        };
+        let (session, parts) =
+            split_session(headers, &request.body).map_err(|error| Refusal::BadRequest(error.to_string()))?;
         let offer = match session {
             None if !parts.is_empty()
                 && !headers

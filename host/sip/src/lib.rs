@@ -19,7 +19,7 @@ pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Ref
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{
     Frame, Framer, Headers, MAX_MESSAGE_BYTES, Malformed, Message, Method, Part, Request, Response,
-    SyntaxError, describes_session, read_parts, write_parts,
+    SyntaxError, read_parts, split_session, write_parts,
 };
 pub use syntax::{NameAddr, Params, Uri, escape, quote, unescape};
 pub use timers::Timers;

@@ -12,7 +12,6 @@ mod screening;
 mod terminating;
 
 use foldhash::HashMap;
-
 use talkburst_sip::{CallEvent, CallId, Headers};
 
 use self::leg::{Leg, Setup};

@@ -166,9 +166,7 @@ impl Endpoint {
         mut answer: Answer<Purpose>,
     ) {
         let Some(branch) = branch else {
-            if answer.request.as_ref().is_none_or(|request| request.method != Method::Bye) {
-                self.track(dialog, &answer);
-            }
+            self.track(dialog, &answer);
             return self.pass_up(upstream, &mut answer.response);
         };
         let Some(Call::Forwarding(forwarding)) = self.calls.get(&branch) else {
@@ -201,9 +199,10 @@ impl Endpoint {
 
     /// Learns from a response where its dialog's far end is, and how long to remember it.
     fn track(&mut self, dialog: CallId, answer: &Answer<Purpose>) {
-        let (Some(request), Some(relay)) = (&answer.request, self.relays.all.get_mut(&dialog)) else {
+        let Some(request) = answer.request.as_ref().filter(|request| request.method != Method::Bye) else {
             return;
         };
+        let Some(relay) = self.relays.all.get_mut(&dialog) else { return };
         let headers = &answer.response.headers;
         let mut hasher = self.relays.index.hasher().build_hasher();
         headers.all("Record-Route").for_each(|routes| routes.hash(&mut hasher));

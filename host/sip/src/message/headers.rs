@@ -215,10 +215,9 @@ impl Headers {
 
     /// The first readable address in the header.
     pub fn address(&self, name: &str) -> Option<NameAddr> {
-        let whole = self.get(name)?;
+        let first = self.first(name)?.parse().ok();
         // An unquoted display name may hold a comma, so try the whole line too.
-        let first = first_piece(whole, b',').and_then(|(first, _)| first.parse().ok());
-        first.or_else(|| self.addresses(name).next()).or_else(|| whole.parse().ok())
+        first.or_else(|| self.addresses(name).next()).or_else(|| self.get(name)?.parse().ok())
     }
 
     /// Whether `address` would find one, without building it.

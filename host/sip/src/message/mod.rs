@@ -16,7 +16,7 @@ use bytes::Bytes;
 pub use self::framer::{Frame, Framer};
 pub use self::headers::Headers;
 pub use self::method::Method;
-pub use self::multipart::{Part, describes_session, read_parts, write_parts};
+pub use self::multipart::{Part, read_parts, split_session, write_parts};
 pub use self::parse::{Malformed, SyntaxError};
 use crate::{Flow, Uri};
 
@@ -100,7 +100,7 @@ macro_rules! shared_methods {
 
             /// The session description, whether it is the whole body or one part of it.
             pub fn sdp(&self) -> Option<Bytes> {
-                                multipart::session_in(&self.headers, &self.body)
+                                                split_session(&self.headers, &self.body).ok()?.0
             }
         }
     )*};

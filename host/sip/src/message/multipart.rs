@@ -62,17 +62,18 @@ impl Part {
     }
 }
 
-/// Whether the body that has these headers is the session's SDP, and nothing more.
-pub fn describes_session(headers: &Headers) -> bool {
+fn describes_session(headers: &Headers) -> bool {
     headers.is("Content-Type", sdp::CONTENT_TYPE)
         && (!headers.has("Content-Disposition") || headers.is("Content-Disposition", "session"))
 }
 
-pub(super) fn session_in(headers: &Headers, body: &Bytes) -> Option<Bytes> {
+/// A body's session description, and its other parts.
+pub fn split_session(headers: &Headers, body: &Bytes) -> Result<(Option<Bytes>, Vec<Part>), SyntaxError> {
     if !body.is_empty() && describes_session(headers) {
-        return Some(body.clone());
+        return Ok((Some(body.clone()), Vec::new()));
     }
-    read_parts(headers, body).ok()?.into_iter().find(Part::is_session).map(|part| part.body)
+    let mut parts = read_parts(headers, body)?;
+    Ok((parts.iter().position(Part::is_session).map(|index| parts.remove(index).body), parts))
 }
 
 /// The parts of a message's body: none, itself, or those of a multipart.

@@ -1,7 +1,6 @@
 //! Server transactions (RFC 3261 17.2). They also repeat a 2xx until its ACK comes (13.3.1.4).
 
 use std::collections::VecDeque;
-
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -41,6 +40,13 @@ struct Server {
     state: State,
     last_response: Option<Bytes>,
     schedule: Schedule,
+}
+
+/// Who made a response.
+#[derive(Clone, Copy, PartialEq)]
+enum Author {
+    Us,
+    Downstream,
 }
 
 /// What a new request is known by.
@@ -202,14 +208,14 @@ impl Servers {
         };
         let status = response.status;
         let bytes = tied(response, &request.headers, *tag);
-        self.send(tx, status, bytes, State::Accepted, now, out);
+        self.send(tx, status, bytes, Author::Us, now, out);
     }
 
     /// Passes on a response as a proxy, which leaves the repeating of a 2xx to its sender.
     pub fn relay(&mut self, tx: TxId, response: &Response, now: Instant, out: &mut VecDeque<Transmit>) {
         match self.all.get(&tx).map(Box::as_ref) {
             Some(Server { state: State::Open(_), .. }) => {
-                self.send(tx, response.status, response.to_bytes(), State::Completed, now, out);
+                self.send(tx, response.status, response.to_bytes(), Author::Downstream, now, out);
             }
             Some(Server { flow, .. }) if response.is_success() => {
                 out.push_back(Transmit { flow: *flow, bytes: response.to_bytes() });
@@ -223,21 +229,21 @@ impl Servers {
         tx: TxId,
         status: u16,
         bytes: Bytes,
-        success: State,
+        author: Author,
         now: Instant,
         out: &mut VecDeque<Transmit>,
     ) {
         let Some(server) = self.all.get_mut(&tx) else { return };
         let is_invite = matches!(&server.state, State::Open(request) if request.method == Method::Invite);
         // Behind a relayed 2xx a copy of the INVITE is only absorbed (RFC 6026 7.1).
-        let is_kept = !(is_invite && (200..300).contains(&status) && matches!(success, State::Completed));
-        server.last_response = is_kept.then(|| bytes.clone());
+        let is_relayed_success = is_invite && (200..300).contains(&status) && author == Author::Downstream;
+        server.last_response = (!is_relayed_success).then(|| bytes.clone());
         out.push_back(Transmit { flow: server.flow, bytes });
         server.state = match status {
             ..200 if is_invite => return self.timers.cancel(&tx),
             ..200 => return,
-            _ if !is_invite => State::Completed,
-            200..300 => success,
+            _ if !is_invite || is_relayed_success => State::Completed,
+            200..300 => State::Accepted,
             _ => State::Rejected,
         };
         server.schedule = match server.state {
