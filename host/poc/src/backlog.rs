@@ -19,7 +19,7 @@ pub struct Waiting {
     pub source: Flow,
     /// It has waited too long, and should go to `Core::shed`.
     pub is_late: bool,
-    arrived: Instant,
+    pub arrived: Instant,
 }
 
 #[derive(Default)]

@@ -63,3 +63,28 @@ fn a_pre_established_session_is_relayed_to_the_host() {
     assert!(ann.final_to(&refer).is_success());
     assert_eq!((host.expect("INVITE").uri.as_str(), world.sessions()), (FIRE, 0));
 }
+
+#[test]
+fn a_call_s_set_up_time_includes_its_waits_in_the_backlog_and_for_its_host() {
+    let world = world();
+    let [ann, bob, cat] = world.crew(MANUAL);
+    let (invite, read_at) = (ann.invite(FIRE).build(), world.network().now.instant);
+    world.wait(0.125);
+    let source = flow(talkburst_sip::Transport::Udp, ann.socket);
+    world.network().core.receive_read_at(&invite.to_bytes(), source, read_at).unwrap();
+    world.wait(0.25);
+    locate(&world, Host::Here);
+    let (_bob, _ann) = (bob.answers(), ann.established(&invite));
+    cat.declines(486);
+    cat.calls(cat.invite(FIRE));
+    let times: Vec<_> = world
+        .network()
+        .events
+        .iter()
+        .filter_map(|event| match event {
+            talkburst_poc::Event::CallSettled { after, .. } => Some(after.as_millis()),
+            _ => None,
+        })
+        .collect();
+    assert_eq!(times, [375, 0]);
+}

@@ -169,7 +169,7 @@ struct Counts {
 }
 
 async fn counts(server: &Shared) -> Answer<Counts> {
-    let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+    let now = crate::watch::unix_time();
     let count = move |core: &talkburst_poc::Core| Counts {
         users: core.directory().users.len(),
         groups: core.directory().groups.len(),

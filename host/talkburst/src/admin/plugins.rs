@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use axum::Json;
 use axum::body::Bytes;
@@ -67,46 +68,67 @@ fn write_whole(path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
     Ok(draft.persist(path).map(drop)?)
 }
 
-/// In a cluster, makes the change there and returns from the function around it.
-macro_rules! in_a_cluster {
-    ($server:ident, $method:ident($($argument:expr),*), $answer:expr) => {
-        #[cfg(feature = "redis")]
-        if let Some(cluster) = &$server.cluster {
-            cluster.plugins.$method($($argument),*)?;
-            return $answer;
+enum Change {
+    Upload(Bytes),
+    Remove,
+
+    SetMode(PluginMode, Option<u8>),
+    RollBack,
+}
+
+/// It blocks.
+fn apply(server: &Shared, name: &str, change: Change) -> Answer<()> {
+    #[cfg(feature = "redis")]
+    if let Some(cluster) = &server.cluster {
+        return Ok(match change {
+            Change::Upload(wasm) => cluster.plugins.upload(name, &wasm),
+            Change::Remove => cluster.plugins.remove(name),
+            Change::SetMode(mode, percent) => cluster.plugins.set_mode(name, mode, percent),
+            Change::RollBack => cluster.plugins.roll_back(name),
+        }?);
+    }
+    match change {
+        Change::Upload(wasm) => load_and_save(server, name, &wasm),
+        Change::Remove => unload_and_set_aside(server, name),
+        Change::SetMode(mode, percent) => {
+            Ok(server.plugins.set_mode(name, mode.with(percent).map_err(Problem::bad)?)?)
         }
-    };
+        Change::RollBack => Ok(server.plugins.roll_back(name)?),
+    }
+}
+
+fn load_and_save(server: &Shared, name: &str, wasm: &[u8]) -> Answer<()> {
+    server.plugins.load(name, wasm)?;
+    if let Some(path) = file_of(server, name) {
+        write_whole(&path, wasm).map_err(|error| {
+            let cause = format!("{name} is loaded, but only until a restart: {}", Error::File(path, error));
+            Problem(StatusCode::INSUFFICIENT_STORAGE, cause)
+        })?;
+        server.plugins.leave_to_folder(name);
+    }
+    Ok(())
+}
+
+fn unload_and_set_aside(server: &Shared, name: &str) -> Answer<()> {
+    server.plugins.remove(name)?;
+    // Renamed, since this may be the only copy.
+    if let Some(path) = file_of(server, name).filter(|path| path.exists()) {
+        std::fs::rename(&path, path.with_extension("wasm.removed"))
+            .map_err(|error| Error::File(path, error))?;
+    }
+    Ok(())
+}
+
+async fn apply_and_show(server: Arc<Shared>, name: String, change: Change) -> Answer {
+    blocking(move || apply(&server, &name, change).and_then(|()| one(&server, &name))).await?
 }
 
 pub(super) async fn upload(State(server): Server, Path(name): Path<String>, wasm: Bytes) -> Answer {
-    blocking(move || {
-        in_a_cluster!(server, upload(&name, &wasm), one(&server, &name));
-        server.plugins.load(&name, &wasm)?;
-        if let Some(path) = file_of(&server, &name) {
-            write_whole(&path, &wasm).map_err(|error| {
-                let cause =
-                    format!("{name} is loaded, but only until a restart: {}", Error::File(path, error));
-                Problem(StatusCode::INSUFFICIENT_STORAGE, cause)
-            })?;
-            server.plugins.leave_to_folder(&name);
-        }
-        one(&server, &name)
-    })
-    .await?
+    apply_and_show(server, name, Change::Upload(wasm)).await
 }
 
 pub(super) async fn remove(State(server): Server, Path(name): Path<String>) -> Answer<StatusCode> {
-    blocking(move || {
-        in_a_cluster!(server, remove(&name), Ok(StatusCode::NO_CONTENT));
-        server.plugins.remove(&name)?;
-        // Renamed, since this may be the only copy.
-        if let Some(path) = file_of(&server, &name).filter(|path| path.exists()) {
-            std::fs::rename(&path, path.with_extension("wasm.removed"))
-                .map_err(|error| Error::File(path, error))?;
-        }
-        Ok(StatusCode::NO_CONTENT)
-    })
-    .await?
+    blocking(move || apply(&server, &name, Change::Remove)).await?.map(|()| StatusCode::NO_CONTENT)
 }
 
 pub(super) async fn set_mode(State(server): Server, Path(name): Path<String>, body: Bytes) -> Answer {
@@ -117,20 +139,11 @@ pub(super) async fn set_mode(State(server): Server, Path(name): Path<String>, bo
         percent: Option<u8>,
     }
     let Wanted { mode, percent } = parse(&body)?;
-    let resolved = mode.with(percent).map_err(Problem::bad)?;
-    blocking(move || {
-        in_a_cluster!(server, set_mode(&name, mode, percent), one(&server, &name));
-        server.plugins.set_mode(&name, resolved)?;
-        one(&server, &name)
-    })
-    .await?
+    // Before it can reach a cluster's store.
+    mode.with(percent).map_err(Problem::bad)?;
+    apply_and_show(server, name, Change::SetMode(mode, percent)).await
 }
 
 pub(super) async fn roll_back(State(server): Server, Path(name): Path<String>) -> Answer {
-    blocking(move || {
-        in_a_cluster!(server, roll_back(&name), one(&server, &name));
-        server.plugins.roll_back(&name)?;
-        one(&server, &name)
-    })
-    .await?
+    apply_and_show(server, name, Change::RollBack).await
 }

@@ -4,7 +4,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
 use talkburst_poc::media::{Notice, RoomId};
 use talkburst_poc::{Address, Backlog, Core, Now, Output, Stored, Ticket};
@@ -15,7 +15,7 @@ use super::{Shared, probe};
 use crate::media::Workers;
 use crate::store::{self, Store};
 use crate::transport::{Inbound, Transports};
-use crate::watch::{Call, Message, Watch};
+use crate::watch::{Call, Message, Watch, unix_time};
 use crate::{Error, Event};
 
 /// How many messages are handled before the sockets are read again.
@@ -31,10 +31,6 @@ pub(crate) type Task = Box<dyn FnOnce(&mut Signalling) + Send>;
 
 pub(crate) fn now() -> Now {
     Now { instant: Instant::now(), unix: unix_time() }
-}
-
-fn unix_time() -> Duration {
-    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 /// The way to the signalling task from any other.
@@ -175,7 +171,7 @@ impl Signalling {
                 self.watch.shed.inc();
                 self.core.shed(&message.bytes, message.source)
             } else {
-                self.core.receive(&message.bytes, message.source)
+                self.core.receive_read_at(&message.bytes, message.source, message.arrived)
             };
             handled.unwrap_or_else(|cause| {
                 tracing::debug!("a message from {} cannot be read: {cause}", message.source.remote)

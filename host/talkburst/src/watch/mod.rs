@@ -5,7 +5,7 @@ mod history;
 mod tape;
 
 use std::sync::Arc;
-use std::time::{Instant, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -29,6 +29,10 @@ pub(crate) struct Watch {
     pub packets_received: Counter,
     pub packets_sent: Counter,
     pub shed: Counter,
+}
+
+pub(crate) fn unix_time() -> Duration {
+    SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }
 
 pub(crate) fn outcome(status: u16) -> &'static str {
@@ -76,7 +80,7 @@ impl Watch {
 
     pub fn decided(&self, decision: &Decision) {
         if self.remembers {
-            self.history.decided(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(), decision);
+            self.history.decided(unix_time(), decision);
         }
     }
 }
