@@ -77,14 +77,19 @@ fn set<const N: usize>(values: [&str; N]) -> BTreeSet<String> {
     values.map(str::to_owned).into()
 }
 
+/// It believes every loopback address, and has a second of speech in `0.wav`.
+fn server_at(host: &str) -> Server {
+    let config = Server::config(CREW).replace("//127.0.0.1", &format!("//{host}"));
+    let config = config.replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]");
+    let server = Server::start_in(tempfile::tempdir().unwrap(), &config);
+    write_speech(&server.path("0.wav"), 0, 8000, 1);
+    server
+}
+
 #[test]
 fn tshark_decodes_a_whole_call_with_nothing_malformed() {
     let mut capture = Capture::start("127.0.0.77");
-    let config = Server::config(CREW)
-        .replace("//127.0.0.1", "//127.0.0.77")
-        .replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]");
-    let server = Server::start_in(tempfile::tempdir().unwrap(), &config);
-    write_speech(&server.path("0.wav"), 0, 8000, 1);
+    let server = server_at("127.0.0.77");
     let mut bob = server.client(
         "bob",
         &["--server", &server.listeners[1], "--script", "answer; wait burst; talk 0.wav; wait end"],
@@ -111,6 +116,36 @@ fn tshark_decodes_a_whole_call_with_nothing_malformed() {
     let as_6_1_1_1 =
         "sip.Method == REGISTER && sip.Require == \"pref\" && sip.Contact contains \"+g.poc.talkburst\"";
     assert_eq!(values(as_6_1_1_1, "sip.Resource-Priority"), set(["wps.1"]));
+}
+
+#[test]
+fn two_sipps_at_different_hosts_hear_one_port_and_their_echoes_reach_nobody() {
+    let (mut capture, server) = (Capture::start("127.0.0.79"), server_at("127.0.0.79"));
+    let listeners = [("bob", 80), ("cat", 81)].map(|(name, host)| {
+        let sipp =
+            Sipp::new(server.address("udp"), false).at([127, 0, 0, host].into()).online(name, "manual");
+        (sipp.start_with("callee", name, &[], &["-rtp_echo"]), sipp)
+    });
+    let mut ann = server.client("ann", &["--script", "call fire; talk 0.wav; wait end"]);
+    ann.prints("finished talking");
+    let session = &server.get("sessions")[0]["id"];
+    assert_eq!(server.api("DELETE", &format!("sessions/{}", session.as_str().unwrap()), "").0, 204);
+    ann.succeeds();
+    let [port, other] = listeners.map(|(answering, sipp)| {
+        sipp.finish(answering).split("m=audio ").nth(1).unwrap().split(' ').next().unwrap().to_owned()
+    });
+    assert_eq!(port, other);
+    capture.finish();
+
+    let rules = [format!("udp.port=={},sip", server.address("udp").port()), format!("udp.port=={port},rtp")];
+    let speech = |filter: &str, field| capture.values(&rules, &format!("rtp.payload && {filter}"), field);
+    let both = set(["127.0.0.80", "127.0.0.81"]);
+    assert!(speech(&format!("udp.dstport == {port}"), "ip.src").is_superset(&both));
+    assert_eq!(speech(&format!("udp.srcport == {port}"), "ip.dst"), both);
+    for host in both {
+        let to_host = format!("udp.srcport == {port} && ip.dst == {host}");
+        assert_eq!(speech(&to_host, "frame.number").len(), speech(&to_host, "rtp.seq").len(), "{host}");
+    }
 }
 
 #[test]

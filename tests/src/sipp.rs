@@ -54,9 +54,13 @@ impl Sipp {
 
     /// Starts one call of a scenario, and waits until SIPp listens.
     pub fn start(&self, scenario: &str, user: &str, keys: &[(&str, &str)]) -> Process {
+        self.start_with(scenario, user, keys, &[])
+    }
+
+    pub fn start_with(&self, scenario: &str, user: &str, keys: &[(&str, &str)], flags: &[&str]) -> Process {
         let once =
             ["-m", "1", "-timeout", "60s", "-timeout_error", "-trace_msg", "-message_file", "messages"];
-        self.launch(self.command(scenario, user, keys).args(once))
+        self.launch(self.command(scenario, user, keys).args(once).args(flags))
     }
 
     pub fn launch(&self, command: &mut Command) -> Process {
