@@ -1,8 +1,11 @@
 //! What every kind of store must do.
 
 use std::fs;
+use std::path::PathBuf;
 
+use serde_json::json;
 use talkburst_system_tests::*;
+use tempfile::TempDir;
 
 pub const AUTOMATIC: &str = "<am-settings><answer-mode>automatic</answer-mode></am-settings>";
 
@@ -33,5 +36,23 @@ pub fn survives_kill_9(top: &str) -> Server {
     assert_eq!(server.api("GET", "users/sip:gone@poc.example", "").0, 404);
     server.edit(|text| text.replace("[\"127.0.0.1\"]", "[]"));
     server.client("eve", &["--password", "hunter2"]);
+    server
+}
+
+pub fn released(name: &str) -> PathBuf {
+    repository().join("tests/live/released").join(name)
+}
+
+/// Starts a server on a store that has been filled from `released/`. `top` starts the configuration.
+pub fn has_the_released_rows(dir: TempDir, top: &str) -> Server {
+    let server =
+        Server::start_in(dir, &format!("{top}\n{}", Server::config("").replace("[\"127.0.0.1\"]", "[]")));
+    let (user, group) = (server.get("users/sip:u0@poc.example"), server.get("groups/sip:fire@poc.example"));
+    assert_eq!(json!([user["name"], user["wps"], user["attributes"]["station"]]), json!(["Zoë", 1, "north"]));
+    assert_eq!(json!([group["members"], group["max_participants"]]), json!([["sip:u0@poc.example"], 9]));
+    let presence = &server.get("registrations")[0];
+    assert_eq!(presence["contacts"][0]["source"], "udp://127.0.0.1:15020");
+    assert_eq!(presence["settings"]["automatic_answer"], true);
+    server.client("u0", &["--password", "hunter2"]);
     server
 }

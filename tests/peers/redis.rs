@@ -1,11 +1,11 @@
-//! The store's tests, on Redis with a password and TLS.
+//! The store's tests, on Redis.
 
-use std::fs;
+use std::fs::{self, File};
 use std::process::Command;
 
 use talkburst_system_tests::*;
 
-use crate::any_store::{crash, survives_kill_9};
+use crate::any_store::{crash, has_the_released_rows, released, survives_kill_9};
 
 #[test]
 fn redis_keeps_what_sqlite_keeps_and_a_store_that_cannot_be_used_is_named() {
@@ -58,4 +58,34 @@ fn redis_keeps_what_sqlite_keeps_and_a_store_that_cannot_be_used_is_named() {
             "{output}"
         );
     }
+}
+
+#[test]
+fn a_redis_store_of_schema_1_opens_whole() {
+    const SHA256: &str = "1b8ce689f47ab211a803c164a475a8faacc8339fb6bebb961b300d04149af785";
+    let (dir, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
+    let mut command = Command::new("redis-server");
+    let mut redis = Process::start(command.current_dir(&dir).args([
+        "--bind",
+        "127.0.0.1",
+        "--port",
+        &port,
+        "--save",
+        "",
+    ]));
+    redis.prints("eady to accept");
+    let feed = |file: &str, words: &[&str]| {
+        let mut client = Command::new("redis-cli");
+        client.args(["-h", "127.0.0.1", "-p", &port]).args(words).stdin(File::open(released(file)).unwrap());
+        assert!(client.output().unwrap().status.success());
+    };
+    feed("store-1.redis", &[]);
+    feed("all-ring-0.1.0.wasm", &["-x", "SET", &format!("talkburst:poc.example:wasm:old:{SHA256}")]);
+
+    let server = has_the_released_rows(dir, &format!("store = \"redis://127.0.0.1:{port}\""));
+    let plugin = &server.get("plugins")[0];
+    assert_eq!(
+        serde_json::json!([plugin["name"], plugin["sha256"], plugin["mode"], plugin["percent"]]),
+        serde_json::json!(["old", SHA256, "canary", 5])
+    );
 }
