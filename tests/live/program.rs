@@ -61,6 +61,10 @@ fn a_client_says_why_it_cannot_go_on() {
         ("bob", &["--wps", "0"], "114 QoE Assignment Error"),
         ("desk", &["--call", "fire"], "121 Function not allowed"),
         ("ann", &["--script", "call canteen; shout"], "the step \"shout\" cannot be used"),
+        ("ann", &["--script", "drill.txt"], "\"drill.txt\" is neither a file nor a step"),
+        ("ann", &["--script", "# nothing"], "the script has no steps"),
+        ("ann", &["--script", "talk \"a.wav; hangup"], "a quote is not closed"),
+        ("ann", &["--script", "talk \"talkburst.toml\""], ": talkburst.toml cannot be read as a PCM"),
         ("ann", &["--say", "talkburst.toml"], "talkburst.toml cannot be read as a PCM WAV file"),
     ] {
         let output = server.start_client(user, arguments).fails();

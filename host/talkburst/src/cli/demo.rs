@@ -7,7 +7,8 @@ use anyhow::{Context, ensure};
 use audio_codec_algorithms::{decode_ulaw, encode_ulaw};
 use talkburst_policy::PluginEvent;
 
-use super::client::script::{Runner, Step};
+use super::client::runner::Runner;
+use super::client::script::Step;
 use super::say;
 use crate::client::{self, Client, Command, Options, audio};
 use crate::config::{Group, GroupKind, User};

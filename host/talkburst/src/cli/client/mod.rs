@@ -1,6 +1,7 @@
 //! `talkburst client`.
 
 mod keys;
+pub(super) mod runner;
 pub(super) mod script;
 
 use std::io::IsTerminal;
@@ -11,7 +12,8 @@ use talkburst_poc::offer::profile_named;
 use talkburst_poc::{Address, QoeProfile};
 use talkburst_sip::{Transport, Uri};
 
-use self::script::{Runner, Step};
+use self::runner::Runner;
+use self::script::Step;
 use super::{interruption, say};
 use crate::client::{Client, Command, Options, audio};
 

@@ -3,11 +3,11 @@
 use std::path::Path;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
+use anyhow::{Context, bail, ensure};
 use talkburst_poc::Address;
 use talkburst_sip::Uri;
 
-use crate::client::{Client, Command, Event, audio};
+use crate::client::{Command, audio};
 use crate::config::read_text;
 
 pub const HELP: &str = "\
@@ -15,7 +15,7 @@ On a terminal, keys drive the client: space talks and lets go, a answers, c call
 ! asks for crisis handling, q quits. Otherwise it calls or answers, says its file, and exits; with
 nothing to do it listens until it is stopped.
 
-Steps for --script, one to a line or separated by '; ':
+Steps for --script, one to a line or separated by ';':
   call GROUP [USER...]    call a group or session; users make a dispatch sub-group
   invite USER...          a one-to-one or ad hoc call
   crisis [GROUP]          a crisis call, or crisis handling for this call
@@ -25,10 +25,9 @@ Steps for --script, one to a line or separated by '; ':
   release                 let go of the floor that calling gave you
   wait SECONDS | burst | crisis | end
   hangup
-A name with no scheme is in your own domain. A step that fails ends the script with an error.";
-
-/// A step that waits for something gives up after this long.
-const PATIENCE: Duration = Duration::from_secs(120);
+A name with no scheme is in your own domain. A word that starts with # begins a comment. Put a
+name or a file in double quotes if it holds a # or a ';' that is not before a name=value.
+A step that fails ends the script with an error.";
 
 #[derive(Clone, Debug)]
 pub enum Step {
@@ -56,19 +55,54 @@ pub fn uri(name: &str, user: &Address) -> anyhow::Result<Uri> {
 
 /// `script` is the steps themselves, or the name of a file that holds them.
 pub fn read(script: &str, user: &Address) -> anyhow::Result<Vec<Step>> {
-    let text = if Path::new(script).is_file() { read_text(Path::new(script))? } else { script.to_owned() };
-    let lines = text.lines().filter(|line| !line.trim_start().starts_with('#'));
-    let steps = lines
-        .flat_map(|line| line.split("; "))
-        .map(|step| step.trim().trim_end_matches(';'))
-        .filter(|step| !step.is_empty());
-    steps.map(|step| parse(step, user).with_context(|| format!("the step {step:?} cannot be used"))).collect()
+    let is_file = Path::new(script).is_file();
+    let text = if is_file { read_text(Path::new(script))? } else { script.to_owned() };
+    let step = |step: &str| {
+        parse(step, user).with_context(|| match step == script && !step.contains(char::is_whitespace) {
+            true => format!("{step:?} is neither a file nor a step"),
+            false => format!("the step {step:?} cannot be used"),
+        })
+    };
+    let steps: Vec<_> = text.lines().flat_map(steps_in).map(step).collect::<Result<_, _>>()?;
+    ensure!(!steps.is_empty(), "{} has no steps", if is_file { script } else { "the script" });
+    Ok(steps)
+}
+
+/// Cuts a line at each `;` but those of quoted text and URI parameters, and leaves out its comment.
+fn steps_in(line: &str) -> Vec<&str> {
+    let starts_parameter = |rest: &str| {
+        rest.split_once('=').is_some_and(|(name, _)| !name.contains(|c: char| c == ';' || c.is_whitespace()))
+    };
+    let (mut steps, mut start, mut end, mut is_quoted) = (Vec::new(), 0, line.len(), false);
+    for (at, character) in line.char_indices() {
+        match character {
+            '"' => is_quoted = !is_quoted,
+            _ if is_quoted => {}
+            '#' if at == start || line[..at].ends_with(char::is_whitespace) => {
+                end = at;
+                break;
+            }
+            ';' if !starts_parameter(&line[at + 1..]) => {
+                steps.push(&line[start..at]);
+                start = at + 1;
+            }
+            _ => {}
+        }
+    }
+    steps.push(&line[start..end]);
+    steps.into_iter().map(str::trim).filter(|step| !step.is_empty()).collect()
+}
+
+fn unquoted(text: &str) -> &str {
+    text.strip_prefix('"').and_then(|text| text.strip_suffix('"')).unwrap_or(text)
 }
 
 fn parse(step: &str, user: &Address) -> anyhow::Result<Step> {
+    ensure!(step.matches('"').count().is_multiple_of(2), "a quote is not closed");
     let (verb, rest) =
         step.split_once(char::is_whitespace).map_or((step, ""), |(verb, rest)| (verb, rest.trim()));
-    let names = || rest.split_whitespace().map(|name| uri(name, user)).collect::<anyhow::Result<Vec<_>>>();
+    let names =
+        || rest.split_whitespace().map(|name| uri(unquoted(name), user)).collect::<anyhow::Result<Vec<_>>>();
     Ok(match (verb.to_lowercase().as_str(), rest) {
         ("crisis", "") => Step::Do(Command::Crisis(true)),
         (verb @ ("call" | "crisis"), _) if !rest.is_empty() => {
@@ -81,7 +115,7 @@ fn parse(step: &str, user: &Address) -> anyhow::Result<Step> {
         ("normal", "") => Step::Do(Command::Crisis(false)),
         ("answer", "") => Step::Answer,
         ("talk", file) if !file.is_empty() => {
-            Step::Do(Command::Talk(audio::read_wav(Path::new(file))?.into()))
+            Step::Do(Command::Talk(audio::read_wav(Path::new(unquoted(file)))?.into()))
         }
         ("release", "") => Step::Do(Command::Release),
         ("hangup", "") => Step::Do(Command::HangUp),
@@ -96,117 +130,25 @@ fn parse(step: &str, user: &Address) -> anyhow::Result<Step> {
     })
 }
 
-/// A client, with what its events have shown so far.
-pub struct Runner<F> {
-    pub client: Client,
-    show: F,
-    ringing: bool,
-    connected: bool,
-    crisis: bool,
-    /// Bursts that no step has waited for yet.
-    bursts: usize,
-}
+#[cfg(test)]
+mod tests {
+    use super::*;
 
-impl<F: FnMut(&Event)> Runner<F> {
-    pub fn new(client: Client, show: F) -> Self {
-        Self { client, show, ringing: false, connected: false, crisis: false, bursts: 0 }
-    }
-
-    async fn next(&mut self) -> anyhow::Result<Event> {
-        let event = self.client.next().await.context("the client has stopped")?;
-        (self.show)(&event);
-        match &event {
-            Event::Incoming { automatic, .. } => self.ringing = !automatic,
-            Event::Connected => (self.ringing, self.connected) = (false, true),
-            Event::Ended => (self.ringing, self.connected, self.crisis) = (false, false, false),
-            Event::Crisis(active) => self.crisis = *active,
-            Event::Heard { .. } => self.bursts += 1,
-            _ => {}
+    #[test]
+    fn a_line_is_cut_into_steps_however_it_is_spaced() {
+        for (line, steps) in [
+            ("call crew;hangup ;; wait 1;", &["call crew", "hangup", "wait 1"][..]),
+            (
+                "call crew;dispatch=sub-group bob;talk a=b.wav",
+                &["call crew;dispatch=sub-group bob", "talk a=b.wav"],
+            ),
+            ("call crew # not bob; nor cat", &["call crew"]),
+            (
+                "talk \"take #2; é.wav\";talk take#3.wav;# done",
+                &["talk \"take #2; é.wav\"", "talk take#3.wav"],
+            ),
+        ] {
+            assert_eq!(steps_in(line), steps);
         }
-        Ok(event)
-    }
-
-    /// Takes events until `done`. A failure on the way is an error, and so is the call's end unless awaited.
-    pub async fn until(
-        &mut self,
-        what: &str,
-        done: impl Fn(&Self, Option<&Event>) -> bool,
-    ) -> anyhow::Result<Option<Event>> {
-        let wait = async {
-            let mut last = None;
-            while !done(self, last.as_ref()) {
-                let event = self.next().await?;
-                match &event {
-                    Event::Failed(why) => bail!("{why}"),
-                    Event::Ended if !done(self, Some(&event)) => {
-                        bail!("the call ended while waiting for {what}")
-                    }
-                    _ => last = Some(event),
-                }
-            }
-            Ok(last)
-        };
-        tokio::time::timeout(PATIENCE, wait)
-            .await
-            .ok()
-            .with_context(|| format!("waited too long for {what}"))?
-    }
-
-    async fn expect(&mut self, what: &str, wanted: &[Event]) -> anyhow::Result<()> {
-        self.until(what, |_, event| event.is_some_and(|event| wanted.contains(event))).await.map(drop)
-    }
-
-    pub async fn run(&mut self, step: &Step) -> anyhow::Result<()> {
-        match step {
-            Step::WaitOnline => self.expect("the server", &[Event::Online]).await?,
-            Step::Do(Command::HangUp) if !self.connected && !self.ringing => {}
-            Step::Do(command) => {
-                self.client.command(command.clone());
-                match command {
-                    Command::Call { .. } => self.expect("an answer", &[Event::Connected]).await?,
-                    Command::HangUp => self.expect("the end", &[Event::Ended]).await?,
-                    Command::Talk(_) => self.finish_talking().await?,
-                    Command::Answer | Command::Release | Command::Crisis(_) => {}
-                }
-            }
-            Step::Answer => {
-                self.until("a call", |runner, _| runner.ringing || runner.connected).await?;
-                if self.ringing {
-                    self.client.command(Command::Answer);
-                    self.expect("the call to connect", &[Event::Connected]).await?;
-                }
-            }
-            Step::Wait(time) => self.listen(*time).await?,
-            Step::WaitForBurst => {
-                self.until("a talk burst", |runner, _| runner.bursts > 0).await?;
-                self.bursts -= 1;
-            }
-            Step::WaitForCrisis => drop(self.until("crisis handling", |runner, _| runner.crisis).await?),
-            Step::WaitForEnd => {
-                while self.connected {
-                    self.next().await?;
-                }
-            }
-        }
-        Ok(())
-    }
-
-    /// Our words have all been played only when the floor has moved on.
-    async fn finish_talking(&mut self) -> anyhow::Result<()> {
-        self.expect("the floor", &[Event::Spoke]).await?;
-        self.until("the floor to be released", |_, event| {
-            matches!(event, Some(Event::Idle | Event::Taken(_) | Event::Ended))
-        })
-        .await
-        .map(drop)
-    }
-
-    async fn listen(&mut self, time: Option<Duration>) -> anyhow::Result<()> {
-        let listen = async {
-            loop {
-                self.next().await?;
-            }
-        };
-        tokio::time::timeout(time.unwrap_or(Duration::MAX), listen).await.unwrap_or(Ok(()))
     }
 }
