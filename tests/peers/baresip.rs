@@ -85,8 +85,16 @@ fn baresip_dials_in_or_is_invited_and_each_hears_the_other() {
         let script = "call crew; talk 0.wav; wait burst";
         let mut ann =
             server.client("ann", &["--password", "secret", "--record", "ann.wav", "--script", script]);
+        // As a busy machine may. Her words must all still come through.
+        ann.prints("floor granted");
+        for (milliseconds, signal) in [(200, "STOP"), (150, "CONT")] {
+            std::thread::sleep(std::time::Duration::from_millis(milliseconds));
+            ann.signal(signal);
+        }
         ann.prints("finished talking");
         eventually("a free floor", || server.get("sessions")[0]["talker"].is_null().then_some(()));
+        // The grant's beep would be mixed into words that the phone has yet to be played.
+        std::thread::sleep(std::time::Duration::from_secs(1));
         let relayed = server.metric("media_packets_received_total");
         phone.command("sndcode", "*");
         eventually("the phone to talk", || {
