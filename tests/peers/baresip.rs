@@ -110,7 +110,8 @@ fn baresip_dials_in_or_is_invited_and_each_hears_the_other() {
 
         let mut files = fs::read_dir(&server.dir).unwrap().map(|file| file.unwrap().path());
         let earpiece = files.find(|path| path.to_string_lossy().ends_with("-dec.wav")).unwrap();
-        let heard = [likeness(&earpiece, 0), likeness(&server.path("ann.wav"), 1), likeness(&earpiece, 1)];
+        let in_earpiece = |voice| likeness_without_pauses(&earpiece, voice);
+        let heard = [in_earpiece(0), likeness(&server.path("ann.wav"), 1), in_earpiece(1)];
         assert!(heard[0] > 0.9 && heard[1] > 0.9 && heard[2] < 0.5, "{kind}: {heard:?}");
     }
 }

@@ -18,7 +18,7 @@ pub use process::Process;
 pub use raw::Raw;
 pub use server::{CREW, Server};
 pub use sipp::Sipp;
-pub use sound::{likeness, read_wav, write_speech};
+pub use sound::{likeness, likeness_without_pauses, read_wav, write_speech};
 
 /// How long anything may take. It is no target, only the point at which a test gives up.
 pub const PATIENCE: Duration = Duration::from_secs(if cfg!(feature = "peers") { 300 } else { 60 });
