@@ -89,6 +89,8 @@ fn a_plugin_is_uploaded_shadowed_rolled_back_and_removed() {
     assert_eq!(server.api("PUT", "plugins/p", "junk").0, 400);
     assert_eq!(server.api("PUT", "plugins/..%2Fp", Fixture::answer_mode(MANUAL).build()).0, 400);
     assert!(server.get("plugins")[0]["sha256"].is_string());
+    let permissions = |file| fs::metadata(server.path(file)).unwrap().permissions();
+    assert_eq!(permissions("plugins/p.wasm"), permissions("talkburst.toml"));
 
     assert_eq!(server.api("PUT", "plugins/p/mode", r#"{"mode": "canary"}"#).0, 400);
     assert_eq!(server.api("PUT", "plugins/p/mode", r#"{"mode": "shadow"}"#).1["mode"], "shadow");

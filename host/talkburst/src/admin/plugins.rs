@@ -1,6 +1,8 @@
 //! Plugins: their state, and changes to them.
 
+use std::fs::Permissions;
 use std::io::{self, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -18,11 +20,7 @@ use crate::config::PluginMode;
 use crate::server::{Shared, blocking};
 
 fn view(plugin: &PluginStatus) -> Value {
-    let (mode, percent) = match plugin.mode {
-        Mode::Shadow => (PluginMode::Shadow, None),
-        Mode::Canary(percent) => (PluginMode::Canary, Some(percent)),
-        _ => (PluginMode::Enforce, None),
-    };
+    let (mode, percent) = PluginMode::of(plugin.mode);
     let total =
         |count: fn(&HookCounts) -> u64| plugin.hooks.iter().map(|(_, counts)| count(counts)).sum::<u64>();
     json!({
@@ -62,7 +60,9 @@ fn file_of(server: &Shared, name: &str) -> Option<PathBuf> {
 fn write_whole(path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
     let folder = path.parent().unwrap_or(path);
     std::fs::create_dir_all(folder)?;
-    let mut draft = tempfile::NamedTempFile::new_in(folder)?;
+    // As for any new file, the umask decides who may read it.
+    let mut draft =
+        tempfile::Builder::new().permissions(Permissions::from_mode(0o666)).tempfile_in(folder)?;
     draft.write_all(bytes)?;
     draft.as_file().sync_all()?;
     Ok(draft.persist(path).map(drop)?)
@@ -71,8 +71,7 @@ fn write_whole(path: &std::path::Path, bytes: &[u8]) -> io::Result<()> {
 enum Change {
     Upload(Bytes),
     Remove,
-
-    SetMode(PluginMode, Option<u8>),
+    SetMode(Mode),
     RollBack,
 }
 
@@ -83,16 +82,14 @@ fn apply(server: &Shared, name: &str, change: Change) -> Answer<()> {
         return Ok(match change {
             Change::Upload(wasm) => cluster.plugins.upload(name, &wasm),
             Change::Remove => cluster.plugins.remove(name),
-            Change::SetMode(mode, percent) => cluster.plugins.set_mode(name, mode, percent),
+            Change::SetMode(mode) => cluster.plugins.set_mode(name, mode),
             Change::RollBack => cluster.plugins.roll_back(name),
         }?);
     }
     match change {
         Change::Upload(wasm) => load_and_save(server, name, &wasm),
         Change::Remove => unload_and_set_aside(server, name),
-        Change::SetMode(mode, percent) => {
-            Ok(server.plugins.set_mode(name, mode.with(percent).map_err(Problem::bad)?)?)
-        }
+        Change::SetMode(mode) => Ok(server.plugins.set_mode(name, mode)?),
         Change::RollBack => Ok(server.plugins.roll_back(name)?),
     }
 }
@@ -139,9 +136,7 @@ pub(super) async fn set_mode(State(server): Server, Path(name): Path<String>, bo
         percent: Option<u8>,
     }
     let Wanted { mode, percent } = parse(&body)?;
-    // Before it can reach a cluster's store.
-    mode.with(percent).map_err(Problem::bad)?;
-    apply_and_show(server, name, Change::SetMode(mode, percent)).await
+    apply_and_show(server, name, Change::SetMode(mode.with(percent).map_err(Problem::bad)?)).await
 }
 
 pub(super) async fn roll_back(State(server): Server, Path(name): Path<String>) -> Answer {

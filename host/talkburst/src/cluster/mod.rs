@@ -43,7 +43,7 @@ pub(crate) struct View {
 }
 
 pub(crate) struct Cluster {
-    #[cfg_attr(not(feature = "console"), allow(dead_code, reason = "only the admin API changes them"))]
+    #[cfg(feature = "console")]
     pub plugins: Arc<SharedPlugins>,
     pub view: Arc<Mutex<View>>,
     jobs: SyncSender<Job>,
@@ -68,7 +68,13 @@ impl Cluster {
             // Apart from the feed, so that a long compile does not hold up registrations.
             ("cluster-plugins", Box::new(move |_| names.iter().for_each(|name| follower.follow(&name)))),
         ];
-        Self { plugins: shared_plugins, view, jobs, threads: threads.into() }
+        Self {
+            #[cfg(feature = "console")]
+            plugins: shared_plugins,
+            view,
+            jobs,
+            threads: threads.into(),
+        }
     }
 
     pub fn start(&self, shared: &Arc<Shared>) -> Result<(), Error> {

@@ -47,6 +47,16 @@ impl PluginMode {
             (Self::Canary, _) => Err("canary mode needs a percent from 0 to 100".into()),
         }
     }
+
+    /// The reverse of `with`.
+    #[cfg(feature = "console")]
+    pub(crate) fn of(mode: Mode) -> (Self, Option<u8>) {
+        match mode {
+            Mode::Shadow => (Self::Shadow, None),
+            Mode::Canary(percent) => (Self::Canary, Some(percent)),
+            _ => (Self::Enforce, None),
+        }
+    }
 }
 
 /// How one plugin is run.
