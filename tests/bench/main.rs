@@ -3,7 +3,6 @@
 mod calls;
 mod decisions;
 mod kamailio;
-
 mod measure;
 mod media;
 mod overload;

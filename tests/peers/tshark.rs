@@ -77,11 +77,9 @@ fn set<const N: usize>(values: [&str; N]) -> BTreeSet<String> {
     values.map(str::to_owned).into()
 }
 
-/// It believes every loopback address, and has a second of speech in `0.wav`.
+/// It has speech in `0.wav`.
 fn server_at(host: &str) -> Server {
-    let config = Server::config(CREW).replace("//127.0.0.1", &format!("//{host}"));
-    let config = config.replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]");
-    let server = Server::start_in(tempfile::tempdir().unwrap(), &config);
+    let server = member::trusting_server_at(host, CREW);
     write_speech(&server.path("0.wav"), 0, 8000, 1);
     server
 }

@@ -29,7 +29,12 @@ pub fn socket() -> UdpSocket {
 
 /// A server that believes every loopback address.
 pub fn trusting_server(rest: &str) -> Server {
-    let config = Server::config(rest).replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]");
+    trusting_server_at("127.0.0.1", rest)
+}
+
+pub fn trusting_server_at(host: &str, rest: &str) -> Server {
+    let config = Server::config(rest).replace("//127.0.0.1", &format!("//{host}"));
+    let config = config.replace("[\"127.0.0.1\"]", "[\"127.0.0.0/8\"]");
     Server::start_in(tempfile::tempdir().unwrap(), &config)
 }
 

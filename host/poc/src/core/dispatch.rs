@@ -85,7 +85,7 @@ impl Core {
                 node.arrivals.insert(
                     call,
                     Arrival {
-                        at: self.read_at.unwrap_or(node.now.instant),
+                        at: self.read_at,
                         call_id: invite.headers().call_id().to_owned(),
                         caller,
                         target,

@@ -42,8 +42,8 @@ pub struct Core {
     network_box: NetworkBox,
     phones: Phones,
     parked: HashMap<Waiting, (Address, Arc<Request>, Instant)>,
-    /// When the request in hand was read, if it has had to wait.
-    read_at: Option<Instant>,
+    /// When the request in hand was read from its socket.
+    read_at: Instant,
 }
 
 fn capabilities(config: &Config) -> Capabilities {
@@ -118,7 +118,7 @@ impl Core {
             network_box,
             phones,
             parked,
-            read_at: None,
+            read_at: now.instant,
         };
         core.use_numeric_next_hop();
         core
@@ -187,22 +187,10 @@ impl Core {
         }
     }
 
-    /// Takes one datagram, or one frame of a stream.
-    pub fn receive(&mut self, bytes: &[u8], source: Flow) -> Result<(), SyntaxError> {
+    /// Takes one datagram, or one frame of a stream. The wait since `read_at` counts in a call's set-up time.
+    pub fn receive(&mut self, bytes: &[u8], source: Flow, read_at: Instant) -> Result<(), SyntaxError> {
+        self.read_at = read_at;
         self.take(bytes, source, false)
-    }
-
-    /// `receive` for a message that was read earlier. The wait counts in a call's set-up time.
-    pub fn receive_read_at(
-        &mut self,
-        bytes: &[u8],
-        source: Flow,
-        read_at: Instant,
-    ) -> Result<(), SyntaxError> {
-        self.read_at = Some(read_at);
-        let outcome = self.receive(bytes, source);
-        self.read_at = None;
-        outcome
     }
 
     /// Takes a message that has waited too long: if it starts something new, it gets 503.

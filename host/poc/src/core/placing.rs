@@ -49,14 +49,14 @@ impl Core {
         let Some(group) = group.filter(|group| !self.controlling.has_session_of(group)) else { return false };
         let may_host = !self.gate.draining && !matches!(waiting, Waiting::Request(_));
         node.outputs.push_back(Output::Locate { parked: Parked(waiting), group: group.clone(), may_host });
-        self.parked.insert(waiting, (group, request.clone(), self.read_at.unwrap_or(node.now.instant)));
+        self.parked.insert(waiting, (group, request.clone(), self.read_at));
         true
     }
 
     /// The answer to `Output::Locate`.
     pub fn located(&mut self, Parked(waiting): Parked, host: Host) {
         let Some((group, request, read_at)) = self.parked.remove(&waiting) else { return };
-        self.read_at = Some(read_at);
+        self.read_at = read_at;
         let node = &mut self.node;
         // A proxy takes the request there, and we are then no part of the call. For a client of our own we relay.
         let relays = !node.trusts(request.source) || matches!(waiting, Waiting::Refer(..));
@@ -79,6 +79,6 @@ impl Core {
             (Waiting::Refer(call, id), None) => self.on_call_event(call, CallEvent::Request(id, request)),
         }
         self.run();
-        (self.node.hosted_elsewhere, self.read_at) = (None, None);
+        self.node.hosted_elsewhere = None;
     }
 }

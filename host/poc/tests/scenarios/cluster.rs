@@ -71,7 +71,7 @@ fn a_call_s_set_up_time_includes_its_waits_in_the_backlog_and_for_its_host() {
     let (invite, read_at) = (ann.invite(FIRE).build(), world.network().now.instant);
     world.wait(0.125);
     let source = flow(talkburst_sip::Transport::Udp, ann.socket);
-    world.network().core.receive_read_at(&invite.to_bytes(), source, read_at).unwrap();
+    world.network().core.receive(&invite.to_bytes(), source, read_at).unwrap();
     world.wait(0.25);
     locate(&world, Host::Here);
     let (_bob, _ann) = (bob.answers(), ann.established(&invite));

@@ -100,7 +100,7 @@ macro_rules! shared_methods {
 
             /// The session description, whether it is the whole body or one part of it.
             pub fn sdp(&self) -> Option<Bytes> {
-                                                split_session(&self.headers, &self.body).ok()?.0
+                split_session(&self.headers, &self.body).ok()?.0
             }
         }
     )*};

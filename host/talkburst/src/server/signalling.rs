@@ -171,7 +171,7 @@ impl Signalling {
                 self.watch.shed.inc();
                 self.core.shed(&message.bytes, message.source)
             } else {
-                self.core.receive_read_at(&message.bytes, message.source, message.arrived)
+                self.core.receive(&message.bytes, message.source, message.arrived)
             };
             handled.unwrap_or_else(|cause| {
                 tracing::debug!("a message from {} cannot be read: {cause}", message.source.remote)

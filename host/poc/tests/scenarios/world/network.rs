@@ -129,7 +129,7 @@ impl Network {
     }
 
     pub fn send_sip(&mut self, transport: Transport, from: SocketAddr, bytes: &[u8]) {
-        let _ = self.core.receive(bytes, flow(transport, from));
+        let _ = self.core.receive(bytes, flow(transport, from), self.now.instant);
         self.settle();
     }
 
