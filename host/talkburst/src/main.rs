@@ -1,4 +1,4 @@
-// A call makes hundreds of small allocations, on which the system's allocator spends a third of the CPU.
+// A call makes many small allocations, each just after a waking. Huge pages make those cheaper.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
