@@ -1,13 +1,8 @@
 //! What is decoded can be encoded and decoded again. RTP headers are tried too.
 #![no_main]
 
-// By path, since the rest of their crate would bring in wasmtime.
-#[path = "../../host/poc/src/media/rtp.rs"]
-pub mod rtp;
-#[path = "../../host/poc/src/floor/tbcp.rs"]
-pub mod tbcp;
-
-use tbcp::Tbcp;
+use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::rtp;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     if let Some((header, payload)) = rtp::Header::read(bytes) {

@@ -9,8 +9,8 @@ use std::time::Duration;
 
 use nix::sys::socket::{MsgFlags, MultiHeaders, SockaddrStorage, sendmmsg};
 use rustix::net::sockopt::{Ipv4PathMtuDiscovery as Discovery, set_ip_mtu_discover};
-use talkburst_poc::floor::tbcp::Tbcp;
-use talkburst_poc::media::rtp::Header;
+use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::rtp::Header;
 
 use crate::kamailio::Rtpengine;
 use crate::measure::*;

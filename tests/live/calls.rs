@@ -189,7 +189,7 @@ fn external_content_is_checked_by_head_and_no_redirect_is_followed() {
 
 #[test]
 fn a_shared_port_serves_those_who_stay_when_its_first_holder_leaves() {
-    use talkburst_poc::media::rtp::Header;
+    use talkburst_media::rtp::Header;
     use talkburst_system_tests::load::{group, users};
     use talkburst_system_tests::member::{Hosts, Member, trusting_server};
 

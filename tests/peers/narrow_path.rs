@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use talkburst_poc::media::rtp::Header;
+use talkburst_media::rtp::Header;
 use talkburst_system_tests::load::{group, users};
 use talkburst_system_tests::member::{Hosts, Member, trusting_server};
 

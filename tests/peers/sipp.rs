@@ -1,6 +1,6 @@
 use std::net::UdpSocket;
 
-use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_system_tests::*;
 
 fn sipp(server: &Server, tcp: bool) -> Sipp {

@@ -5,7 +5,7 @@ use std::net::UdpSocket;
 use std::path::PathBuf;
 use std::process::Command;
 
-use talkburst_poc::floor::tbcp::{Connect, Tbcp};
+use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_system_tests::*;
 
 /// Everything to or from one loopback address, which no other test uses.

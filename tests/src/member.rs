@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
-use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_sip::Response;
 use talkburst_sip::sdp::Sdp;
 

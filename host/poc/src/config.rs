@@ -9,7 +9,7 @@ use talkburst_sip::Uri;
 use talkburst_sip::digest::Algorithm;
 
 use crate::Address;
-use crate::floor::FloorTimers;
+use talkburst_media::floor::FloorTimers;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {

@@ -1,7 +1,6 @@
-//! OMA PoC without I/O: the directory, the participating and controlling functions, and floor control.
+//! OMA PoC without I/O: the directory, the participating and controlling functions, and the clients that we play.
 //!
-//! [`Core`] is all of the signalling. [`media::Rooms`] is all of the user plane. Neither owns a
-//! socket, a clock or a thread. Clause numbers are those of the OMA PoC Control Plane.
+//! [`Core`] is all of the signalling. It owns no socket, clock or thread. Clause numbers are those of the OMA PoC Control Plane.
 
 mod address;
 mod backlog;
@@ -12,11 +11,11 @@ mod core;
 mod decider;
 mod directory;
 mod event;
-pub mod floor;
+
 mod focus_uri;
 mod gate;
 mod invite;
-pub mod media;
+
 mod network_box;
 mod node;
 pub mod offer;

@@ -6,11 +6,12 @@ use talkburst_sip::sdp::Word;
 use talkburst_sip::{CallEvent, CallId, Refresher, Response, sdp, unescape};
 
 use crate::invite::Invite;
-use crate::media::{Audio, Command, Mailbox, Purpose, RoomId, SeatId};
 use crate::node::{Node, Owner};
 use crate::offer::{Codec, Describer, FloorParams, Heard, Pick, Plan};
 use crate::refusal::{Refusal, Warning};
 use crate::tags;
+use talkburst_media::codec::Audio;
+use talkburst_media::{Command, Mailbox, PeerId, RoomId, RoomKind};
 
 #[derive(Default)]
 pub(crate) struct NetworkBox {
@@ -28,7 +29,7 @@ fn recordable(offer: &Heard, only: Option<Audio>) -> Result<(Plan, Audio, u8), R
     let found = Plan::of(&offer.sdp).0.into_iter().next().and_then(|speech| {
         let media = &offer.sdp.media[speech.line];
         let usable = |(format, codec)| {
-            Some((format, Audio::of(&codec).filter(|audio| only.is_none_or(|only| only == *audio))?))
+            Some((format, Codec::recordable(&codec).filter(|audio| only.is_none_or(|only| only == *audio))?))
         };
         let (format, audio): (&Word, _) =
             Codec::all(media).find_map(usable).filter(|_| !media.protocol.contains("SAVP"))?;
@@ -39,7 +40,8 @@ fn recordable(offer: &Heard, only: Option<Audio>) -> Result<(Plan, Audio, u8), R
 
 impl Line {
     fn answer(&mut self, node: &mut Node, offer: &Heard, plan: &Plan) -> Response {
-        node.media.command(self.room, Command::Seat(SeatId(0), offer.wire(plan, &self.describer.ports)));
+        node.media
+            .command(self.room, Command::SetStreams(PeerId(0), offer.wire(plan, &self.describer.ports)));
         let listens_only = FloorParams::default().with("tb_priority", Some(0));
         let answer = self.describer.answer(&offer.sdp, plan, listens_only, None);
         Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_string())
@@ -67,7 +69,7 @@ impl NetworkBox {
             audio,
             payload_type,
         };
-        node.media.command(room, Command::Open(Purpose::Recorder(mailbox), node.config.floor));
+        node.media.command(room, Command::Open(RoomKind::Recorder(mailbox), node.config.floor));
         let contact = format!(
             "<{}>;{};{};actor=\"msg-taker\"",
             node.sip.own_uri("box", None),

@@ -14,13 +14,14 @@ use talkburst_sip::{
 };
 
 use crate::decider::Decider;
-use crate::floor::tbcp::Connect;
 use crate::invite::Identity;
-use crate::media::{MediaPlane, Ports, RoomId};
 use crate::offer::Heard;
+use crate::offer::Ports;
 use crate::presence::Presences;
 use crate::refusal::Refusal;
 use crate::{Address, Config, Directory, Event, Output, SessionId, Settings, User};
+use talkburst_media::floor::tbcp::Connect;
+use talkburst_media::{MediaPlane, RoomId};
 
 /// One moment, on both clocks.
 #[derive(Clone, Copy, Debug)]

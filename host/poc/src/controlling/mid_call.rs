@@ -8,8 +8,8 @@ use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Respons
 use super::crisis::Crisis;
 use super::session::Session;
 use crate::decider::carried_priority;
-use crate::media::Ports;
 use crate::node::Node;
+use crate::offer::Ports;
 use crate::refusal::Refusal;
 use crate::{QoeProfile, tags};
 

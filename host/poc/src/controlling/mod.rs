@@ -23,10 +23,10 @@ use self::session::Session;
 pub use self::session::{ParticipantView, SessionView};
 use crate::decider::Decider;
 use crate::invite::Invite;
-use crate::media::{Notice, RoomId};
 use crate::node::{Loan, Node, Timer};
 use crate::refusal::Refusal;
 use crate::{Address, ProbeId};
+use talkburst_media::{Notice, RoomId};
 
 /// Someone who has sent an INVITE to start or join a session.
 pub(crate) struct Caller {

@@ -12,19 +12,19 @@ use talkburst_sip::{CallId, Headers, Request, Uri};
 use super::inviting::Summons;
 use super::session::Session;
 use crate::decider::Decider;
-use crate::floor::tbcp::Tbcp;
-use crate::floor::{LISTEN_ONLY, NORMAL, Talker};
 use crate::invite::Identity;
-use crate::media::{Command, SeatId};
 use crate::node::{Loan, Node};
 use crate::offer::{Describer, FloorParams, Heard, Plan};
 use crate::refer::Referral;
 use crate::refusal::Refusal;
 use crate::{Address, Event, QoeProfile};
+use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::floor::{LISTEN_ONLY, NORMAL, Talker};
+use talkburst_media::{Command, PeerId};
 
 pub(super) struct Participant {
     pub call: CallId,
-    pub seat: SeatId,
+    pub seat: PeerId,
     pub identity: Identity,
     /// What others see of an anonymous participant (5.9).
     pub alias: Option<Address>,
@@ -83,9 +83,9 @@ impl Participant {
 }
 
 impl Session {
-    pub fn next_seat(&mut self) -> SeatId {
+    pub fn next_seat(&mut self) -> PeerId {
         self.seats += 1;
-        SeatId(self.seats)
+        PeerId(self.seats)
     }
 
     pub fn next_alias(&mut self) -> Address {
@@ -148,7 +148,7 @@ impl Session {
         participant.floor = plan.floor_params(&peer.sdp);
         node.media.command(
             self.room,
-            Command::Seat(participant.seat, peer.wire(plan, &participant.describer.ports)),
+            Command::SetStreams(participant.seat, peer.wire(plan, &participant.describer.ports)),
         );
         participant.describer.ports.trim(plan, node.media.as_mut());
     }
@@ -173,7 +173,7 @@ impl Session {
         if let Some(mut connect) = loan.and_then(|loan| loan.connect) {
             connect.session.get_or_insert_with(|| self.identity(node, None).to_string());
             connect.session_type = self.kind.tbcp_code();
-            node.media.command(self.room, Command::Announce(seat, Tbcp::Connect(connect)));
+            node.media.command(self.room, Command::SendReliably(seat, Tbcp::Connect(connect)));
         }
         self.admit(node, position, opens);
         node.tell(Event::Joined { session: self.id, participant: address });
@@ -196,6 +196,6 @@ impl Session {
             queues: participant.floor.get("queuing").is_some_and(|queuing| queuing > 0),
             in_fleet: self.kind.is_dispatch() && !leads,
         };
-        node.media.command(self.room, Command::Admit { seat: participant.seat, talker, opens });
+        node.media.command(self.room, Command::Admit { peer: participant.seat, talker, opens });
     }
 }

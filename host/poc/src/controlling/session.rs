@@ -14,11 +14,11 @@ use super::external_content::Probing;
 use super::participant::{Participant, State};
 use super::sharing::Sharing;
 use super::{SessionId, SessionKind};
-use crate::media::{Command, Notice, Purpose, RoomId};
 use crate::node::{Node, Timer};
 use crate::offer::{Plan, Qoe};
 use crate::refer::Referral;
 use crate::{Address, Event, Group, QoeProfile, tags};
+use talkburst_media::{Command, Notice, RoomId, RoomKind};
 
 pub(super) struct Session {
     pub id: SessionId,
@@ -122,7 +122,7 @@ impl Session {
             farewell: Headers::default(),
         };
         node.sessions += 1;
-        node.media.command(session.room, Command::Open(Purpose::Session, node.config.floor));
+        node.media.command(session.room, Command::Open(RoomKind::Session, node.config.floor));
         session.watch_idle(node);
         node.tell(Event::SessionStarted {
             session: session.id,
@@ -199,7 +199,7 @@ impl Session {
         let mut participant = self.participants.remove(position);
         self.unsubscribe(node, participant.call, None);
         if participant.is_joined() {
-            node.media.command(self.room, Command::Unseat(participant.seat));
+            node.media.command(self.room, Command::Remove(participant.seat));
         }
         self.let_go(node, &mut participant, bye);
         if participant.is_joined() {

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 
 use super::participant::Participant;
 use super::session::Session;
-use crate::media::Ports;
 use crate::node::Node;
 use crate::offer::Plan;
+use crate::offer::Ports;
 use crate::refusal::Refusal;
 use crate::{Address, Binding};
 

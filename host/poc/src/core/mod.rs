@@ -18,7 +18,6 @@ use self::placing::Waiting;
 pub use self::placing::{Host, Parked};
 use crate::controlling::Controlling;
 use crate::gate::{Gate, Surroundings};
-use crate::media::{MediaPlane, Notice, RoomId};
 use crate::network_box::NetworkBox;
 use crate::node::{Node, Now, Timer};
 use crate::participating::Participating;
@@ -28,6 +27,7 @@ use crate::{
     Address, Binding, Config, Directory, Output, Presence, ProbeId, SessionId, SessionView, Stored, Ticket,
     tags,
 };
+use talkburst_media::{MediaPlane, Notice, RoomId};
 
 /// Call `advance` with the time before each batch of inputs. Afterwards drain `poll_transmit` and
 /// `poll_output`, and come back by `next_timeout`.

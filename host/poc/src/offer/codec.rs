@@ -1,3 +1,6 @@
+//! The codec that a payload type stands for.
+
+use talkburst_media::codec::Audio;
 use talkburst_sip::Params;
 use talkburst_sip::sdp::{Media, Word};
 
@@ -33,6 +36,16 @@ impl Codec {
         let params = Params(media.attributes.for_format("fmtp", format).unwrap_or_default());
         let octet_aligned = params.get("octet-align").is_some_and(|value| value != "0");
         (!is_auxiliary).then_some(Self { name, octet_aligned })
+    }
+
+    /// `None` for a codec that the box cannot make a playable file of.
+    pub(crate) fn recordable(&self) -> Option<Audio> {
+        match self.name.as_str() {
+            "PCMU/8000" => Some(Audio::MuLaw),
+            "PCMA/8000" => Some(Audio::ALaw),
+            "AMR/8000" if self.octet_aligned => Some(Audio::Amr),
+            _ => None,
+        }
     }
 
     /// Each format of a line that is a codec, in the order of preference.

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use talkburst_sip::sdp::{Attributes, Media, Sdp};
 
 use super::{FloorParams, Pick, Plan, Qoe};
-use crate::media::Ports;
+use crate::offer::Ports;
 
 /// Attributes about the peer's own transport, which ends here. `upcc` is an optimisation that we lack.
 const NOT_RELAYED: [&str; 13] = [

@@ -4,6 +4,7 @@ mod codec;
 mod describe;
 mod floor_params;
 mod plan;
+mod ports;
 mod qoe;
 
 use std::net::{IpAddr, SocketAddr};
@@ -12,10 +13,11 @@ pub use codec::Codec;
 pub(crate) use describe::{Describer, speech_only};
 pub use floor_params::FloorParams;
 pub use plan::{Pick, Plan};
+pub(crate) use ports::Ports;
 pub use qoe::{Qoe, profile_name, profile_named};
 use talkburst_sip::sdp::{Media, Sdp};
 
-use crate::media::{Peer, Ports, Stream, Wire};
+use talkburst_media::{RemoteAddress, Stream};
 
 /// A peer's SDP, and the address that its signalling came from.
 #[derive(Clone, Debug)]
@@ -63,13 +65,13 @@ impl Heard {
     }
 
     /// The peer's end of each planned stream, joined to our ports.
-    pub(crate) fn wire(&self, plan: &Plan, ports: &Ports) -> Wire {
+    pub(crate) fn wire(&self, plan: &Plan, ports: &Ports) -> Vec<Stream> {
         let stream = |pick: &Pick| {
             let (port, media) = (ports.get(pick.slot)?, self.sdp.media.get(pick.line)?);
             let (rtp, direction) = (self.address(media), self.sdp.direction_of(media));
             let floor =
                 pick.floor.filter(|_| plan.carries_floor(pick)).and_then(|line| self.sdp.media.get(line));
-            let peer = |address, latched| Peer::new(address, self.from, latched);
+            let peer = |address, latched| RemoteAddress::new(address, self.from, latched);
             Some(Stream {
                 slot: pick.slot,
                 port: port.number,
@@ -81,6 +83,6 @@ impl Heard {
                 payload_type: pick.format.as_ref().and_then(|format| format.parse().ok()),
             })
         };
-        Wire(plan.0.iter().filter_map(stream).collect())
+        plan.0.iter().filter_map(stream).collect()
     }
 }

@@ -8,11 +8,11 @@ use super::leg::{Client, Leg};
 use super::pre_established::{PreEstablished, PreEstablishedSessions};
 use super::relay::{Relay, nothing_to_relay};
 use super::terminating::{Attempt, Terminating, Way};
-use crate::floor::tbcp::Connect;
 use crate::node::{Loan, Node};
 use crate::offer::{Heard, Qoe};
 use crate::refusal::{Refusal, Warning};
 use crate::{SessionKind, tags};
+use talkburst_media::floor::tbcp::Connect;
 
 impl Leg {
     pub fn on_client_event(

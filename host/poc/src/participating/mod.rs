@@ -17,8 +17,8 @@ use talkburst_sip::{CallEvent, CallId, Headers};
 use self::leg::{Leg, Setup};
 pub(crate) use self::originating::forward;
 use self::pre_established::PreEstablishedSessions;
-use crate::media::{Notice, RoomId};
 use crate::node::Node;
+use talkburst_media::{Notice, RoomId};
 
 #[derive(Default)]
 pub(crate) struct Participating {

@@ -14,7 +14,6 @@ use super::pre_established::PreEstablishedSessions;
 use super::relay::{Relay, Side};
 use crate::content::sdp_part;
 use crate::decider::{Decider, carried_priority};
-use crate::floor::tbcp::Connect;
 use crate::invite::{Identity, Invite};
 use crate::node::{Loan, Node, Owner};
 use crate::offer::Plan;
@@ -22,6 +21,7 @@ use crate::refer::Referral;
 use crate::refusal::{Refusal, passed_on};
 use crate::roles::{self, Role};
 use crate::{SessionKind, focus_uri, tags};
+use talkburst_media::floor::tbcp::Connect;
 
 /// What a caller asks of the callees, and the focus passes on.
 pub(super) const WISHES: [&str; 7] = [

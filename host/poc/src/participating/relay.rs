@@ -3,11 +3,11 @@
 use talkburst_sip::sdp::Sdp;
 
 use super::pre_established::PreEstablished;
-use crate::floor::tbcp::{Connect, Tbcp};
-use crate::media::{Command, Purpose, RoomId, SeatId};
 use crate::node::Node;
 use crate::offer::{Describer, Heard, Plan, Qoe};
 use crate::refusal::Refusal;
+use talkburst_media::floor::tbcp::{Connect, Tbcp};
+use talkburst_media::{Command, PeerId, RoomId, RoomKind};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Side {
@@ -122,19 +122,21 @@ impl Relay {
     /// The client is seated first, so that nothing the focus has already sent is lost.
     fn connect(&mut self, node: &mut Node, [client, focus]: [(&Heard, &Plan); 2], connect: Option<Connect>) {
         if !std::mem::replace(&mut self.is_open, true) {
-            node.media.command(self.room, Command::Open(Purpose::Bridge, node.config.floor));
+            node.media.command(self.room, Command::Open(RoomKind::Bridge, node.config.floor));
         }
         self.seat(node, Side::Client, client);
         if let Some(connect) = connect {
-            node.media
-                .command(self.room, Command::Announce(SeatId(Side::Client as u32), Tbcp::Connect(connect)));
+            node.media.command(
+                self.room,
+                Command::SendReliably(PeerId(Side::Client as u32), Tbcp::Connect(connect)),
+            );
         }
         self.seat(node, Side::Focus, focus);
     }
 
     fn seat(&self, node: &mut Node, side: Side, (peer, plan): (&Heard, &Plan)) {
         let wire = peer.wire(plan, &self.describers[side as usize].ports);
-        node.media.command(self.room, Command::Seat(SeatId(side as u32), wire));
+        node.media.command(self.room, Command::SetStreams(PeerId(side as u32), wire));
     }
 
     fn agree(&mut self, node: &mut Node, offer: Sdp, plan: Plan) {

@@ -13,11 +13,11 @@ use talkburst_sip::{
 
 use crate::content::sdp_part;
 use crate::invite::Invite;
-use crate::media::{Command, Key, PHONE_SEAT, POC_SEAT, Purpose, RoomId};
 use crate::node::{Node, Owner};
 use crate::offer::{Describer, FloorParams, Heard, Qoe};
 use crate::refusal::{Refusal, passed_on};
 use crate::{QoeProfile, User, tags, uri_list};
+use talkburst_media::{Command, Key, PHONE_PEER, POC_PEER, RoomId, RoomKind};
 
 #[derive(Default)]
 pub(crate) struct Phones {
@@ -42,7 +42,7 @@ impl Line {
         let room = node.new_room();
         let side = || Side { call: None, describer: Describer::new(node.config.media_address, room.0) };
         let mut line = Self { room, phone: side(), poc: side(), pending: None };
-        let purpose = Purpose::Phone { voice_activated: user.voice_activated };
+        let purpose = RoomKind::Phone { voice_activated: user.voice_activated };
         node.media.command(room, Command::Open(purpose, node.config.floor));
         let opened = [&mut line.phone, &mut line.poc]
             .into_iter()
@@ -60,9 +60,9 @@ impl Line {
 
     /// Points one side's media at the peer that this SDP describes.
     fn connect(&self, node: &mut Node, is_phone: bool, theirs: &Heard) -> Result<(), Refusal> {
-        let (seat, side) = if is_phone { (PHONE_SEAT, &self.phone) } else { (POC_SEAT, &self.poc) };
+        let (seat, side) = if is_phone { (PHONE_PEER, &self.phone) } else { (POC_PEER, &self.poc) };
         let wire = theirs.wire(&sdp::speech_of(&theirs.sdp, !is_phone)?, &side.describer.ports);
-        node.media.command(self.room, Command::Seat(seat, wire));
+        node.media.command(self.room, Command::SetStreams(seat, wire));
         Ok(())
     }
 

@@ -2,7 +2,7 @@
 
 use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_alaw, encode_ulaw};
 use serde_json::json;
-use talkburst_poc::media::rtp::Header;
+use talkburst_media::rtp::Header;
 use talkburst_policy::Hook;
 
 use crate::assert_refused;

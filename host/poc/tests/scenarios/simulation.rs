@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_poc::{Group, GroupKind, User};
 use talkburst_policy::Hook;
 use talkburst_policy::fixtures::{AUTOMATIC, FORCED, Fixture};

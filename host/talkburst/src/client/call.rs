@@ -1,6 +1,7 @@
 //! The client's INVITE, its answer to one, and the SDP of both.
 
 use anyhow::Context;
+use talkburst_media::codec::g711::{PCMA, PCMU};
 use talkburst_poc::offer::{FloorParams, Heard, Plan, Qoe};
 use talkburst_poc::{QoeProfile, tags, xml};
 use talkburst_sip::sdp::{self, Media, Sdp};
@@ -8,7 +9,7 @@ use talkburst_sip::{Method, NameAddr, Part, Request, Uri, write_parts};
 
 use super::Options;
 use super::presence::request;
-use super::radio::{FarEnd, PCMA, PCMU, Radio};
+use super::radio::{FarEnd, Radio};
 
 /// The server's speech and floor lines, if it has G.711.
 pub(super) fn far_end(heard: &Heard) -> Option<(FarEnd, usize, usize)> {

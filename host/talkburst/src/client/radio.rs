@@ -6,15 +6,13 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use audio_codec_algorithms::{decode_alaw, decode_ulaw, encode_alaw, encode_ulaw};
-use talkburst_poc::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};
-use talkburst_poc::media::rtp::Header;
+use talkburst_media::codec::g711::{self, PCMU};
+use talkburst_media::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};
+use talkburst_media::rtp::Header;
 use tokio::net::UdpSocket;
 
 use super::Event;
 
-pub const PCMU: u8 = 0;
-pub const PCMA: u8 = 8;
 const PACKET_SAMPLES: usize = 160;
 const PACKET_TIME: Duration = Duration::from_millis(20);
 /// Request and Release are repeated at this gap, this often.
@@ -180,9 +178,8 @@ impl Radio {
                 self.state = State::Releasing { last, repeats: repeats - 1, due: now + REPEAT.0 };
             }
             State::Talking { speech, sent, due } => {
-                let encode = if self.next.payload_type == PCMA { encode_alaw } else { encode_ulaw };
-                let payload: Vec<u8> =
-                    speech[sent..].iter().take(PACKET_SAMPLES).copied().map(encode).collect();
+                let samples = &speech[sent..speech.len().min(sent + PACKET_SAMPLES)];
+                let payload = g711::encode(self.next.payload_type, samples);
                 self.send(0, &self.next.write(&payload));
                 let (sequence, timestamp) = (
                     self.next.sequence.wrapping_add(1),
@@ -229,13 +226,9 @@ impl Radio {
             let is_late = self.newest.is_some_and(|(ssrc, newest)| {
                 ssrc == header.ssrc && newest.wrapping_sub(header.sequence) < 100
             });
-            if !is_late && [PCMU, PCMA].contains(&header.payload_type) {
+            if !is_late && let Some(samples) = g711::decode(header.payload_type, payload) {
                 self.newest = Some((header.ssrc, header.sequence));
-                self.heard.extend(payload.iter().copied().map(if header.payload_type == PCMA {
-                    decode_alaw
-                } else {
-                    decode_ulaw
-                }));
+                self.heard.extend(samples);
             }
             if self.heard.len() >= LONGEST_BURST {
                 self.finish_hearing();

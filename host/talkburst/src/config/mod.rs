@@ -269,7 +269,7 @@ pub struct Floor {
 
 impl Default for Floor {
     fn default() -> Self {
-        let timers = talkburst_poc::floor::FloorTimers::default();
+        let timers = talkburst_media::floor::FloorTimers::default();
         Self {
             talk_seconds: 30,
             end_of_media_seconds: timers.end_of_media.as_secs_f64(),

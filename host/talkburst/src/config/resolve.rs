@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use talkburst_poc::floor::FloorTimers;
+use talkburst_media::floor::FloorTimers;
 use talkburst_poc::{self as poc, Directory};
 use talkburst_policy::PolicyOptions;
 use talkburst_sip::{Listener, Transport};

@@ -9,7 +9,7 @@ mod worker;
 use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
 
-use talkburst_poc::media::{Command, MediaPlane, Notice, RoomId};
+use talkburst_media::{Command, MediaPlane, Notice, RoomId};
 use tokio::sync::mpsc;
 
 use self::pool::{Pair, Pool};
@@ -86,7 +86,7 @@ impl MediaPlane for Plane {
     }
 
     fn command(&mut self, room: RoomId, command: Command) {
-        let ports = if let Command::Seat(_, wire) = &command { &wire.0[..] } else { &[] };
+        let ports = if let Command::SetStreams(_, streams) = &command { &streams[..] } else { &[] };
         let sockets =
             ports.iter().filter_map(|stream| Some((stream.port, self.pool.sockets(stream.port)?))).collect();
         self.workers[room.0 as usize % self.workers.len()].give(Order { room, command, sockets });

@@ -9,8 +9,8 @@ use arrayvec::ArrayVec;
 use foldhash::HashMap;
 use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
-use talkburst_poc::floor::tbcp;
-use talkburst_poc::media::{Ear, Notice, Outlet, RoomId, Rooms};
+use talkburst_media::floor::tbcp;
+use talkburst_media::{Destination, Notice, RoomId, Rooms, Sink};
 use tokio::sync::mpsc;
 
 use super::Pair;
@@ -68,7 +68,7 @@ impl Sockets {
     }
 }
 
-impl Outlet for Sockets {
+impl Sink for Sockets {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
         if let Some(pair) = self.pairs.get(&(from_port & !1)) {
             pair[usize::from(from_port & 1)].sender().send(packet, to);
@@ -81,15 +81,16 @@ impl Outlet for Sockets {
 
     /// A system call waits for every load before it, so looking up many listeners first lets their cache
     /// misses overlap.
-    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Ear>) {
-        let mut ways = listeners.filter_map(|ear| Some((self.pairs.get(&ear.port)?[0].sender(), ear)));
+    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Destination>) {
+        let mut ways =
+            listeners.filter_map(|listener| Some((self.pairs.get(&listener.port)?[0].sender(), listener)));
         let mut batch = ArrayVec::<_, MAX_COPIES>::new();
         loop {
             batch.extend(ways.by_ref().take(MAX_COPIES));
             for alike in batch.chunk_by(|(_, one), (_, other)| one.gets_same_copy(other)) {
-                let ((sender, ear), mut to) = (alike[0], ArrayVec::<_, MAX_COPIES>::new());
-                to.extend(alike.iter().map(|(_, ear)| ear.to));
-                ear.with_copy(packet, |copy| sender.send_to_all(copy, &to));
+                let ((sender, listener), mut to) = (alike[0], ArrayVec::<_, MAX_COPIES>::new());
+                to.extend(alike.iter().map(|(_, listener)| listener.to));
+                listener.with_copy(packet, |copy| sender.send_to_all(copy, &to));
             }
             self.sent += batch.len() as u64;
             if !batch.is_full() {

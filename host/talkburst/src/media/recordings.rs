@@ -12,7 +12,8 @@ use std::{fs, thread};
 use audio_codec_algorithms::{decode_alaw, decode_ulaw};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use talkburst_poc::media::{Audio, Recording};
+use talkburst_media::Recording;
+use talkburst_media::codec::Audio;
 
 use crate::Error;
 

@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use mio::{Events, Poll, Token, Waker};
 use parking_lot::Mutex;
-use talkburst_poc::media::{Command, Notice, RoomId, Rooms};
+use talkburst_media::{Command, Notice, RoomId, Rooms};
 use tokio::sync::mpsc;
 
 use super::Pair;
@@ -102,7 +102,7 @@ fn run(mut sockets: Sockets, desk: &Desk) {
         std::mem::swap(&mut orders, &mut desk.orders.lock());
         // A packet may count on what signalling has already told its sender. But what has come is relayed
         // before a command can take its sender's seat away.
-        if !orders.iter().any(|order| matches!(order.command, Command::Unseat(_) | Command::Close)) {
+        if !orders.iter().any(|order| matches!(order.command, Command::Remove(_) | Command::Close)) {
             obey(&mut orders, woke, &mut sockets, &mut rooms);
         }
         readable.retain(|port| sockets.read(*port, woke, &mut rooms, &mut buffer));

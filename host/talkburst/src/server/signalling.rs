@@ -6,7 +6,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
-use talkburst_poc::media::{Notice, RoomId};
+use talkburst_media::{Notice, RoomId};
 use talkburst_poc::{Address, Backlog, Core, Now, Output, Stored, Ticket};
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 

@@ -9,15 +9,16 @@ use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Flow, Headers, RequestId, Uri, preferences};
 
 use super::relay::nothing_to_relay;
-use crate::floor::tbcp::Tbcp;
 use crate::invite::{Invite, contact_claims};
-use crate::media::{Command, Ports, RoomId, SeatId};
 use crate::node::Node;
+use crate::offer::Ports;
 use crate::offer::{Describer, FloorParams, Heard, Plan, Qoe};
 use crate::refusal::Refusal;
 use crate::{Address, tags};
+use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::{Command, PeerId, RoomId};
 
-const SEAT: SeatId = SeatId(0);
+const SEAT: PeerId = PeerId(0);
 
 pub(super) struct PreEstablished {
     pub call: CallId,
@@ -132,7 +133,7 @@ impl PreEstablished {
 
     /// Gives the ports to a call's room.
     pub fn attach(&mut self, node: &mut Node, leg: CallId, bridge: Option<RoomId>, identity: Uri) {
-        node.media.command(self.room, Command::Unseat(SEAT));
+        node.media.command(self.room, Command::Remove(SEAT));
         self.usage = Some(Usage { leg, ringing: None, attached: Some((identity, bridge)) });
     }
 
@@ -142,7 +143,8 @@ impl PreEstablished {
 
     /// Between calls the ports are still read, so that the way through the client's NAT stays known.
     fn rest(&self, node: &mut Node) {
-        node.media.command(self.room, Command::Seat(SEAT, self.client.wire(&self.plan(), self.ports())));
+        node.media
+            .command(self.room, Command::SetStreams(SEAT, self.client.wire(&self.plan(), self.ports())));
     }
 }
 
@@ -189,7 +191,7 @@ impl PreEstablishedSessions {
         usage.ringing.into_iter().for_each(|re_invite| node.sip.cancel_modification(call, re_invite));
         if usage.attached.is_some() {
             session.rest(node);
-            node.media.command(session.room, Command::Announce(SEAT, Tbcp::Disconnect));
+            node.media.command(session.room, Command::SendReliably(SEAT, Tbcp::Disconnect));
         }
     }
 

@@ -10,9 +10,7 @@ use talkburst_sip::{
 
 use super::{PreEstablished, SEAT, cut_down};
 use crate::content::sdp_part;
-use crate::floor::tbcp::Tbcp;
 use crate::invite::Invite;
-use crate::media::{Command, Purpose};
 use crate::node::{Node, Owner};
 use crate::offer::{Describer, Heard, Plan, Qoe};
 use crate::participating::Participating;
@@ -22,6 +20,8 @@ use crate::participating::relay::{Side, nothing_to_relay};
 use crate::refer::{Referral, Referred, asks_for_bye};
 use crate::refusal::{Refusal, Warning};
 use crate::{tags, uri_list};
+use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::{Command, RoomKind};
 
 impl Participating {
     /// 7.3.1.2. A user has one such session, so a new one replaces the old.
@@ -51,7 +51,7 @@ impl Participating {
         if let Some(old) = self.standing.by_user.get(&user.address).copied() {
             self.end_pre_established(node, old);
         }
-        node.media.command(room, Command::Open(Purpose::Bridge, node.config.floor));
+        node.media.command(room, Command::Open(RoomKind::Bridge, node.config.floor));
         session.rest(node);
 
         let identity = node.sip.own_uri(&format!("pre-established-{call}"), session.flow);
@@ -103,7 +103,7 @@ impl Participating {
                 if answer.is_success()
                     && answer.headers.cseq().is_some_and(|(_, method)| method == Method::Invite) =>
             {
-                node.media.command(session.room, Command::Announce(SEAT, Tbcp::Disconnect));
+                node.media.command(session.room, Command::SendReliably(SEAT, Tbcp::Disconnect));
             }
             _ => {}
         }

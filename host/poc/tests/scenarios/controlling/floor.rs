@@ -1,7 +1,7 @@
 //! Floor control, as the participants see it.
 
 use serde_json::json;
-use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_poc::{GroupKind, QoeProfile};
 use talkburst_policy::Hook;
 

@@ -1,9 +1,9 @@
 //! Routing to a PoC Box (7.3.2.2.5), and the built-in one.
 
 use serde_json::json;
+use talkburst_media::codec::Audio;
+use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_poc::BoxRule::{self, Allowed, Preferred, Refused};
-use talkburst_poc::floor::tbcp::Tbcp;
-use talkburst_poc::media::Audio;
 use talkburst_policy::Hook;
 
 use crate::assert_refused;

@@ -1,6 +1,6 @@
 //! Pre-established sessions (7.3.1.2, 7.3.2.2.2, 7.3.2.2.4, 7.3.2.6.2).
 
-use talkburst_poc::floor::tbcp::{CONNECT, Connect, DISCONNECT, Tbcp};
+use talkburst_media::floor::tbcp::{CONNECT, Connect, DISCONNECT, Tbcp};
 
 use super::mid_call::MOVED;
 use crate::assert_refused;

@@ -1,6 +1,6 @@
 //! Offers, answers and the media that follow them (7.3.2.1a and b).
 
-use talkburst_poc::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::Tbcp;
 
 use crate::assert_refused;
 use crate::world::*;

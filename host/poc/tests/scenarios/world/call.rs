@@ -3,8 +3,8 @@
 use std::cell::Cell;
 use std::net::SocketAddr;
 
-use talkburst_poc::floor::tbcp::Tbcp;
-use talkburst_poc::media::rtp::Header;
+use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::rtp::Header;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{Headers, Request, Response};
 

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use talkburst_poc::media::{Command, MediaPlane, Notice, Outlet, Recording, RoomId, Rooms};
+use talkburst_media::{Command, MediaPlane, Notice, Recording, RoomId, Rooms, Sink};
 use talkburst_poc::{Config, Core, Directory, Event, Now, Output, ProbeId, Ticket};
 use talkburst_policy::Plugins;
 use talkburst_sip::{Flow, Listener, Transport};
@@ -66,7 +66,7 @@ struct Wires {
     notices: VecDeque<(RoomId, Notice)>,
 }
 
-impl Outlet for Wires {
+impl Sink for Wires {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
         self.packets.push_back((SocketAddr::from(([127, 0, 0, 1], from_port)), to, packet.to_vec()));
     }

@@ -1,39 +1,12 @@
-//! The user plane: rooms in which packets are relayed, and the commands by which signalling runs them.
-
-mod door;
-mod earpiece;
-mod first_words;
-mod ports;
-mod recorder;
-mod room;
-mod rooms;
-pub mod rtp;
-mod seat;
-mod seats;
-mod session;
-mod stand_in;
+//! The commands by which signalling runs rooms, and what rooms send and report.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-pub(crate) use ports::Ports;
-pub use recorder::{Audio, Mailbox, Recording};
-pub use rooms::Rooms;
-pub use seat::{Ear, Peer, Stream, Wire};
-
+use crate::codec::Audio;
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{FloorTimers, Talker};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct RoomId(pub u64);
-
-/// One peer in a room.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct SeatId(pub u32);
-
-/// The two seats of a stand-in's room.
-pub(crate) const PHONE_SEAT: SeatId = SeatId(0);
-pub(crate) const POC_SEAT: SeatId = SeatId(1);
+use crate::{Destination, PeerId, RoomId, Stream};
 
 /// `*` and `#` on a plain phone.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -48,7 +21,7 @@ pub trait MediaPlane: Send {
     fn open_port(&mut self) -> Option<u16>;
     /// Adds a holder to a pair that is open.
     fn share_port(&mut self, port: u16);
-    /// Gives up one hold on a pair, once every command that unseats that holder has been sent.
+    /// Gives up one hold on a pair, once every command that removes that holder has been sent.
     fn close_port(&mut self, port: u16);
     fn used_percent(&self) -> u8;
     /// Whether the built-in box can keep another recording.
@@ -58,12 +31,12 @@ pub trait MediaPlane: Send {
 }
 
 #[derive(Debug)]
-pub enum Purpose {
+pub enum RoomKind {
     /// Relays the holder of the floor, and controls that floor.
     Session,
-    /// Relays everything between two seats.
+    /// Relays everything between two peers.
     Bridge,
-    /// Records what its one seat sends.
+    /// Records what its one peer sends.
     Recorder(Mailbox),
     /// Is the PoC client of a plain phone.
     Phone { voice_activated: bool },
@@ -71,18 +44,18 @@ pub enum Purpose {
 
 #[derive(Debug)]
 pub enum Command {
-    Open(Purpose, FloorTimers),
-    /// Adds a seat, or moves its ends.
-    Seat(SeatId, Wire),
+    Open(RoomKind, FloorTimers),
+    /// Adds a peer, or replaces its streams, of which speech is the first.
+    SetStreams(PeerId, Vec<Stream>),
     /// Sends Connect or Disconnect until it is acknowledged.
-    Announce(SeatId, Tbcp),
-    /// Lets a seat take part in floor control, or changes its rights. `opens` is its implicit request.
+    SendReliably(PeerId, Tbcp),
+    /// Lets a peer take part in floor control, or changes its rights. `opens` is its implicit request.
     Admit {
-        seat: SeatId,
+        peer: PeerId,
         talker: Talker,
         opens: bool,
     },
-    Unseat(SeatId),
+    Remove(PeerId),
     /// A key that came by INFO.
     Press(Key),
     /// Report `Inactive` after this long with an idle floor.
@@ -93,21 +66,43 @@ pub enum Command {
 #[derive(Debug, PartialEq)]
 pub enum Notice {
     /// The floor has a new holder, or none.
-    Holder(Option<SeatId>),
+    Holder(Option<PeerId>),
     Inactive,
     /// A Connect was refused, or never acknowledged.
-    Declined(SeatId),
+    Declined(PeerId),
     /// Packets for this port of ours come from another address than was signalled.
     Latched(u16, SocketAddr),
     Recorded(Recording),
 }
 
+#[derive(Clone, Debug, PartialEq)]
+pub struct Mailbox {
+    pub user: String,
+    /// An alias, if the caller is anonymous.
+    pub caller: String,
+    pub group: Option<String>,
+    pub subject: Option<String>,
+    pub audio: Audio,
+    pub payload_type: u8,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Recording {
+    pub mailbox: Mailbox,
+    pub talker: String,
+    pub started: Instant,
+    /// G.711 samples, or AMR frames in the storage format (RFC 4867 5.3).
+    pub data: Vec<u8>,
+}
+
 /// Where a room's output goes.
-pub trait Outlet {
+pub trait Sink {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]);
     /// Sends each listener its copy of an RTP packet, which is as it was afterwards.
-    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Ear>) {
-        listeners.for_each(|ear| ear.with_copy(packet, |copy| self.send(ear.port, ear.to, copy)));
+    fn send_copies(&mut self, packet: &mut [u8], listeners: impl Iterator<Item = Destination>) {
+        for listener in listeners {
+            listener.with_copy(packet, |copy| self.send(listener.port, listener.to, copy));
+        }
     }
     fn notify(&mut self, room: RoomId, notice: Notice);
     /// Starts or stops reading a pair of ports.

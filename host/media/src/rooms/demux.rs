@@ -1,10 +1,10 @@
-//! Where a pair of ports leads.
+//! Which room, and which of its peers, the packets to a pair of ports may belong to.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use super::{RoomId, SeatId, rtp};
 use crate::floor::tbcp::Tbcp;
+use crate::{PeerId, RoomId, rtp};
 
 const MAX_EARLY_PACKETS: usize = 128;
 const MAX_EARLY_BYTES: usize = 64;
@@ -12,20 +12,20 @@ const MAX_EARLY_BYTES: usize = 64;
 /// A port, a sender, and what counts of its packet.
 type Early = (u16, SocketAddr, Vec<u8>);
 
-pub(super) struct Door {
+pub(super) struct Demux {
     pub room: RoomId,
-    pub seats: Vec<SeatId>,
-    /// Packets that no seat had a claim to. A member's first keep-alive or request can overtake its answer,
+    pub peers: Vec<PeerId>,
+    /// Packets that matched no peer. A member's first keep-alive or request can overtake its answer,
     /// and a shared port is being read by then.
     pub early: VecDeque<Early>,
 }
 
-impl Door {
+impl Demux {
     pub fn to(room: RoomId) -> Self {
-        Self { room, seats: Vec::new(), early: VecDeque::new() }
+        Self { room, peers: Vec::new(), early: VecDeque::new() }
     }
 
-    pub fn keep_for_later(&mut self, port: u16, from: SocketAddr, packet: &[u8]) {
+    pub fn keep_unmatched(&mut self, port: u16, from: SocketAddr, packet: &[u8]) {
         let is_floor = port & 1 == 1 && packet.len() <= MAX_EARLY_BYTES && Tbcp::decode(packet).is_some();
         let kept = if is_floor { packet } else { &[] };
         if is_floor || !rtp::is_rtcp(packet) {

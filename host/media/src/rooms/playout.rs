@@ -1,9 +1,10 @@
-//! What a plain phone hears: one unbroken RTP stream of whoever talks, our tones, and silence between.
+//! Playout to a plain phone: one unbroken RTP stream of whoever talks, our tones, and silence between.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::rtp::Header;
+use crate::codec::g711;
+use crate::rtp::Header;
 
 const FRAME: Duration = Duration::from_millis(20);
 const FRAME_SAMPLES: usize = 160;
@@ -13,27 +14,7 @@ const MAX_QUEUED_SAMPLES: usize = 5 * 8000;
 /// After a longer stall the clock starts afresh, and no flood of frames follows.
 const MAX_LAG: Duration = Duration::from_millis(200);
 
-pub(super) const PCMA: u8 = 8;
-
-pub(super) fn decode(payload_type: u8, payload: &[u8]) -> Option<Vec<i16>> {
-    let law = match payload_type {
-        0 => audio_codec_algorithms::decode_ulaw,
-        PCMA => audio_codec_algorithms::decode_alaw,
-        _ => return None,
-    };
-    Some(payload.iter().copied().map(law).collect())
-}
-
-pub(super) fn encode(payload_type: u8, samples: &[i16]) -> Vec<u8> {
-    let law = if payload_type == PCMA {
-        audio_codec_algorithms::encode_alaw
-    } else {
-        audio_codec_algorithms::encode_ulaw
-    };
-    samples.iter().copied().map(law).collect()
-}
-
-pub(super) struct Earpiece {
+pub(super) struct Playout {
     speech: VecDeque<i16>,
     tone: VecDeque<i16>,
     lead: u8,
@@ -43,7 +24,7 @@ pub(super) struct Earpiece {
     pub due: Instant,
 }
 
-impl Earpiece {
+impl Playout {
     pub fn new(ssrc: u32, now: Instant) -> Self {
         let next = Header {
             marker: true,
@@ -63,7 +44,7 @@ impl Earpiece {
     }
 
     /// Repeats and stragglers are dropped.
-    pub fn hear(&mut self, header: &Header, samples: &[i16]) {
+    pub fn push(&mut self, header: &Header, samples: &[i16]) {
         let is_late =
             |(ssrc, last): (u32, u16)| ssrc == header.ssrc && last.wrapping_sub(header.sequence) < 100;
         if !self.source.is_some_and(is_late) && self.speech.len() + samples.len() <= MAX_QUEUED_SAMPLES {
@@ -93,7 +74,7 @@ impl Earpiece {
             let speech = if self.lead == 0 { self.speech.pop_front() } else { None };
             speech.unwrap_or(0).saturating_add(self.tone.pop_front().unwrap_or(0))
         });
-        let packet = Header { payload_type, ..self.next }.write(&encode(payload_type, &samples));
+        let packet = Header { payload_type, ..self.next }.write(&g711::encode(payload_type, &samples));
         self.next.marker = false;
         self.next.sequence = self.next.sequence.wrapping_add(1);
         self.next.timestamp = self.next.timestamp.wrapping_add(FRAME_SAMPLES as u32);

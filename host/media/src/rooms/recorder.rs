@@ -2,57 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use super::rtp;
+use crate::codec::{Audio, amr};
 use crate::floor::tbcp::Tbcp;
-use crate::offer::Codec;
+use crate::{Mailbox, Recording, rtp};
 
 /// With no Idle, a burst is over after this much silence.
 const SILENCE: Duration = Duration::from_secs(4);
 /// Two minutes of G.711. A longer burst goes on in another recording.
 const MAX_BYTES: usize = 960_000;
-/// The size of an AMR frame of each type, without its header (RFC 4867 3.6).
-const AMR_FRAME_BYTES: [usize; 9] = [12, 13, 15, 17, 19, 20, 26, 31, 5];
-const AMR_NO_DATA: u8 = 15;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Audio {
-    MuLaw,
-    ALaw,
-    /// Narrow-band, octet-aligned.
-    Amr,
-}
-
-impl Audio {
-    /// `None` for a codec that we cannot make a playable file of.
-    pub fn of(codec: &Codec) -> Option<Self> {
-        match codec.name.as_str() {
-            "PCMU/8000" => Some(Self::MuLaw),
-            "PCMA/8000" => Some(Self::ALaw),
-            "AMR/8000" if codec.octet_aligned => Some(Self::Amr),
-            _ => None,
-        }
-    }
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Mailbox {
-    pub user: String,
-    /// An alias, if the caller is anonymous.
-    pub caller: String,
-    pub group: Option<String>,
-    pub subject: Option<String>,
-    pub audio: Audio,
-    pub payload_type: u8,
-}
-
-#[derive(Clone, Debug, PartialEq)]
-pub struct Recording {
-    pub mailbox: Mailbox,
-    pub talker: String,
-    pub started: Instant,
-    /// G.711 samples, or AMR frames in the storage format (RFC 4867 5.3).
-    pub data: Vec<u8>,
-}
 
 pub(super) struct Recorder {
     mailbox: Mailbox,
@@ -109,7 +66,11 @@ impl Recorder {
         packets.sort_by_key(|(place, _)| *place);
         packets.dedup_by_key(|(place, _)| *place);
         let stored = |(_, payload): (i32, Vec<u8>)| {
-            if self.mailbox.audio == Audio::Amr { amr_frames(&payload).unwrap_or_default() } else { payload }
+            if self.mailbox.audio == Audio::Amr {
+                amr::storage_frames(&payload).unwrap_or_default()
+            } else {
+                payload
+            }
         };
         let talker = self.talker.clone().unwrap_or_else(|| self.mailbox.caller.clone());
         Some(Recording {
@@ -119,20 +80,4 @@ impl Recorder {
             data: packets.into_iter().flat_map(stored).collect(),
         })
     }
-}
-
-/// From an octet-aligned payload (RFC 4867 4.4): a mode request, a table of contents, then the frames.
-fn amr_frames(payload: &[u8]) -> Option<Vec<u8>> {
-    let after_request = payload.get(1..)?;
-    let (contents, mut speech) =
-        after_request.split_at(after_request.iter().position(|entry| entry & 0x80 == 0)? + 1);
-    let mut stored = Vec::with_capacity(payload.len());
-    for entry in contents {
-        let frame_type = entry >> 3 & 0x0f;
-        let size =
-            if frame_type == AMR_NO_DATA { 0 } else { *AMR_FRAME_BYTES.get(usize::from(frame_type))? };
-        stored.push(entry & 0x7c);
-        stored.extend(speech.split_off(..size)?);
-    }
-    Some(stored)
 }

@@ -1,4 +1,4 @@
-//! What the caller says before anyone has answered (RFC 4964).
+//! Buffered media: what the caller says before anyone has answered (RFC 4964).
 //!
 //! It is played at the pace at which it was spoken, so that a handset's jitter buffer can take it.
 //! Until all is played the talker keeps the floor, and what it says next queues behind.
@@ -6,12 +6,12 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::SeatId;
+use crate::PeerId;
 
 /// About 45 seconds of G.711. Beyond it the newest is dropped, so that the first words are the ones kept.
 const MAX_BYTES: usize = 512 * 1024;
 
-pub(super) enum Word {
+pub(super) enum Buffered {
     Media {
         slot: usize,
         packet: Vec<u8>,
@@ -20,40 +20,41 @@ pub(super) enum Word {
     Release(u32, Option<u16>),
 }
 
-impl Word {
+impl Buffered {
     fn size(&self) -> usize {
         size_of::<(Instant, Self)>() + if let Self::Media { packet, .. } = self { packet.len() } else { 0 }
     }
 }
 
-pub(super) struct FirstWords {
-    pub talker: SeatId,
-    words: VecDeque<(Instant, Word)>,
+pub(super) struct MediaBuffer {
+    pub talker: PeerId,
+    items: VecDeque<(Instant, Buffered)>,
     bytes: usize,
     /// How far playing lags behind speaking; `None` while nobody listens.
     lag: Option<Duration>,
 }
 
-impl FirstWords {
-    pub fn new(talker: SeatId) -> Self {
-        Self { talker, words: VecDeque::new(), bytes: 0, lag: None }
+impl MediaBuffer {
+    pub fn new(talker: PeerId) -> Self {
+        Self { talker, items: VecDeque::new(), bytes: 0, lag: None }
     }
 
-    pub fn push(&mut self, word: Word, now: Instant) {
-        let is_release = matches!(word, Word::Release(..));
+    pub fn push(&mut self, item: Buffered, now: Instant) {
+        let is_release = matches!(item, Buffered::Release(..));
         if is_release {
             self.withdraw_release();
         }
-        if is_release || self.bytes + word.size() <= MAX_BYTES {
-            self.bytes += word.size();
-            self.words.push_back((now, word));
+        if is_release || self.bytes + item.size() <= MAX_BYTES {
+            self.bytes += item.size();
+            self.items.push_back((now, item));
         }
     }
 
     /// The talker has pressed again.
     pub fn withdraw_release(&mut self) {
-        if let Some(position) = self.words.iter().rposition(|(_, word)| matches!(word, Word::Release(..))) {
-            self.bytes -= self.words.remove(position).map_or(0, |(_, word)| word.size());
+        if let Some(position) = self.items.iter().rposition(|(_, item)| matches!(item, Buffered::Release(..)))
+        {
+            self.bytes -= self.items.remove(position).map_or(0, |(_, item)| item.size());
         }
     }
 
@@ -61,22 +62,22 @@ impl FirstWords {
     pub fn start(&mut self, now: Instant) -> bool {
         let is_first = self.lag.is_none();
         self.lag
-            .get_or_insert_with(|| self.words.front().map_or(Duration::ZERO, |(spoken, _)| now - *spoken));
+            .get_or_insert_with(|| self.items.front().map_or(Duration::ZERO, |(spoken, _)| now - *spoken));
         is_first
     }
 
     pub fn is_played(&self) -> bool {
-        self.lag.is_some() && self.words.is_empty()
+        self.lag.is_some() && self.items.is_empty()
     }
 
     pub fn next_due(&self) -> Option<Instant> {
-        Some(self.words.front()?.0 + self.lag?)
+        Some(self.items.front()?.0 + self.lag?)
     }
 
-    pub fn pop_due(&mut self, now: Instant) -> Option<Word> {
+    pub fn pop_due(&mut self, now: Instant) -> Option<Buffered> {
         self.next_due().filter(|due| *due <= now)?;
-        let (_, word) = self.words.pop_front()?;
-        self.bytes -= word.size();
-        Some(word)
+        let (_, item) = self.items.pop_front()?;
+        self.bytes -= item.size();
+        Some(item)
     }
 }

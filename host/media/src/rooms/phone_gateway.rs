@@ -1,13 +1,14 @@
-//! The talk button of a plain phone: its keys or its speech ask for the floor, and tones answer.
+//! The user plane between a plain phone and PoC: its keys or its speech ask for the floor, and tones answer.
 
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::earpiece::{Earpiece, decode, encode};
-use super::rtp::{FIRST_DYNAMIC_TYPE, Header};
-use super::seats::Seats;
-use super::{Key, Outlet, PHONE_SEAT, POC_SEAT, SeatId};
+use super::peers::Peers;
+use super::playout::Playout;
+use crate::codec::g711;
 use crate::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};
+use crate::rtp::{FIRST_DYNAMIC_TYPE, Header};
+use crate::{Key, PHONE_PEER, POC_PEER, PeerId, Sink};
 
 const GRANTED_TONE: &[(f32, u16)] = &[(1000.0, 120)];
 const DENIED_TONE: &[(f32, u16)] = &[(400.0, 120), (0.0, 60), (400.0, 120)];
@@ -30,10 +31,10 @@ enum Floor {
     Ours,
 }
 
-pub(super) struct StandIn {
+pub(super) struct PhoneGateway {
     voice_activated: bool,
     floor: Floor,
-    earpiece: Option<Earpiece>,
+    playout: Option<Playout>,
     /// The phone's timestamps, and its samples.
     early: VecDeque<(u32, Vec<i16>)>,
     sequence: u16,
@@ -46,28 +47,22 @@ pub(super) struct StandIn {
     was_refused: bool,
 }
 
-fn law_of(seats: &Seats, seat: SeatId) -> u8 {
-    seats.get(seat).and_then(|seat| seat.stream(0)?.payload_type).unwrap_or(0)
+fn law_of(peers: &Peers, peer: PeerId) -> u8 {
+    peers.get(peer).and_then(|peer| peer.stream(0)?.payload_type).unwrap_or(g711::PCMU)
 }
 
-fn send_rtp(seats: &Seats, seat: SeatId, mut packet: Vec<u8>, out: &mut impl Outlet) {
-    seats
-        .get(seat)
-        .and_then(|seat| seat.stream(0))
-        .into_iter()
-        .for_each(|stream| stream.send_rtp(&mut packet, out));
+fn send_rtp(peers: &Peers, peer: PeerId, mut packet: Vec<u8>, out: &mut impl Sink) {
+    if let Some(stream) = peers.get(peer).and_then(|peer| peer.stream(0)) {
+        stream.send_rtp(&mut packet, out);
+    }
 }
 
-fn send_tbcp(seats: &Seats, message: &Tbcp, out: &mut impl Outlet) {
-    seats.get(POC_SEAT).into_iter().for_each(|seat| seat.send_tbcp(&seats.encode(message), out));
-}
-
-impl StandIn {
+impl PhoneGateway {
     pub fn new(voice_activated: bool) -> Self {
         Self {
             voice_activated,
             floor: Floor::Free,
-            earpiece: None,
+            playout: None,
             early: VecDeque::new(),
             sequence: 0,
             starts_burst: true,
@@ -78,24 +73,30 @@ impl StandIn {
         }
     }
 
-    pub fn press(&mut self, seats: &Seats, key: Key, now: Instant, out: &mut impl Outlet) {
+    pub fn press(&mut self, peers: &Peers, key: Key, now: Instant, out: &mut impl Sink) {
         match (key, self.floor) {
             (Key::Take, Floor::Free | Floor::Others) => {
-                send_tbcp(seats, &Tbcp::Request { priority: None, time: None }, out);
+                peers.send_tbcp(POC_PEER, &Tbcp::Request { priority: None, time: None }, out);
                 self.floor = Floor::Asked(now + ANSWER_TIME);
             }
-            (Key::Release, Floor::Asked(_) | Floor::Ours) => self.release(seats, out),
+            (Key::Release, Floor::Asked(_) | Floor::Ours) => self.release(peers, out),
             _ => {}
         }
     }
 
-    fn release(&mut self, seats: &Seats, out: &mut impl Outlet) {
-        send_tbcp(seats, &Tbcp::Release { last: (!self.starts_burst).then_some(self.sequence) }, out);
+    fn release(&mut self, peers: &Peers, out: &mut impl Sink) {
+        peers.send_tbcp(
+            POC_PEER,
+            &Tbcp::Release { last: (!self.starts_burst).then_some(self.sequence) },
+            out,
+        );
         (self.floor, self.starts_burst) = (Floor::Free, true);
     }
 
     fn play(&mut self, tone: &[(f32, u16)]) {
-        self.earpiece.iter_mut().for_each(|earpiece| earpiece.play(tone));
+        if let Some(playout) = &mut self.playout {
+            playout.play(tone);
+        }
     }
 
     fn refused(&mut self, floor: Floor) {
@@ -103,22 +104,22 @@ impl StandIn {
         self.play(DENIED_TONE);
     }
 
-    pub fn on_tbcp(&mut self, seats: &Seats, message: &Tbcp, out: &mut impl Outlet) {
+    pub fn on_tbcp(&mut self, peers: &Peers, message: &Tbcp, out: &mut impl Sink) {
         match (message, self.floor) {
             (Tbcp::Granted { .. }, Floor::Asked(_)) => {
                 self.floor = Floor::Ours;
                 self.play(GRANTED_TONE);
                 std::mem::take(&mut self.early)
                     .iter()
-                    .for_each(|(at, samples)| self.say(seats, *at, samples, out));
+                    .for_each(|(at, samples)| self.say(peers, *at, samples, out));
             }
             // A caller is given the floor unasked, but a phone's microphone is always open.
-            (Tbcp::Granted { .. }, Floor::Free | Floor::Others) => self.release(seats, out),
+            (Tbcp::Granted { .. }, Floor::Free | Floor::Others) => self.release(peers, out),
             (Tbcp::Deny { reason, .. }, Floor::Asked(_)) => {
                 self.refused(if *reason == 1 { Floor::Others } else { Floor::Free })
             }
             (Tbcp::Revoke { .. }, Floor::Ours) => {
-                self.release(seats, out);
+                self.release(peers, out);
                 self.refused(Floor::Free);
             }
             (Tbcp::Taken { .. }, Floor::Ours) => self.refused(Floor::Others),
@@ -129,32 +130,27 @@ impl StandIn {
             _ => {}
         }
         if message.subtype() == TAKEN_WITH_ACK {
-            send_tbcp(seats, &Tbcp::Ack { of: TAKEN_WITH_ACK, reason: 0 }, out);
+            peers.send_tbcp(POC_PEER, &Tbcp::Ack { of: TAKEN_WITH_ACK, reason: 0 }, out);
         }
     }
 
-    pub fn on_rtp(
-        &mut self,
-        seats: &Seats,
-        from: SeatId,
-        packet: &[u8],
-        now: Instant,
-        out: &mut impl Outlet,
-    ) {
+    pub fn on_rtp(&mut self, peers: &Peers, from: PeerId, packet: &[u8], now: Instant, out: &mut impl Sink) {
         let Some((header, payload)) = Header::read(packet) else { return };
-        match (from, decode(header.payload_type, payload)) {
-            (PHONE_SEAT, Some(samples)) => self.on_speech(seats, header.timestamp, samples, now, out),
+        match (from, g711::decode(header.payload_type, payload)) {
+            (PHONE_PEER, Some(samples)) => self.on_speech(peers, header.timestamp, samples, now, out),
             (_, Some(samples)) => {
-                self.earpiece.iter_mut().for_each(|earpiece| earpiece.hear(&header, &samples))
+                if let Some(playout) = &mut self.playout {
+                    playout.push(&header, &samples);
+                }
             }
             // Key presses are the only dynamic type that we agree on with a phone.
-            (PHONE_SEAT, None) if header.payload_type >= FIRST_DYNAMIC_TYPE => {
+            (PHONE_PEER, None) if header.payload_type >= FIRST_DYNAMIC_TYPE => {
                 let is_new = |last: u32| last.wrapping_sub(header.timestamp) > 8000;
                 if let [event @ (10 | 11), ..] = payload
                     && self.last_key.is_none_or(is_new)
                 {
                     self.last_key = Some(header.timestamp);
-                    self.press(seats, if *event == 10 { Key::Take } else { Key::Release }, now, out);
+                    self.press(peers, if *event == 10 { Key::Take } else { Key::Release }, now, out);
                 }
             }
             _ => {}
@@ -163,11 +159,11 @@ impl StandIn {
 
     fn on_speech(
         &mut self,
-        seats: &Seats,
+        peers: &Peers,
         timestamp: u32,
         samples: Vec<i16>,
         now: Instant,
-        out: &mut impl Outlet,
+        out: &mut impl Sink,
     ) {
         let level =
             samples.iter().map(|sample| usize::from(sample.unsigned_abs())).sum::<usize>() / samples.len();
@@ -177,11 +173,11 @@ impl StandIn {
         if self.loud_packets >= SPEECH_PACKETS {
             self.quiet_at = Some(now + PAUSE);
             if self.floor == Floor::Free && !self.was_refused {
-                self.press(seats, Key::Take, now, out);
+                self.press(peers, Key::Take, now, out);
             }
         }
         let kept = match self.floor {
-            Floor::Ours => return self.say(seats, timestamp, &samples, out),
+            Floor::Ours => return self.say(peers, timestamp, &samples, out),
             Floor::Asked(_) => MAX_EARLY_PACKETS,
             // Nothing from before a key press may go out.
             _ if self.voice_activated => LEAD_IN_PACKETS,
@@ -191,23 +187,23 @@ impl StandIn {
         self.early.drain(..self.early.len().saturating_sub(kept));
     }
 
-    fn say(&mut self, seats: &Seats, timestamp: u32, samples: &[i16], out: &mut impl Outlet) {
-        let (payload_type, marker) = (law_of(seats, POC_SEAT), std::mem::take(&mut self.starts_burst));
+    fn say(&mut self, peers: &Peers, timestamp: u32, samples: &[i16], out: &mut impl Sink) {
+        let (payload_type, marker) = (law_of(peers, POC_PEER), std::mem::take(&mut self.starts_burst));
         self.sequence = self.sequence.wrapping_add(1);
-        let header = Header { marker, payload_type, sequence: self.sequence, timestamp, ssrc: seats.ssrc() };
-        send_rtp(seats, POC_SEAT, header.write(&encode(payload_type, samples)), out);
+        let header = Header { marker, payload_type, sequence: self.sequence, timestamp, ssrc: peers.ssrc() };
+        send_rtp(peers, POC_PEER, header.write(&g711::encode(payload_type, samples)), out);
     }
 
-    /// The earpiece's frames come often enough to serve every other deadline too.
+    /// The playout's frames come often enough to serve every other deadline too.
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.earpiece.as_ref().map(|earpiece| earpiece.due)
+        self.playout.as_ref().map(|playout| playout.due)
     }
 
-    pub fn settle(&mut self, seats: &Seats, now: Instant, out: &mut impl Outlet) {
-        if seats.all.len() == 2 {
-            let earpiece = self.earpiece.get_or_insert_with(|| Earpiece::new(seats.ssrc(), now));
-            while let Some(packet) = earpiece.frame(law_of(seats, PHONE_SEAT), now) {
-                send_rtp(seats, PHONE_SEAT, packet, out);
+    pub fn process(&mut self, peers: &Peers, now: Instant, out: &mut impl Sink) {
+        if peers.all.len() == 2 {
+            let playout = self.playout.get_or_insert_with(|| Playout::new(peers.ssrc(), now));
+            while let Some(packet) = playout.frame(law_of(peers, PHONE_PEER), now) {
+                send_rtp(peers, PHONE_PEER, packet, out);
             }
         }
         if matches!(self.floor, Floor::Asked(until) if until <= now) {
@@ -215,7 +211,7 @@ impl StandIn {
         }
         if self.quiet_at.take_if(|at| *at <= now).is_some() {
             self.was_refused = false;
-            self.press(seats, Key::Release, now, out);
+            self.press(peers, Key::Release, now, out);
         }
     }
 }

@@ -2,8 +2,9 @@
 
 use std::net::SocketAddr;
 
-use super::MediaPlane;
-use crate::offer::Plan;
+use talkburst_media::MediaPlane;
+
+use super::Plan;
 use crate::refusal::Refusal;
 
 #[derive(Clone, Copy, Debug)]

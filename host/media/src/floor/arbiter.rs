@@ -5,18 +5,18 @@ use std::time::{Duration, Instant};
 
 use super::tbcp::{Tbcp, UNKNOWN_SSRC, deny, revoke};
 use super::{FloorTimers, LISTEN_ONLY, NORMAL, PRE_EMPTIVE, Talker};
-use crate::media::SeatId;
+use crate::PeerId;
 
 /// How long the packet that a Release names is waited for. The floor is not kept for one that was lost.
 const LAST_PACKET_WAIT: Duration = Duration::from_millis(500);
 
 #[derive(Debug, PartialEq)]
 pub(crate) enum Signal {
-    To(SeatId, Tbcp),
-    /// To everyone but this seat.
-    ToOthers(Option<SeatId>, Tbcp),
+    To(PeerId, Tbcp),
+    /// To everyone but this peer.
+    ToOthers(Option<PeerId>, Tbcp),
     /// The floor has a new holder, or none.
-    Holder(Option<SeatId>),
+    Holder(Option<PeerId>),
 }
 
 struct Member {
@@ -29,7 +29,7 @@ struct Member {
 }
 
 struct Burst {
-    seat: SeatId,
+    peer: PeerId,
     priority: u8,
     /// When the floor is freed if nothing more comes.
     lapses: Instant,
@@ -43,10 +43,10 @@ struct Burst {
 
 pub(crate) struct Arbiter {
     timers: FloorTimers,
-    members: HashMap<SeatId, Member>,
+    members: HashMap<PeerId, Member>,
     burst: Option<Burst>,
     /// By priority, then by arrival.
-    queue: Vec<(SeatId, u8)>,
+    queue: Vec<(PeerId, u8)>,
     pub signals: VecDeque<Signal>,
 }
 
@@ -60,31 +60,31 @@ impl Arbiter {
         Self { timers, members: HashMap::new(), burst: None, queue: Vec::new(), signals: VecDeque::new() }
     }
 
-    pub fn holder(&self) -> Option<SeatId> {
-        self.burst.as_ref().map(|burst| burst.seat)
+    pub fn holder(&self) -> Option<PeerId> {
+        self.burst.as_ref().map(|burst| burst.peer)
     }
 
-    pub fn knows(&self, seat: SeatId) -> bool {
-        self.members.contains_key(&seat)
+    pub fn knows(&self, peer: PeerId) -> bool {
+        self.members.contains_key(&peer)
     }
 
     /// Adds a participant. One that `opens` the session has asked for the floor by its INVITE.
-    pub fn join(&mut self, seat: SeatId, talker: Talker, opens: bool, now: Instant) {
+    pub fn join(&mut self, peer: PeerId, talker: Talker, opens: bool, now: Instant) {
         let priority = talker.usual_priority.min(talker.highest_priority);
         self.members
-            .insert(seat, Member { talker, ssrc: UNKNOWN_SSRC, barred_until: None, quiet_until: None });
+            .insert(peer, Member { talker, ssrc: UNKNOWN_SSRC, barred_until: None, quiet_until: None });
         if opens && self.burst.is_none() && priority > LISTEN_ONLY {
-            self.grant(seat, priority, now);
+            self.grant(peer, priority, now);
         } else {
-            self.tell_state(seat);
+            self.tell_state(peer);
         }
     }
 
-    pub fn change_rights(&mut self, seat: SeatId, talker: Talker, now: Instant) {
+    pub fn change_rights(&mut self, peer: PeerId, talker: Talker, now: Instant) {
         let highest = talker.highest_priority;
-        self.members.entry(seat).and_modify(|member| member.talker = talker);
-        self.queue.retain(|(queued, priority)| *queued != seat || *priority <= highest);
-        if let Some(burst) = self.burst.as_mut().filter(|burst| burst.seat == seat) {
+        self.members.entry(peer).and_modify(|member| member.talker = talker);
+        self.queue.retain(|(queued, priority)| *queued != peer || *priority <= highest);
+        if let Some(burst) = self.burst.as_mut().filter(|burst| burst.peer == peer) {
             burst.priority = burst.priority.min(highest);
             if highest == LISTEN_ONLY {
                 self.take_away(revoke::NO_PERMISSION, now);
@@ -93,34 +93,34 @@ impl Arbiter {
     }
 
     /// A holder who is left alone loses the floor, unless others are `expected`.
-    pub fn leave(&mut self, seat: SeatId, expected: bool, now: Instant) {
-        self.members.remove(&seat);
-        self.queue.retain(|(queued, _)| *queued != seat);
-        if self.holder() == Some(seat) {
+    pub fn leave(&mut self, peer: PeerId, expected: bool, now: Instant) {
+        self.members.remove(&peer);
+        self.queue.retain(|(queued, _)| *queued != peer);
+        if self.holder() == Some(peer) {
             self.free(now);
         } else if self.members.len() == 1 && !expected {
             self.take_away(revoke::ONLY_PARTICIPANT, now);
         }
     }
 
-    pub fn on_message(&mut self, seat: SeatId, ssrc: u32, message: &Tbcp, now: Instant) {
-        self.members.entry(seat).and_modify(|member| member.ssrc = ssrc);
+    pub fn on_message(&mut self, peer: PeerId, ssrc: u32, message: &Tbcp, now: Instant) {
+        self.members.entry(peer).and_modify(|member| member.ssrc = ssrc);
         match *message {
-            Tbcp::Request { priority, .. } => self.request(seat, priority, now),
-            Tbcp::Release { last } => self.release(seat, last, now),
-            Tbcp::QueueQuery => self.tell_position(seat),
+            Tbcp::Request { priority, .. } => self.request(peer, priority, now),
+            Tbcp::Release { last } => self.release(peer, last, now),
+            Tbcp::QueueQuery => self.tell_position(peer),
             _ => {}
         }
     }
 
     /// Whether a packet may be relayed. `sequence` is given for the stream that Release counts.
-    pub fn on_media(&mut self, seat: SeatId, sequence: Option<u16>, now: Instant) -> bool {
-        let Some(burst) = self.burst.as_mut().filter(|burst| burst.seat == seat) else {
-            if let Some(member) = self.members.get_mut(&seat).filter(|member| member.quiet_until <= Some(now))
+    pub fn on_media(&mut self, peer: PeerId, sequence: Option<u16>, now: Instant) -> bool {
+        let Some(burst) = self.burst.as_mut().filter(|burst| burst.peer == peer) else {
+            if let Some(member) = self.members.get_mut(&peer).filter(|member| member.quiet_until <= Some(now))
             {
                 member.quiet_until = Some(now + self.timers.revoke_repeat);
                 self.signals.push_back(Signal::To(
-                    seat,
+                    peer,
                     Tbcp::Revoke { reason: revoke::NO_PERMISSION, retry_seconds: 0 },
                 ));
             }
@@ -138,11 +138,13 @@ impl Arbiter {
 
     /// Keeps the floor with its holder while its words wait in a buffer.
     pub fn keep_alive(&mut self, now: Instant) {
-        self.burst.iter_mut().for_each(|burst| burst.lapses = now + self.timers.end_of_media);
+        if let Some(burst) = &mut self.burst {
+            burst.lapses = now + self.timers.end_of_media;
+        }
     }
 
-    fn request(&mut self, seat: SeatId, asked: Option<u8>, now: Instant) {
-        let Some(member) = self.members.get(&seat) else { return };
+    fn request(&mut self, peer: PeerId, asked: Option<u8>, now: Instant) {
+        let Some(member) = self.members.get(&peer) else { return };
         let talker = &member.talker;
         let priority = asked
             .filter(|asked| *asked >= NORMAL)
@@ -150,44 +152,44 @@ impl Arbiter {
             .min(talker.highest_priority);
         let (queues, barred) = (talker.queues, member.barred_until > Some(now));
         match &mut self.burst {
-            _ if priority == LISTEN_ONLY => self.deny(seat, deny::LISTEN_ONLY, "Listen only"),
-            _ if barred => self.deny(seat, deny::RETRY_LATER, "Wait before talking again"),
+            _ if priority == LISTEN_ONLY => self.deny(peer, deny::LISTEN_ONLY, "Listen only"),
+            _ if barred => self.deny(peer, deny::RETRY_LATER, "Wait before talking again"),
             // Its Granted was lost, or it presses again at once. The talk time runs on.
-            Some(burst) if burst.seat == seat => {
+            Some(burst) if burst.peer == peer => {
                 (burst.awaited, burst.lapses) = (None, now + self.timers.end_of_media);
                 self.tell_granted(now);
             }
             _ if self.members.len() == 1 => {
-                self.deny(seat, deny::ONLY_PARTICIPANT, "Nobody else is in the session")
+                self.deny(peer, deny::ONLY_PARTICIPANT, "Nobody else is in the session")
             }
-            None => self.grant(seat, priority, now),
+            None => self.grant(peer, priority, now),
             // No grace here: whoever pre-empts must be heard at once.
             Some(burst) if priority == PRE_EMPTIVE && burst.priority < PRE_EMPTIVE => {
                 self.signals.push_back(Signal::To(
-                    burst.seat,
+                    burst.peer,
                     Tbcp::Revoke { reason: revoke::PRE_EMPTED, retry_seconds: 0 },
                 ));
                 self.end_burst(now);
-                self.grant(seat, priority, now);
+                self.grant(peer, priority, now);
             }
-            Some(_) if queues => self.enqueue(seat, priority),
-            Some(_) => self.deny(seat, deny::FLOOR_HELD, "Someone else is talking"),
+            Some(_) if queues => self.enqueue(peer, priority),
+            Some(_) => self.deny(peer, deny::FLOOR_HELD, "Someone else is talking"),
         }
     }
 
-    fn enqueue(&mut self, seat: SeatId, priority: u8) {
-        if !self.queue.contains(&(seat, priority)) {
-            self.queue.retain(|(queued, _)| *queued != seat);
-            self.queue.insert(self.queue.partition_point(|(_, ahead)| *ahead >= priority), (seat, priority));
+    fn enqueue(&mut self, peer: PeerId, priority: u8) {
+        if !self.queue.contains(&(peer, priority)) {
+            self.queue.retain(|(queued, _)| *queued != peer);
+            self.queue.insert(self.queue.partition_point(|(_, ahead)| *ahead >= priority), (peer, priority));
         }
-        self.tell_position(seat);
+        self.tell_position(peer);
     }
 
-    fn release(&mut self, seat: SeatId, last: Option<u16>, now: Instant) {
-        let Some(burst) = self.burst.as_mut().filter(|burst| burst.seat == seat) else {
+    fn release(&mut self, peer: PeerId, last: Option<u16>, now: Instant) {
+        let Some(burst) = self.burst.as_mut().filter(|burst| burst.peer == peer) else {
             // It gives up its place, or the answer to its first Release was lost.
-            self.queue.retain(|(queued, _)| *queued != seat);
-            return self.tell_state(seat);
+            self.queue.retain(|(queued, _)| *queued != peer);
+            return self.tell_state(peer);
         };
         match last.filter(|last| burst.newest.is_none_or(|newest| !reaches(newest, *last))) {
             Some(last) => {
@@ -197,11 +199,11 @@ impl Arbiter {
         }
     }
 
-    fn grant(&mut self, seat: SeatId, priority: u8, now: Instant) {
-        self.queue.retain(|(queued, _)| *queued != seat);
-        let seconds = self.members.get(&seat).and_then(|member| member.talker.talk_seconds);
+    fn grant(&mut self, peer: PeerId, priority: u8, now: Instant) {
+        self.queue.retain(|(queued, _)| *queued != peer);
+        let seconds = self.members.get(&peer).and_then(|member| member.talker.talk_seconds);
         self.burst = Some(Burst {
-            seat,
+            peer,
             priority,
             lapses: now + self.timers.end_of_media,
             talk_ends: seconds.map(|seconds| now + Duration::from_secs(seconds.into())),
@@ -210,19 +212,19 @@ impl Arbiter {
             awaited: None,
         });
         self.tell_granted(now);
-        self.signals.extend([Signal::ToOthers(Some(seat), self.state()), Signal::Holder(Some(seat))]);
+        self.signals.extend([Signal::ToOthers(Some(peer), self.state()), Signal::Holder(Some(peer))]);
     }
 
     fn take_away(&mut self, reason: u16, now: Instant) {
-        if let Some(seat) = self.holder() {
-            self.signals.push_back(Signal::To(seat, Tbcp::Revoke { reason, retry_seconds: 0 }));
+        if let Some(peer) = self.holder() {
+            self.signals.push_back(Signal::To(peer, Tbcp::Revoke { reason, retry_seconds: 0 }));
             self.free(now);
         }
     }
 
     fn end_burst(&mut self, now: Instant) {
         let Some(burst) = self.burst.take() else { return };
-        if let Some(member) = self.members.get_mut(&burst.seat) {
+        if let Some(member) = self.members.get_mut(&burst.peer) {
             // Its last packets may still be on their way, and deserve no Revoke.
             member.quiet_until = Some(now + self.timers.revoke_repeat);
             member.barred_until = burst.revoked.map(|_| now + self.timers.retry_after);
@@ -233,7 +235,7 @@ impl Arbiter {
     fn free(&mut self, now: Instant) {
         self.end_burst(now);
         match self.queue.first() {
-            Some(&(seat, priority)) if self.members.len() > 1 => self.grant(seat, priority, now),
+            Some(&(peer, priority)) if self.members.len() > 1 => self.grant(peer, priority, now),
             _ => {
                 self.queue.clear();
                 self.signals.extend([Signal::ToOthers(None, Tbcp::Idle), Signal::Holder(None)]);
@@ -255,7 +257,7 @@ impl Arbiter {
             if grace_ends > now || self.timers.grace.is_zero() {
                 let retry_seconds = self.timers.retry_after.as_secs().try_into().unwrap_or(u16::MAX);
                 self.signals.push_back(Signal::To(
-                    burst.seat,
+                    burst.peer,
                     Tbcp::Revoke { reason: revoke::TOO_LONG, retry_seconds },
                 ));
             }
@@ -271,15 +273,15 @@ impl Arbiter {
 
     /// Taken or Idle.
     fn state(&self) -> Tbcp {
-        let Some(Member { talker, ssrc, .. }) = self.holder().and_then(|seat| self.members.get(&seat)) else {
+        let Some(Member { talker, ssrc, .. }) = self.holder().and_then(|peer| self.members.get(&peer)) else {
             return Tbcp::Idle;
         };
         let (uri, nick_name) = (talker.uri.clone(), talker.nick_name.clone());
         Tbcp::Taken { ssrc: *ssrc, uri, nick_name, participants: self.participants(), wants_ack: false }
     }
 
-    fn tell_state(&mut self, seat: SeatId) {
-        self.signals.push_back(Signal::To(seat, self.state()));
+    fn tell_state(&mut self, peer: PeerId) {
+        self.signals.push_back(Signal::To(peer, self.state()));
     }
 
     fn tell_granted(&mut self, now: Instant) {
@@ -287,16 +289,16 @@ impl Arbiter {
         let seconds =
             burst.talk_ends.map(|ends| ends.saturating_duration_since(now).as_millis().div_ceil(1000) as u16);
         self.signals
-            .push_back(Signal::To(burst.seat, Tbcp::Granted { seconds, participants: self.participants() }));
+            .push_back(Signal::To(burst.peer, Tbcp::Granted { seconds, participants: self.participants() }));
     }
 
-    fn tell_position(&mut self, seat: SeatId) {
-        let place = (1..=u16::MAX).zip(&self.queue).find(|(_, (queued, _))| *queued == seat);
+    fn tell_position(&mut self, peer: PeerId) {
+        let place = (1..=u16::MAX).zip(&self.queue).find(|(_, (queued, _))| *queued == peer);
         let (position, priority) = place.map_or((0, 0), |(position, (_, priority))| (position, *priority));
-        self.signals.push_back(Signal::To(seat, Tbcp::QueueStatus { priority, position }));
+        self.signals.push_back(Signal::To(peer, Tbcp::QueueStatus { priority, position }));
     }
 
-    fn deny(&mut self, seat: SeatId, reason: u8, phrase: &str) {
-        self.signals.push_back(Signal::To(seat, Tbcp::Deny { reason, phrase: phrase.to_owned() }));
+    fn deny(&mut self, peer: PeerId, reason: u8, phrase: &str) {
+        self.signals.push_back(Signal::To(peer, Tbcp::Deny { reason, phrase: phrase.to_owned() }));
     }
 }

@@ -1,0 +1,134 @@
+//! All the rooms of one media thread.
+
+mod demux;
+mod media_buffer;
+mod peer;
+mod peers;
+mod phone_gateway;
+mod playout;
+mod recorder;
+mod room;
+mod session;
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use foldhash::HashMap;
+
+use self::demux::Demux;
+use self::peer::Peer;
+use self::room::Room;
+use crate::{Command, PeerId, RoomId, Sink};
+
+#[derive(Default)]
+pub struct Rooms {
+    /// Each with the time at which its timer is set.
+    rooms: HashMap<RoomId, (Room, Option<Instant>)>,
+    /// By even port.
+    ports: HashMap<u16, Demux>,
+    timers: BTreeSet<(Instant, RoomId)>,
+}
+
+impl Rooms {
+    pub fn is_empty(&self) -> bool {
+        self.rooms.is_empty() && self.ports.is_empty() && self.timers.is_empty()
+    }
+
+    pub fn command(&mut self, id: RoomId, command: Command, now: Instant, out: &mut impl Sink) {
+        if let Command::Open(kind, timers) = command {
+            self.rooms.insert(id, (Room::new(id, kind, timers), None));
+            return;
+        }
+        let Some((room, _)) = self.rooms.get_mut(&id) else { return };
+        let ports_of =
+            |peer: &Peer| peer.streams.iter().map(|stream| (stream.port, peer.id)).collect::<Vec<_>>();
+        let held_by = |peer: &PeerId| room.peers.get(*peer).map(ports_of).unwrap_or_default();
+        let (vacated, taken, admitted) = match &command {
+            Command::SetStreams(peer, streams) => {
+                (held_by(peer), streams.iter().map(|stream| (stream.port, *peer)).collect(), Vec::new())
+            }
+            Command::Remove(peer) => (held_by(peer), Vec::new(), Vec::new()),
+            Command::Close => (room.peers.all.iter().flat_map(ports_of).collect(), Vec::new(), Vec::new()),
+            Command::Admit { peer, .. } if room.awaits(*peer) => (Vec::new(), Vec::new(), held_by(peer)),
+            _ => Default::default(),
+        };
+        for (port, peer) in vacated.iter().filter(|held| !taken.contains(held)) {
+            // A pre-established session's port may have moved to another room already.
+            let Some(demux) = self.ports.get_mut(port).filter(|demux| demux.room == id) else { continue };
+            demux.peers.retain(|other| other != peer);
+            if demux.peers.is_empty() {
+                self.ports.remove(port);
+                out.listen(*port, false);
+            }
+        }
+        for (port, peer) in taken {
+            let demux = self.ports.entry(port).or_insert_with(|| {
+                out.listen(port, true);
+                Demux::to(id)
+            });
+            if demux.room != id {
+                *demux = Demux::to(id);
+            }
+            if !demux.peers.contains(&peer) {
+                demux.peers.push(peer);
+            }
+        }
+        let closes = matches!(command, Command::Close);
+        room.command(command, now, out);
+        if closes {
+            if let Some((_, Some(set))) = self.rooms.remove(&id) {
+                self.timers.remove(&(set, id));
+            }
+            return;
+        }
+        for (port, peer) in admitted {
+            let Some(demux) = self.ports.get_mut(&port) else { continue };
+            demux.early.retain_mut(|(port, from, packet)| {
+                !room.on_packet(&mut [peer], *port, *from, packet, now, out)
+            });
+        }
+        self.process(id, now, out);
+    }
+
+    pub fn on_packet(
+        &mut self,
+        port: u16,
+        from: SocketAddr,
+        packet: &mut [u8],
+        now: Instant,
+        out: &mut impl Sink,
+    ) {
+        let Some(demux) = self.ports.get_mut(&(port & !1)) else { return };
+        let id = demux.room;
+        let Some((room, _)) = self.rooms.get_mut(&id) else { return };
+        if !room.on_packet(&mut demux.peers, port, from, packet, now, out) && room.is_session() {
+            demux.keep_unmatched(port, from, packet);
+        }
+        self.process(id, now, out);
+    }
+
+    pub fn next_timeout(&self) -> Option<Instant> {
+        self.timers.first().map(|(due, _)| *due)
+    }
+
+    pub fn on_timeout(&mut self, now: Instant, out: &mut impl Sink) {
+        while let Some((due, id)) = self.timers.first().copied().filter(|(due, _)| *due <= now) {
+            self.timers.remove(&(due, id));
+            self.rooms.entry(id).and_modify(|(_, set)| *set = None);
+            self.process(id, now, out);
+        }
+    }
+
+    /// Every packet moves a room's deadline later. Its timer is left to fire early instead, which is cheaper.
+    fn process(&mut self, id: RoomId, now: Instant, out: &mut impl Sink) {
+        let Some((room, set)) = self.rooms.get_mut(&id) else { return };
+        room.process(now, out);
+        if let Some(due) = room.next_timeout().filter(|due| set.is_none_or(|set| *due < set)) {
+            if let Some(earlier) = set.replace(due) {
+                self.timers.remove(&(earlier, id));
+            }
+            self.timers.insert((due, id));
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The peers of one room, and which of them a packet is from.
+
+use std::net::SocketAddr;
+
+use super::peer::Peer;
+use crate::floor::tbcp::Tbcp;
+use crate::stream::SourceMatch;
+use crate::{PeerId, RoomId, Sink, Stream};
+
+pub(super) struct Peers {
+    pub room: RoomId,
+    /// In the order of their ids.
+    pub all: Vec<Peer>,
+}
+
+impl Peers {
+    pub fn position(&self, id: PeerId) -> Result<usize, usize> {
+        self.all.binary_search_by_key(&id, |peer| peer.id)
+    }
+
+    pub fn get(&self, id: PeerId) -> Option<&Peer> {
+        self.all.get(self.position(id).ok()?)
+    }
+
+    pub fn get_mut(&mut self, id: PeerId) -> Option<&mut Peer> {
+        self.position(id).ok().map(|position| &mut self.all[position])
+    }
+
+    pub fn send_tbcp(&self, id: PeerId, message: &Tbcp, out: &mut impl Sink) {
+        if let Some(peer) = self.get(id) {
+            peer.send_tbcp(&self.encode(message), out);
+        }
+    }
+
+    pub fn stream_at(&mut self, id: PeerId, port: u16) -> Option<&mut Stream> {
+        self.get_mut(id)?.streams.iter_mut().find(|stream| stream.port == port & !1)
+    }
+
+    /// The one peer that best matches a packet. It moves to the front, where the next is looked for first.
+    pub fn sender(
+        &mut self,
+        at_port: &mut [PeerId],
+        port: u16,
+        is_rtcp: bool,
+        from: SocketAddr,
+    ) -> Option<PeerId> {
+        let (mut best, mut only) = (None, None);
+        for (position, id) in at_port.iter().enumerate() {
+            let quality =
+                self.stream_at(*id, port).and_then(|stream| stream.remote_at(port, is_rtcp).matches(from));
+            if quality >= best && quality.is_some() {
+                (best, only) = (quality, (quality > best).then_some(position));
+            }
+            if quality == Some(SourceMatch::Address) {
+                break;
+            }
+        }
+        at_port.swap(0, only?);
+        Some(at_port[0])
+    }
+
+    /// The room's own, which only needs to differ from the talkers'.
+    pub fn ssrc(&self) -> u32 {
+        (self.room.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32
+    }
+
+    pub fn encode(&self, message: &Tbcp) -> Vec<u8> {
+        message.encode(self.ssrc())
+    }
+}
