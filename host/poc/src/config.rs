@@ -8,8 +8,9 @@ use ipnet::IpNet;
 use talkburst_sip::Uri;
 use talkburst_sip::digest::Algorithm;
 
-use crate::Address;
 use talkburst_media::floor::FloorTimers;
+
+use crate::directory::Address;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Config {

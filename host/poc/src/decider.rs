@@ -5,14 +5,14 @@ use std::sync::Arc;
 use sha2::{Digest, Sha256};
 use talkburst_policy::wit::qoe_authorization::{Question, Stage, Verdict};
 use talkburst_policy::wit::types::Invitation;
-use talkburst_policy::{Ask, Chain, Facts};
-use talkburst_sip::{Headers, Request, Uri};
+use talkburst_policy::{Ask, Chain, Facts, Plugins};
+use talkburst_sip::{Endpoint, Headers, Request, Uri};
 
-use crate::invite::{Identity, priority_of};
-use crate::node::Node;
+use crate::config::Config;
+use crate::context::Context;
+use crate::directory::{Address, Directory, QoeProfile};
 use crate::offer::Qoe;
-use crate::refusal::{Refusal, Warning};
-use crate::{Address, Config, Directory, QoeProfile};
+use crate::request::{Identity, Invite, Refusal, Warning, priority_of};
 
 #[derive(Clone)]
 pub(crate) struct Decider {
@@ -65,33 +65,51 @@ pub fn call_family(call_id: &str) -> String {
 }
 
 impl Decider {
-    pub fn new(node: &Node, request: &Arc<Request>, group: Option<&Address>) -> Self {
-        let (directory, config) = (node.directory.clone(), node.config.clone());
+    pub fn new(
+        context: &Context,
+        plugins: &Plugins,
+        request: &Arc<Request>,
+        group: Option<&Address>,
+    ) -> Self {
+        let (directory, config) = (context.directory.clone(), context.config.clone());
         let facts = CallFacts { request: request.clone(), group: group.cloned(), directory, config };
-        Self { chain: node.plugins.chain(), facts: Arc::new(facts) }
+        Self { chain: plugins.chain(), facts: Arc::new(facts) }
     }
 
     /// A Call-ID for a call that this one causes. Its end ties the two together, and gives nothing away.
-    pub fn new_call_id(&self, node: &mut Node) -> String {
-        node.sip.token() + "-" + &call_family(self.facts.call_id())
+    pub fn new_call_id(&self, sip: &mut Endpoint) -> String {
+        sip.token() + "-" + &call_family(self.facts.call_id())
     }
 
-    pub fn ask<Q: Ask>(&self, node: &Node, question: Q) -> Result<Q::Verdict, Refusal> {
+    pub fn ask<Q: Ask>(&self, context: &Context, question: Q) -> Result<Q::Verdict, Refusal> {
         self.chain
-            .decide(question, &self.facts, node.now.unix.as_secs())
+            .decide(question, &self.facts, context.now.unix.as_secs())
             .map_err(|_| Refusal::not_allowed("a policy failure"))
+    }
+
+    /// Asks `media-limits`, and takes out of `invite` what may not go on.
+    pub fn limit_content(
+        &self,
+        context: &Context,
+        invite: &mut Invite,
+        user_takes_media: Option<bool>,
+    ) -> Result<(), Refusal> {
+        match invite.content.question(|| invite.invitation(), user_takes_media) {
+            Some(question) => invite.content.limit(self.ask(context, question)?),
+            None => Ok(()),
+        }
     }
 
     /// 5.8: the profile that `user` is granted.
     pub fn authorize_qoe(
         &self,
-        node: &Node,
+        context: &Context,
         invitation: Invitation,
         stage: Stage,
         user: &Address,
         asked: Qoe,
     ) -> Result<QoeProfile, Refusal> {
-        let served = node.directory.user(user);
+        let served = context.directory.user(user);
         let question = Question {
             invitation,
             stage,
@@ -101,7 +119,7 @@ impl Decider {
             subscribed: served.as_ref().map(|user| user.qoe),
             subscribed_wps: served.and_then(|user| user.wps),
         };
-        match self.ask(node, question)? {
+        match self.ask(context, question)? {
             Verdict::Grant(profile) => Ok(profile),
             Verdict::Refuse => Err(Refusal::Forbidden(Some(Warning::Qoe))),
         }
@@ -110,7 +128,8 @@ impl Decider {
 
 /// 5.8.2: the `wps` level of a request that carries no offer, if it has one that `sender` is granted.
 pub(crate) fn authorize_priority(
-    node: &Node,
+    context: &Context,
+    plugins: &Plugins,
     request: &Arc<Request>,
     sender: &Address,
 ) -> Result<Option<u8>, Refusal> {
@@ -118,8 +137,8 @@ pub(crate) fn authorize_priority(
     let qoe = QoeProfile::GovernmentUse;
     let caller = Identity::plain(sender.clone()).party(false);
     let invitation = Invitation { caller, target: sender.to_string(), crisis: false, qoe, wps: Some(wps) };
-    let granted = Decider::new(node, request, None).authorize_qoe(
-        node,
+    let granted = Decider::new(context, plugins, request, None).authorize_qoe(
+        context,
         invitation,
         Stage::Priority,
         sender,
@@ -129,9 +148,16 @@ pub(crate) fn authorize_priority(
 }
 
 /// The Resource-Priority to pass on from a request within a call: none, unless it is authorised.
-pub(crate) fn carried_priority(node: &Node, request: &Arc<Request>, sender: Option<&Address>) -> Headers {
+pub(crate) fn carried_priority(
+    context: &Context,
+    plugins: &Plugins,
+    request: &Arc<Request>,
+    sender: Option<&Address>,
+) -> Headers {
     let mut headers = Headers::default();
-    if sender.is_none_or(|sender| matches!(authorize_priority(node, request, sender), Ok(Some(_)))) {
+    if sender
+        .is_none_or(|sender| matches!(authorize_priority(context, plugins, request, sender), Ok(Some(_))))
+    {
         headers.copy(&request.headers, &["Resource-Priority"]);
     }
     headers

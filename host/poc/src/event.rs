@@ -2,9 +2,8 @@
 
 use std::time::Duration;
 
-use talkburst_sip::RequestId;
-
-use crate::{Address, Parked, SessionId, SessionKind, Stored};
+use crate::directory::Address;
+use crate::request::{SessionId, SessionKind};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Event {
@@ -49,26 +48,5 @@ pub enum Event {
     },
     SessionEnded {
         session: SessionId,
-    },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct ProbeId(pub(crate) SessionId, pub(crate) usize);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub struct Ticket(pub(crate) RequestId);
-
-#[derive(Debug)]
-pub enum Output {
-    Event(Event),
-    /// Send HEAD to this URL, follow no redirect, and report with `Core::probed`.
-    Probe(ProbeId, String),
-    /// Store this user's state, and report with `Core::saved`, in order.
-    Save(Ticket, Address, Stored),
-    /// Find the node that hosts this group, or with `may_host` become it, and report with `Core::located`.
-    Locate {
-        parked: Parked,
-        group: Address,
-        may_host: bool,
     },
 }

@@ -1,44 +1,35 @@
-//! OMA PoC without I/O: the directory, the participating and controlling functions, and the clients that we play.
+//! OMA PoC signalling without I/O: the participating and controlling functions, and the clients that we play.
 //!
-//! [`Core`] is all of the signalling. It owns no socket, clock or thread. Clause numbers are those of the OMA PoC Control Plane.
+//! [`Core`] takes messages and the time, and owns no socket, clock or thread. Clause numbers are those of the
+//! OMA PoC Control Plane. docs/architecture.md gives the order in which the modules may import each other.
 
-mod address;
-mod backlog;
+mod clients;
 mod config;
-mod content;
+mod context;
 mod controlling;
 mod core;
 mod decider;
 mod directory;
 mod event;
-
-mod focus_uri;
 mod gate;
-mod invite;
-
-mod network_box;
 mod node;
 pub mod offer;
 mod participating;
-mod phone;
 mod presence;
-mod refer;
-mod refusal;
+mod request;
 mod roles;
-pub mod tags;
-mod uri_list;
-pub mod xml;
 
-pub use address::{Address, Pattern};
-pub use backlog::{Backlog, Waiting};
 pub use config::Config;
-pub use controlling::{ParticipantView, SessionId, SessionKind, SessionView};
+pub use context::Now;
+pub use controlling::{ParticipantView, SessionView};
 pub use decider::call_family;
-pub use directory::{Allowed, Directory, Group, GroupKind, Secret, Source, User};
-pub use event::{Event, Output, ProbeId, Ticket};
-pub use node::Now;
+pub use directory::{
+    Address, Allowed, BoxRule, Directory, Group, GroupKind, Pattern, QoeProfile, Secret, Source, User,
+};
+pub use event::Event;
+pub use gate::{Backlog, Waiting};
+pub use node::{Output, Parked, ProbeId, Ticket};
 pub use presence::{Binding, Presence, Publication, Settings, Stored};
-pub use talkburst_policy::wit::box_routing::BoxRule;
-pub use talkburst_policy::wit::types::QoeProfile;
+pub use request::{SessionId, SessionKind, tags, xml};
 
-pub use crate::core::{Core, Host, Parked};
+pub use crate::core::{Core, Host};

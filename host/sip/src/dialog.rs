@@ -174,6 +174,12 @@ impl Dialog {
 }
 
 /// Whether a URI names one of our own sockets.
-pub(crate) fn names_us(uri: &Uri, listeners: &[Listener]) -> bool {
+pub fn names_us(uri: &Uri, listeners: &[Listener]) -> bool {
     uri.socket_address().is_some_and(|address| listeners.iter().any(|own| own.address == address))
+}
+
+/// A URI that reaches us from the far end of `flow`, or else at our first listener.
+pub fn own_uri(user: &str, flow: Option<Flow>, listeners: &[Listener]) -> Uri {
+    let listener = flow.map_or(listeners[0], |flow| flow.local);
+    Uri::at(user, listener.address, listener.transport)
 }

@@ -15,6 +15,7 @@ mod syntax;
 mod timers;
 mod transaction;
 
+pub use dialog::{names_us, own_uri};
 pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId};
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{

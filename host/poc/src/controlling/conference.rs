@@ -2,14 +2,14 @@
 
 use std::time::{Duration, Instant};
 
-use talkburst_sip::{CallEvent, CallId, Headers, Method, Request, RequestId, Response};
+use talkburst_sip::{CallEvent, CallId, Endpoint, Headers, Method, Request, RequestId, Response, Timers};
 
 use super::participant::Participant;
 use super::session::Session;
-use crate::invite::Identity;
-use crate::node::{Node, Owner, Timer};
-use crate::refusal::Refusal;
-use crate::{Address, xml};
+use crate::context::Context;
+use crate::directory::Address;
+use crate::node::{Calls, Owner, Timer};
+use crate::request::{Identity, Refusal, lifetime, xml};
 
 const PACKAGE: &str = "conference";
 const CONTENT_TYPE: &str = "application/conference-info+xml";
@@ -45,22 +45,28 @@ fn user_element(user: &Identity, connected: bool) -> String {
 }
 
 impl Subscriber {
-    fn note(&mut self, node: &mut Node, session: &Session, shown: &Identity) {
+    fn note(&mut self, context: &Context, sip: &mut Endpoint, session: &Session, shown: &Identity) {
         self.wants_everything |= self.changes.len() >= MAX_CHANGES;
         if !self.wants_everything && !self.changes.contains(shown) {
             self.changes.push(shown.clone());
         }
-        self.send_changes(node, session);
+        self.send_changes(context, sip, session);
     }
 
-    fn send_changes(&mut self, node: &mut Node, session: &Session) {
+    fn send_changes(&mut self, context: &Context, sip: &mut Endpoint, session: &Session) {
         if self.under_way.is_none() && (self.wants_everything || !self.changes.is_empty()) {
-            let seconds = self.expires.saturating_duration_since(node.now.instant).as_secs();
-            self.under_way = self.notify(node, session, &format!("active;expires={seconds}"));
+            let seconds = self.expires.saturating_duration_since(context.now.instant).as_secs();
+            self.under_way = self.notify(context, sip, session, &format!("active;expires={seconds}"));
         }
     }
 
-    fn notify(&mut self, node: &mut Node, session: &Session, state: &str) -> Option<RequestId> {
+    fn notify(
+        &mut self,
+        context: &Context,
+        sip: &mut Endpoint,
+        session: &Session,
+        state: &str,
+    ) -> Option<RequestId> {
         let mut present: Vec<_> = session.joined().map(Participant::shown).collect();
         present.sort_by(|a, b| a.address.cmp(&b.address));
         present.dedup_by(|a, b| a.address == b.address);
@@ -80,7 +86,7 @@ impl Subscriber {
         let entity = session
             .group
             .as_ref()
-            .map_or_else(|| session.identity(node, None).bare(), |group| group.address.uri());
+            .map_or_else(|| session.identity(context, None).bare(), |group| group.address.uri());
         let body = format!(
             "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n<conference-info xmlns=\"urn:ietf:params:xml:ns:conference-info\" \
              entity=\"{}\" state=\"{scope}\" version=\"{}\">\r\n<conference-state><user-count>{}</user-count></conference-state>\r\n\
@@ -91,7 +97,7 @@ impl Subscriber {
         );
         let notify =
             Request::new(Method::Notify, entity).with("Event", &self.event).with("Subscription-State", state);
-        node.sip.send(self.dialog, notify.with_body(CONTENT_TYPE, body))
+        sip.send(self.dialog, notify.with_body(CONTENT_TYPE, body))
     }
 }
 
@@ -99,7 +105,9 @@ impl Session {
     /// Starts, refreshes or ends a subscription. `dialog` is the one that the SUBSCRIBE came in.
     pub fn subscribe(
         &mut self,
-        node: &mut Node,
+        context: &Context,
+        calls: &mut Calls,
+        timers: &mut Timers<Timer>,
         id: RequestId,
         request: &Request,
         sender: &Address,
@@ -112,23 +120,23 @@ impl Session {
         if existing.is_none() {
             self.authorize_subscriber(sender)?;
         }
-        let seconds = node.lifetime(request.headers.number("Expires"))?;
+        let seconds = lifetime(&context.config, request.headers.number("Expires"))?;
         let response = Response::new(200).with("Expires", seconds);
         let accepted = match dialog {
             Some(dialog) => {
-                node.sip.respond(id, response);
+                calls.sip.respond(id, response);
                 dialog
             }
             None => {
-                let dialog = node
+                let dialog = calls
                     .sip
-                    .accept_subscription(id, response.with("Contact", self.contact(node, request.source)));
+                    .accept_subscription(id, response.with("Contact", self.contact(context, request.source)));
                 let dialog = dialog.ok_or(Refusal::NotFound(None))?;
-                node.owners.insert(dialog, Owner::Subscriber(self.id));
+                calls.set_owner(dialog, Owner::Subscriber(self.id));
                 dialog
             }
         };
-        let expires = node.now.instant + Duration::from_secs(seconds.into());
+        let expires = context.now.instant + Duration::from_secs(seconds.into());
         let new = || Subscriber {
             dialog: accepted,
             own_dialog: dialog.is_none(),
@@ -146,12 +154,12 @@ impl Session {
             ..existing.map_or_else(new, |position| self.subscribers.remove(position))
         };
         if seconds > 0 {
-            node.timers.set(Timer::Subscription(self.id, accepted), expires);
-            subscriber.send_changes(node, self);
+            timers.set(Timer::Subscription(self.id, accepted), expires);
+            subscriber.send_changes(context, &mut calls.sip, self);
         }
         self.subscribers.push(subscriber);
         if seconds == 0 {
-            self.unsubscribe(node, accepted, Some("timeout"));
+            self.unsubscribe(context, calls, timers, accepted, Some("timeout"));
         }
         Ok(())
     }
@@ -173,29 +181,43 @@ impl Session {
     }
 
     /// Ends the subscription in a dialog, with a last NOTIFY if there is a `reason` to give.
-    pub fn unsubscribe(&mut self, node: &mut Node, dialog: CallId, reason: Option<&str>) {
+    pub fn unsubscribe(
+        &mut self,
+        context: &Context,
+        calls: &mut Calls,
+        timers: &mut Timers<Timer>,
+        dialog: CallId,
+        reason: Option<&str>,
+    ) {
         let Some(mut subscriber) =
             self.subscribers.extract_if(.., |subscriber| subscriber.dialog == dialog).next()
         else {
             return;
         };
-        node.timers.cancel(&Timer::Subscription(self.id, dialog));
+        timers.cancel(&Timer::Subscription(self.id, dialog));
         if let Some(reason) = reason {
-            subscriber.notify(node, self, &format!("terminated;reason={reason}"));
+            subscriber.notify(context, &mut calls.sip, self, &format!("terminated;reason={reason}"));
         }
         if subscriber.own_dialog {
-            node.hang_up(dialog, Headers::default());
+            calls.hang_up(dialog, Headers::default());
         }
     }
 
     /// Someone has joined or left.
-    pub fn publish(&mut self, node: &mut Node, shown: &Identity) {
+    pub fn publish(&mut self, context: &Context, sip: &mut Endpoint, shown: &Identity) {
         let mut subscribers = std::mem::take(&mut self.subscribers);
-        subscribers.iter_mut().for_each(|subscriber| subscriber.note(node, self, shown));
+        subscribers.iter_mut().for_each(|subscriber| subscriber.note(context, sip, self, shown));
         self.subscribers = subscribers;
     }
 
-    pub fn on_subscriber(&mut self, node: &mut Node, dialog: CallId, event: CallEvent) {
+    pub fn on_subscriber(
+        &mut self,
+        context: &Context,
+        calls: &mut Calls,
+        timers: &mut Timers<Timer>,
+        dialog: CallId,
+        event: CallEvent,
+    ) {
         let Some(position) = self.subscribers.iter().position(|subscriber| subscriber.dialog == dialog)
         else {
             return;
@@ -205,22 +227,24 @@ impl Session {
                 let mut subscriber = self.subscribers.remove(position);
                 subscriber.under_way = None;
                 if response.is_success() {
-                    subscriber.send_changes(node, self);
+                    subscriber.send_changes(context, &mut calls.sip, self);
                 }
                 self.subscribers.insert(position, subscriber);
                 if !response.is_success() {
-                    self.unsubscribe(node, dialog, None);
+                    self.unsubscribe(context, calls, timers, dialog, None);
                 }
             }
             CallEvent::Request(id, request) => {
                 let sender = self.subscribers[position].address.clone();
                 let outcome = match request.method {
-                    Method::Subscribe => self.subscribe(node, id, &request, &sender, Some(dialog)),
+                    Method::Subscribe => {
+                        self.subscribe(context, calls, timers, id, &request, &sender, Some(dialog))
+                    }
                     _ => Err(Refusal::MethodNotAllowed),
                 };
-                outcome.unwrap_or_else(|refusal| node.answer(id, &request, Err(refusal)));
+                outcome.unwrap_or_else(|refusal| calls.answer(context, id, &request, Err(refusal)));
             }
-            CallEvent::Ended(_) => self.unsubscribe(node, dialog, None),
+            CallEvent::Ended(_) => self.unsubscribe(context, calls, timers, dialog, None),
             _ => {}
         }
     }

@@ -6,16 +6,19 @@ use std::sync::Arc;
 use talkburst_policy::wit::crisis_entity::{Question, Verdict};
 use talkburst_policy::wit::floor_policy::Role;
 use talkburst_policy::wit::types::Invitation;
-use talkburst_sip::{Headers, Method, Request, Uri};
+use talkburst_sip::{Endpoint, Headers, Method, Request, Uri};
 
-use super::inviting::Summons;
+use super::inviting::InviteTemplate;
 use super::participant::{Participant, State};
 use super::session::Session;
 use super::setup::dispatchers;
+use crate::context::Context;
 use crate::decider::Decider;
-use crate::node::Node;
-use crate::refusal::Refusal;
-use crate::{Event, Group, tags};
+use crate::directory::Group;
+use crate::event::Event;
+use crate::node::{Calls, Node};
+use crate::offer::UserPlane;
+use crate::request::{Refusal, tags};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Crisis {
@@ -27,7 +30,7 @@ pub(super) enum Crisis {
 
 /// 7.2.1.28.1 step 1.
 pub(super) fn entities(
-    node: &Node,
+    context: &Context,
     decider: &Decider,
     invitation: Invitation,
     group: Option<&Group>,
@@ -36,9 +39,9 @@ pub(super) fn entities(
     let question = Question {
         invitation,
         group_entity,
-        default_entity: node.config.crisis_entity.as_ref().map(Uri::to_string),
+        default_entity: context.config.crisis_entity.as_ref().map(Uri::to_string),
     };
-    match decider.ask(node, question)? {
+    match decider.ask(context, question)? {
         Verdict::Invite(entities) => Ok(entities.iter().filter_map(|entity| entity.parse().ok()).collect()),
         Verdict::Refuse(why) => Err(Refusal::not_allowed(&why)),
     }
@@ -46,27 +49,33 @@ pub(super) fn entities(
 
 impl Session {
     /// 7.2.1.28.2: a participant asks for crisis handling.
-    pub fn raise_crisis(&mut self, node: &mut Node, summons: Summons) -> Result<(), Refusal> {
-        let entities = entities(node, &summons.decider, summons.invitation.clone(), self.group.as_deref())?;
-        self.invite_entity(node, &Arc::new(summons), entities);
+    pub fn raise_crisis(&mut self, node: &mut Node, template: InviteTemplate) -> Result<(), Refusal> {
+        let entities =
+            entities(&node.context, &template.decider, template.invitation.clone(), self.group.as_deref())?;
+        self.invite_entity(node, &Arc::new(template), entities);
         if self.crisis == Crisis::None { Err(Refusal::Unavailable(None)) } else { Ok(()) }
     }
 
     /// Turns to the first of `entities`. With none left, a caller who still waits gets the last failure.
-    pub fn invite_entity(&mut self, node: &mut Node, summons: &Arc<Summons>, entities: VecDeque<Uri>) {
-        self.set_crisis(node, Crisis::Requested);
-        let first = entities.front().and_then(|first| node.address_of(first));
+    pub fn invite_entity(
+        &mut self,
+        node: &mut Node,
+        template: &Arc<InviteTemplate>,
+        entities: VecDeque<Uri>,
+    ) {
+        self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Requested);
+        let first = entities.front().and_then(|first| node.context.address_of(first));
         let present = self.participants.iter().position(|other| {
             other.is_joined() && !other.is_box && Some(&other.identity.address) == first.as_ref()
         });
         if let Some(position) = present {
-            self.change_role(node, position, Role::CrisisEntity, summons);
-            self.set_crisis(node, Crisis::Active);
-            self.answer_initiator(node, false);
-        } else if !self.invite_first(node, summons, entities, Role::CrisisEntity) {
+            self.change_role(&node.context, &mut node.media, position, Role::CrisisEntity, template);
+            self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Active);
+            self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
+        } else if !self.invite_first(node, template, entities, Role::CrisisEntity) {
             tracing::warn!("no crisis entity has answered for {}", self.target);
-            self.set_crisis(node, Crisis::None);
-            if summons.invitation.caller.address == self.initiator.as_str()
+            self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::None);
+            if template.invitation.caller.address == self.initiator.as_str()
                 && matches!(self.participants.first(), Some(Participant { state: State::Calling(_), .. }))
             {
                 self.remove(node, 0, &Headers::default());
@@ -75,61 +84,82 @@ impl Session {
     }
 
     /// Step 9, once the entity has answered.
-    pub fn invite_dispatcher(&mut self, node: &mut Node, summons: &Arc<Summons>) {
+    pub fn invite_dispatcher(&mut self, node: &mut Node, template: &Arc<InviteTemplate>) {
         let lacks_one =
             self.kind.is_dispatch() && self.participants.iter().all(|other| other.role != Role::Dispatcher);
         if let Some(group) = self.group.clone().filter(|_| lacks_one) {
-            let mut candidates =
-                dispatchers(node, &summons.decider, summons.invitation.clone(), &group).unwrap_or_default();
+            let mut candidates = dispatchers(
+                &node.context,
+                &node.presences,
+                &template.decider,
+                template.invitation.clone(),
+                &group,
+            )
+            .unwrap_or_default();
             candidates.retain(|uri| {
                 self.participants.iter().all(|other| other.identity.address.as_str() != uri.as_str())
             });
-            self.invite_first(node, summons, candidates, Role::Dispatcher);
+            self.invite_first(node, template, candidates, Role::Dispatcher);
         }
     }
 
-    pub fn set_crisis(&mut self, node: &mut Node, crisis: Crisis) {
+    pub fn set_crisis(
+        &mut self,
+        context: &Context,
+        calls: &mut Calls,
+        media: &mut UserPlane,
+        crisis: Crisis,
+    ) {
         let was_active = std::mem::replace(&mut self.crisis, crisis) == Crisis::Active;
-        self.watch_idle(node);
+        self.watch_idle(context, media);
         if was_active != (crisis == Crisis::Active) {
-            node.tell(Event::Crisis { session: self.id, active: !was_active });
-            self.joined().for_each(|participant| self.inform_of_crisis(node, participant));
+            calls.report(Event::Crisis { session: self.id, active: !was_active });
+            self.joined().for_each(|participant| self.inform_of_crisis(&mut calls.sip, participant));
         }
     }
 
     /// The entity has left, or has said that all is well.
-    pub fn end_crisis(&mut self, node: &mut Node) {
+    pub fn end_crisis(&mut self, context: &Context, calls: &mut Calls, media: &mut UserPlane) {
         // A session that is about to end has nobody to tell.
         if self.is_over() {
-            node.tell(Event::Crisis { session: self.id, active: false });
+            calls.report(Event::Crisis { session: self.id, active: false });
         } else {
-            self.set_crisis(node, Crisis::None);
+            self.set_crisis(context, calls, media, Crisis::None);
         }
     }
 
     /// Tells a participant whether crisis handling applies.
-    pub fn inform_of_crisis(&self, node: &mut Node, participant: &Participant) {
+    pub fn inform_of_crisis(&self, sip: &mut Endpoint, participant: &Participant) {
         if participant.role != Role::CrisisEntity {
             let priority = if self.crisis == Crisis::Active { tags::CRISIS } else { "normal" };
-            node.sip.modify(
+            sip.modify(
                 participant.call,
                 Request::new(Method::Update, self.target.uri()).with("Priority", priority),
             );
         }
     }
 
-    pub fn change_role(&mut self, node: &mut Node, position: usize, role: Role, summons: &Summons) {
+    pub fn change_role(
+        &mut self,
+        context: &Context,
+        media: &mut UserPlane,
+        position: usize,
+        role: Role,
+        template: &InviteTemplate,
+    ) {
         let rights = self.rights(
-            node,
-            &summons.decider,
-            summons.invitation.clone(),
+            context,
+            &template.decider,
+            template.invitation.clone(),
             &self.participants[position].identity,
             role,
         );
         let participant = &mut self.participants[position];
         participant.role = role;
         // The question is part of a crisis, so no plugin's failure can leave it unanswered.
-        rights.into_iter().for_each(|rights| participant.rights = rights);
-        self.admit(node, position, false);
+        if let Ok(rights) = rights {
+            participant.rights = rights;
+        }
+        self.admit(media, position, false);
     }
 }

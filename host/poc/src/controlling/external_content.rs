@@ -4,13 +4,12 @@ use std::time::Duration;
 
 use talkburst_sip::Part;
 
-use super::inviting::Summons;
+use super::inviting::InviteTemplate;
 use super::participant::State;
 use super::session::Session;
-use super::setup::Guests;
-use crate::node::{Node, Timer};
-use crate::refusal::Warning;
-use crate::{Output, ProbeId};
+use super::setup::Invitees;
+use crate::node::{Node, Output, ProbeId, Timer};
+use crate::request::Warning;
 
 /// How long invitations wait for a content server.
 const PATIENCE: Duration = Duration::from_secs(2);
@@ -18,8 +17,8 @@ const MAX_PROBES: usize = 4;
 
 /// Invitations that wait until their references have been checked.
 pub(super) struct Probing {
-    summons: Summons,
-    guests: Guests,
+    template: InviteTemplate,
+    invitees: Invitees,
     waiting: Vec<usize>,
     available: Vec<usize>,
 }
@@ -48,26 +47,26 @@ fn permitted_url(part: &Part, origins: &[String]) -> Option<String> {
 }
 
 impl Session {
-    pub fn probe_then_invite(&mut self, node: &mut Node, summons: Summons, guests: Guests) {
+    pub fn probe_then_invite(&mut self, node: &mut Node, template: InviteTemplate, invitees: Invitees) {
         // A crisis waits for nothing, so its references go unchecked and are removed.
-        let references = summons
+        let references = template
             .content
             .parts
             .iter()
             .enumerate()
-            .filter(|(_, part)| is_reference(part) && !summons.invitation.crisis);
+            .filter(|(_, part)| is_reference(part) && !template.invitation.crisis);
         let urls = references.filter_map(|(position, part)| {
-            Some((position, permitted_url(part, &node.config.content_origins)?))
+            Some((position, permitted_url(part, &node.context.config.content_origins)?))
         });
         let (waiting, urls): (Vec<_>, Vec<_>) = urls.take(MAX_PROBES).unzip();
         node.outputs
             .extend(waiting.iter().zip(urls).map(|(part, url)| Output::Probe(ProbeId(self.id, *part), url)));
         let nothing_to_wait_for = waiting.is_empty();
-        self.probing = Some(Box::new(Probing { summons, guests, waiting, available: Vec::new() }));
+        self.probing = Some(Box::new(Probing { template, invitees, waiting, available: Vec::new() }));
         if nothing_to_wait_for {
             self.finish_probing(node)
         } else {
-            node.start_timer(Timer::Probes(self.id), PATIENCE)
+            node.timers.set(Timer::Probes(self.id), node.context.after(PATIENCE))
         }
     }
 
@@ -82,9 +81,9 @@ impl Session {
 
     pub fn finish_probing(&mut self, node: &mut Node) {
         let Some(probing) = self.probing.take() else { return };
-        let Probing { mut summons, guests, available, .. } = *probing;
+        let Probing { mut template, invitees, available, .. } = *probing;
         node.timers.cancel(&Timer::Probes(self.id));
-        let content = &mut summons.content;
+        let content = &mut template.content;
         let missing: Vec<_> = (0..content.parts.len())
             .filter(|part| is_reference(&content.parts[*part]) && !available.contains(part))
             .collect();
@@ -92,9 +91,9 @@ impl Session {
         if let Some(State::Calling(calling)) =
             self.participants.first().map(|first| &first.state).filter(|_| !missing.is_empty())
         {
-            let warning = Warning::MediaDiscarded.header(&node.config, &calling.request.headers);
+            let warning = Warning::MediaDiscarded.header(&node.context.config, &calling.request.headers);
             self.gather_warnings(&talkburst_sip::Response::new(200).with("Warning", warning));
         }
-        self.invite_guests(node, summons, guests);
+        self.invite_all(node, template, invitees);
     }
 }

@@ -2,18 +2,18 @@
 
 use talkburst_policy::wit::admission::{self, Situation, Verdict};
 use talkburst_policy::wit::floor_policy::Role;
-use talkburst_sip::{Headers, Refresher, Response, sdp};
+use talkburst_sip::{Endpoint, Headers, Refresher, Response, sdp};
 
 use super::crisis::Crisis;
-use super::inviting::Summons;
+use super::inviting::InviteTemplate;
 use super::participant::{Calling, Participant, State};
 use super::session::Session;
 use super::setup::{authorize_anonymity, authorize_qoe, dispatch_role, require_talkburst};
-use super::{Caller, Controlling, SessionId, SessionKind};
-use crate::node::{Node, Owner};
-use crate::offer::Describer;
-use crate::refusal::{Refusal, Warning};
-use crate::tags;
+use super::{Caller, Controlling};
+use crate::context::Context;
+use crate::node::{Calls, Load, Node, Owner};
+use crate::offer::UserPlane;
+use crate::request::{Refusal, SessionId, SessionKind, Warning, tags};
 
 /// The most Warning headers that are gathered from those invited.
 const MAX_WARNINGS: usize = 8;
@@ -54,7 +54,7 @@ impl Session {
     ) -> Result<(), Refusal> {
         self.plan_for(&caller.invite.offer()?.sdp, true)?;
         self.authorize_joining(&caller, role)?;
-        authorize_qoe(node, &mut caller, self.qoe)?;
+        authorize_qoe(&node.context, &mut caller, self.qoe)?;
         let address = &caller.invite.caller.address;
         // A member who calls while being invited takes its own place.
         let own_invitation = self.participants.iter().find(|other| {
@@ -64,19 +64,20 @@ impl Session {
         });
         let displaced = match own_invitation {
             Some(invited) => Some(invited.call),
-            None => self.find_place(node, &caller)?,
+            None => self.find_place(&node.context, &node.load, &node.media, &caller)?,
         };
         let (call, invite, decider) = (caller.call, caller.invite.clone(), caller.decider.clone());
         self.add_caller(node, caller, role, warning)?;
         if let Some(position) = displaced.and_then(|displaced| self.position(displaced)) {
             self.remove(node, position, &Headers::default());
         }
-        self.answer_initiator(node, false);
+        self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
         let Some(position) = self.position(call) else { return Ok(()) };
-        self.answer_caller(node, position, false, false);
+        self.answer_caller(&node.context, &mut node.calls, &mut node.media, position, false, false);
         if invite.headers().is("Priority", tags::CRISIS) && self.crisis == Crisis::None {
-            let summons = Summons::of_invite(&invite, decider, &self.participants[position], self.kind);
-            if let Err(refusal) = self.raise_crisis(node, summons) {
+            let template =
+                InviteTemplate::of_invite(&invite, decider, &self.participants[position], self.kind);
+            if let Err(refusal) = self.raise_crisis(node, template) {
                 tracing::warn!(
                     "{} asked for crisis handling in {}, and none was found: {refusal:?}",
                     invite.caller.address,
@@ -104,8 +105,14 @@ impl Session {
     }
 
     /// Step 11 f. Returns who must leave to make room, if anyone.
-    fn find_place(&self, node: &Node, caller: &Caller) -> Result<Option<talkburst_sip::CallId>, Refusal> {
-        if self.places(node) > 0 {
+    fn find_place(
+        &self,
+        context: &Context,
+        load: &Load,
+        media: &UserPlane,
+        caller: &Caller,
+    ) -> Result<Option<talkburst_sip::CallId>, Refusal> {
+        if self.places(context) > 0 {
             return Ok(None);
         }
         let describe = |participant: &Participant| admission::Participant {
@@ -118,9 +125,9 @@ impl Session {
         let question = admission::Question {
             invitation: caller.invite.invitation(),
             situation,
-            load_percent: node.load_percent(),
+            load_percent: load.percent(&context.config, media),
         };
-        match caller.decider.ask(node, question)? {
+        match caller.decider.ask(context, question)? {
             Verdict::Displace(position) => {
                 Ok(self.participants.get(position as usize).map(|displaced| displaced.call))
             }
@@ -137,29 +144,29 @@ impl Session {
         role: Role,
         warning: Option<Warning>,
     ) -> Result<usize, Refusal> {
-        let Caller { call, invite, decider, loan, served } = caller;
+        let Caller { call, invite, decider, borrowed, served } = caller;
         let offer = invite.offer()?.clone();
         let plan = self.plan_for(&offer.sdp, true)?;
-        let rights = self.rights(node, &decider, invite.invitation(), &invite.caller, role)?;
+        let rights = self.rights(&node.context, &decider, invite.invitation(), &invite.caller, role)?;
         let host = offer.sole_host();
-        let mut describer = Describer::new(node.config.media_address, self.room.0);
-        if loan.is_none() {
-            describer.ports = self.open_ports(node, &plan, host)?;
+        let mut local = node.media.local_sdp(self.room);
+        if borrowed.is_none() {
+            local.ports = self.open_ports(&mut node.media, &plan, host)?;
         }
         let mut warnings = Headers::default();
         for warning in invite.content.warnings().chain(warning) {
-            warnings.push("Warning", warning.header(&node.config, invite.headers()));
+            warnings.push("Warning", warning.header(&node.context.config, invite.headers()));
         }
-        node.owners.insert(call, Owner::Participant(self.id));
+        node.calls.set_owner(call, Owner::Participant(self.id));
         if served {
-            node.engage(&invite.caller.address);
+            node.load.user_joined(&invite.caller.address);
         }
         let participant = Participant {
             call,
-            seat: self.next_seat(),
+            peer_id: self.next_peer_id(),
             alias: invite.anonymous.then(|| self.next_alias()),
             role,
-            describer,
+            local,
             host,
             qoe: invite.asked_qoe().profile,
             wps: invite.wps,
@@ -171,7 +178,7 @@ impl Session {
                 request: invite.request,
                 offer,
                 plan,
-                loan,
+                borrowed,
                 warnings,
                 has_rung: false,
             })),
@@ -183,7 +190,7 @@ impl Session {
 
     /// The one who started the session, while it waits for our answer.
     fn waiting_initiator(&mut self) -> Option<&mut Calling> {
-        match &mut self.participants.first_mut().filter(|first| first.seat.0 == 1)?.state {
+        match &mut self.participants.first_mut().filter(|first| first.peer_id.0 == 1)?.state {
             State::Calling(calling) => Some(calling),
             _ => None,
         }
@@ -201,22 +208,32 @@ impl Session {
         }
     }
 
-    pub fn ring_initiator(&mut self, node: &mut Node) {
+    pub fn ring_initiator(&mut self, context: &Context, sip: &mut Endpoint) {
         let Some(calling) = self.waiting_initiator().filter(|calling| !calling.has_rung) else { return };
         calling.has_rung = true;
         let (source, warnings) = (calling.request.source, calling.warnings.clone());
         let ringing = Response { headers: warnings, ..Response::new(180) };
-        node.sip.progress(
+        sip.progress(
             self.participants[0].call,
-            ringing.with("Contact", self.contact(node, source)).with("P-Asserted-Identity", self.asserted()),
+            ringing
+                .with("Contact", self.contact(context, source))
+                .with("P-Asserted-Identity", self.asserted()),
         );
     }
 
     /// In a crisis the initiator is answered only once the entity has (7.2.1.28.1).
-    pub fn answer_initiator(&mut self, node: &mut Node, unconfirmed: bool) {
+    pub fn answer_initiator(
+        &mut self,
+        context: &Context,
+        calls: &mut Calls,
+        media: &mut UserPlane,
+        unconfirmed: bool,
+    ) {
         if self.crisis != Crisis::Requested && self.waiting_initiator().is_some() {
             self.answer_caller(
-                node,
+                context,
+                calls,
+                media,
                 0,
                 self.kind != SessionKind::Chat || self.crisis == Crisis::Active,
                 unconfirmed,
@@ -224,38 +241,46 @@ impl Session {
         }
     }
 
-    fn answer_caller(&mut self, node: &mut Node, position: usize, opens: bool, unconfirmed: bool) {
+    fn answer_caller(
+        &mut self,
+        context: &Context,
+        calls: &mut Calls,
+        media: &mut UserPlane,
+        position: usize,
+        opens: bool,
+        unconfirmed: bool,
+    ) {
         let State::Calling(calling) =
             std::mem::replace(&mut self.participants[position].state, State::Joined)
         else {
             return;
         };
-        let Calling { request, offer, plan, loan, warnings, .. } = *calling;
-        self.seat(node, position, (&offer, &plan), loan, opens);
+        let Calling { request, offer, plan, borrowed, warnings, .. } = *calling;
+        self.connect(context, calls, media, position, (&offer, &plan), borrowed, opens);
         let participant = &self.participants[position];
         let floor =
             self.floor_params(&participant.rights, opens && participant.rights.highest_priority as u8 > 0);
         let mut response = Response { headers: warnings, ..Response::new(200) }
-            .with("Contact", self.contact(node, request.source))
+            .with("Contact", self.contact(context, request.source))
             .with("P-Asserted-Identity", self.asserted());
         if unconfirmed {
             response.headers.push("P-Answer-State", "Unconfirmed");
         }
         let participant = &mut self.participants[position];
-        let answer = participant.describer.answer(&offer.sdp, &plan, floor, self.qoe);
-        node.accept(
+        let answer = participant.local.answer(&offer.sdp, &plan, floor, self.qoe);
+        calls.accept(
             participant.call,
             response.with_body(sdp::CONTENT_TYPE, answer.to_text()),
             Refresher::Caller,
         );
-        self.welcome(node, position);
+        self.notify_of_joining(context, &mut calls.sip, position);
     }
 
     /// What follows once someone has joined.
-    pub fn welcome(&mut self, node: &mut Node, position: usize) {
-        self.publish(node, &self.participants[position].shown());
+    pub fn notify_of_joining(&mut self, context: &Context, sip: &mut Endpoint, position: usize) {
+        self.publish(context, sip, &self.participants[position].shown());
         if self.crisis == Crisis::Active {
-            self.inform_of_crisis(node, &self.participants[position]);
+            self.inform_of_crisis(sip, &self.participants[position]);
         }
     }
 }

@@ -7,50 +7,64 @@ use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Respons
 
 use super::crisis::Crisis;
 use super::session::Session;
+use crate::context::Context;
 use crate::decider::carried_priority;
+use crate::directory::QoeProfile;
 use crate::node::Node;
-use crate::offer::Ports;
-use crate::refusal::Refusal;
-use crate::{QoeProfile, tags};
+use crate::offer::{Ports, UserPlane};
+use crate::request::{Refusal, answer_in, offer_in, tags};
 
 impl Session {
     pub fn on_participant(&mut self, node: &mut Node, call: CallId, event: CallEvent) {
         let Some(position) = self.position(call) else { return };
         match event {
-            CallEvent::Progress(progress) => self.on_progress(node, &progress),
+            CallEvent::Progress(progress) => {
+                self.on_progress(&node.context, &mut node.calls, &mut node.media, &progress)
+            }
             CallEvent::Answered(answer) => self.on_answered(node, call, &answer),
             CallEvent::Failed(failure) => self.on_declined(node, call, &failure),
             CallEvent::Ended(ending) => self.on_left(node, position, &ending),
             CallEvent::Offer(id, request) => {
                 let outcome = self
                     .on_priority(node, position, &request)
-                    .and_then(|()| self.on_offer(node, position, &request));
-                node.answer(id, &request, outcome);
+                    .and_then(|()| self.on_offer(&node.context, &mut node.media, position, &request));
+                node.calls.answer(&node.context, id, &request, outcome);
             }
             CallEvent::Refresh(id, request) => {
                 let outcome = self.on_priority(node, position, &request);
-                node.answer(id, &request, outcome.map(|()| Response::new(200)));
+                node.calls.answer(&node.context, id, &request, outcome.map(|()| Response::new(200)));
             }
             CallEvent::Request(id, request) => {
                 let sender = self.participants[position].identity.address.clone();
                 let outcome = match request.method {
-                    Method::Subscribe => self.subscribe(node, id, &request, &sender, Some(call)),
+                    Method::Subscribe => self.subscribe(
+                        &node.context,
+                        &mut node.calls,
+                        &mut node.timers,
+                        id,
+                        &request,
+                        &sender,
+                        Some(call),
+                    ),
                     Method::Refer => self.refer(node, id, &request, &sender, Some(call)),
                     Method::Info => self
                         .on_priority(node, position, &request)
-                        .map(|()| node.sip.respond(id, Response::new(200))),
+                        .map(|()| node.calls.sip.respond(id, Response::new(200))),
                     _ => Err(Refusal::MethodNotAllowed),
                 };
-                outcome.unwrap_or_else(|refusal| node.answer(id, &request, Err(refusal)));
+                outcome
+                    .unwrap_or_else(|refusal| node.calls.answer(&node.context, id, &request, Err(refusal)));
             }
             CallEvent::AnswerChanged(answer) => {
-                if let Ok(heard) = node.hear(answer.sdp(), &answer.headers, answer.source)
-                    && let Ok(plan) = self.plan_for(&heard.sdp, false)
+                if let Ok(remote) = answer_in(&node.context, &answer)
+                    && let Ok(plan) = self.plan_for(&remote.sdp, false)
                 {
-                    self.wire(node, position, &heard, &plan);
+                    self.set_streams(&mut node.media, position, &remote, &plan);
                 }
             }
-            event @ CallEvent::Response(..) => self.on_subscriber(node, call, event),
+            event @ CallEvent::Response(..) => {
+                self.on_subscriber(&node.context, &mut node.calls, &mut node.timers, call, event)
+            }
             CallEvent::Invited(_) => {}
         }
     }
@@ -62,7 +76,12 @@ impl Session {
             && self.is_over()
         {
             let must_ask = participant.served && participant.qoe != QoeProfile::GovernmentUse;
-            self.farewell = carried_priority(node, bye, must_ask.then_some(&participant.identity.address));
+            self.bye_headers = carried_priority(
+                &node.context,
+                &node.plugins,
+                bye,
+                must_ask.then_some(&participant.identity.address),
+            );
         }
     }
 
@@ -75,38 +94,45 @@ impl Session {
     ) -> Result<(), Refusal> {
         let sender = &self.participants[position];
         if request.headers.is("Priority", tags::CRISIS) && self.crisis == Crisis::None {
-            return self.raise_crisis(node, self.summons(node, request, sender));
+            return self.raise_crisis(node, self.template(&node.context, &node.plugins, request, sender));
         }
         if request.headers.is("Priority", "normal") && sender.role == Role::CrisisEntity {
-            let summons = self.summons(node, request, sender);
+            let template = self.template(&node.context, &node.plugins, request, sender);
             let dispatches =
                 self.group.as_ref().is_some_and(|group| group.dispatchers.contains(&sender.identity.address));
-            self.set_crisis(node, Crisis::None);
+            self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::None);
             self.change_role(
-                node,
+                &node.context,
+                &mut node.media,
                 position,
                 if dispatches { Role::Dispatcher } else { Role::Member },
-                &summons,
+                &template,
             );
         }
         Ok(())
     }
 
     /// A participant may move, pause, drop or take up the session's streams, but not change them for all.
-    fn on_offer(&mut self, node: &mut Node, position: usize, request: &Request) -> Result<Response, Refusal> {
-        let offer = node.hear(request.sdp(), &request.headers, request.source)?;
+    fn on_offer(
+        &mut self,
+        context: &Context,
+        media: &mut UserPlane,
+        position: usize,
+        request: &Request,
+    ) -> Result<Response, Refusal> {
+        let offer = offer_in(context, &request)?;
         let plan = self.plan_for(&offer.sdp, true)?;
         let mut left = Ports::default();
         if self.must_leave_ports(position, offer.sole_host()) {
-            let own = self.open_ports(node, &plan, None)?;
-            left = std::mem::replace(&mut self.participants[position].describer.ports, own);
+            let own = self.open_ports(media, &plan, None)?;
+            left = std::mem::replace(&mut self.participants[position].local.ports, own);
         }
-        self.participants[position].describer.ports.open(&plan, node.media.as_mut())?;
-        self.wire(node, position, &offer, &plan);
-        left.close(node.media.as_mut());
-        self.admit(node, position, false);
+        self.participants[position].local.ports.open(&plan, media)?;
+        self.set_streams(media, position, &offer, &plan);
+        left.close(media);
+        self.admit(media, position, false);
         let floor = self.floor_params(&self.participants[position].rights, false);
-        let answer = self.participants[position].describer.answer(&offer.sdp, &plan, floor, self.qoe);
+        let answer = self.participants[position].local.answer(&offer.sdp, &plan, floor, self.qoe);
         Ok(Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_text()))
     }
 }

@@ -5,35 +5,35 @@ mod crisis;
 mod external_content;
 mod inviting;
 mod joining;
-mod kind;
+
 mod mid_call;
 mod participant;
 mod referring;
 mod session;
 mod setup;
-mod sharing;
+mod shared_ports;
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
 use talkburst_sip::{CallEvent, CallId, Method, Request, RequestId, Uri};
 
-pub use self::kind::{SessionId, SessionKind};
 use self::session::Session;
 pub use self::session::{ParticipantView, SessionView};
-use crate::decider::Decider;
-use crate::invite::Invite;
-use crate::node::{Loan, Node, Timer};
-use crate::refusal::Refusal;
-use crate::{Address, ProbeId};
 use talkburst_media::{Notice, RoomId};
+
+use crate::context::Context;
+use crate::decider::Decider;
+use crate::directory::Address;
+use crate::node::{BorrowedPorts, Node, ProbeId, Timer};
+use crate::request::{Invite, Refusal, SessionId, SessionKind};
 
 /// Someone who has sent an INVITE to start or join a session.
 pub(crate) struct Caller {
     pub call: CallId,
     pub invite: Invite,
     pub decider: Decider,
-    pub loan: Option<Loan>,
+    pub borrowed: Option<BorrowedPorts>,
     /// We are its participating function too.
     pub served: bool,
 }
@@ -66,13 +66,13 @@ impl Controlling {
     }
 
     /// The session that a URI names, by its identity or by its group.
-    pub fn named_by(&self, node: &Node, uri: &Uri) -> Option<SessionId> {
-        let by_identity = SessionId::named_by(node, uri).filter(|id| self.sessions.contains_key(id));
-        by_identity.or_else(|| self.by_group.get(&node.address_of(uri)?).copied())
+    pub fn named_by(&self, context: &Context, uri: &Uri) -> Option<SessionId> {
+        let by_identity = SessionId::named_by(context, uri).filter(|id| self.sessions.contains_key(id));
+        by_identity.or_else(|| self.by_group.get(&context.address_of(uri)?).copied())
     }
 
-    pub fn group_of(&self, node: &Node, uri: &Uri) -> Option<Address> {
-        Some(self.sessions.get(&self.named_by(node, uri)?)?.group.as_ref()?.address.clone())
+    pub fn group_of(&self, context: &Context, uri: &Uri) -> Option<Address> {
+        Some(self.sessions.get(&self.named_by(context, uri)?)?.group.as_ref()?.address.clone())
     }
 
     /// Runs `step` on a session, then applies the release policy.
@@ -126,7 +126,9 @@ impl Controlling {
     }
 
     pub fn on_subscriber(&mut self, node: &mut Node, id: SessionId, call: CallId, event: CallEvent) {
-        self.with_session(node, id, |session, node| session.on_subscriber(node, call, event));
+        self.with_session(node, id, |session, node| {
+            session.on_subscriber(&node.context, &mut node.calls, &mut node.timers, call, event)
+        });
     }
 
     /// A SUBSCRIBE or REFER from outside any dialog.
@@ -139,7 +141,9 @@ impl Controlling {
         sender: &Address,
     ) -> Result<(), Refusal> {
         let handle = |session: &mut Session, node: &mut Node| match request.method {
-            Method::Subscribe => session.subscribe(node, id, request, sender, None),
+            Method::Subscribe => {
+                session.subscribe(&node.context, &mut node.calls, &mut node.timers, id, request, sender, None)
+            }
             _ => session.refer(node, id, request, sender, None),
         };
         self.with_session(node, session, handle).unwrap_or(Err(Refusal::NotFound(None)))
@@ -148,7 +152,9 @@ impl Controlling {
     pub fn on_timer(&mut self, node: &mut Node, id: SessionId, timer: Timer) {
         self.with_session(node, id, |session, node| match timer {
             Timer::Ring(_, call) => session.on_declined(node, call, &talkburst_sip::Response::new(408)),
-            Timer::Subscription(_, dialog) => session.unsubscribe(node, dialog, Some("timeout")),
+            Timer::Subscription(_, dialog) => {
+                session.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("timeout"))
+            }
             Timer::Probes(_) => session.finish_probing(node),
             Timer::Alert(_) => {}
         });

@@ -9,28 +9,29 @@ use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Headers, Request, Uri};
 
-use super::inviting::Summons;
+use super::inviting::InviteTemplate;
 use super::session::Session;
-use crate::decider::Decider;
-use crate::invite::Identity;
-use crate::node::{Loan, Node};
-use crate::offer::{Describer, FloorParams, Heard, Plan};
-use crate::refer::Referral;
-use crate::refusal::Refusal;
-use crate::{Address, Event, QoeProfile};
 use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_media::floor::{LISTEN_ONLY, NORMAL, Talker};
 use talkburst_media::{Command, PeerId};
 
+use crate::context::Context;
+use crate::decider::Decider;
+use crate::directory::{Address, QoeProfile};
+use crate::event::Event;
+use crate::node::{BorrowedPorts, Calls};
+use crate::offer::{Codec, FloorParams, LocalSdp, Plan, RemoteSdp, UserPlane};
+use crate::request::{Identity, Referral, Refusal};
+
 pub(super) struct Participant {
     pub call: CallId,
-    pub seat: PeerId,
+    pub peer_id: PeerId,
     pub identity: Identity,
     /// What others see of an anonymous participant (5.9).
     pub alias: Option<Address>,
     pub role: Role,
     pub state: State,
-    pub describer: Describer,
+    pub local: LocalSdp,
     /// The one host that its media comes from, or is expected from.
     pub host: Option<IpAddr>,
     /// Its Local QoE Profile.
@@ -53,16 +54,16 @@ pub(super) enum State {
 
 pub(super) struct Calling {
     pub request: Arc<Request>,
-    pub offer: Heard,
+    pub offer: RemoteSdp,
     pub plan: Plan,
-    pub loan: Option<Loan>,
+    pub borrowed: Option<BorrowedPorts>,
     /// For its 180 and its 200.
     pub warnings: Headers,
     pub has_rung: bool,
 }
 
 pub(super) struct Invited {
-    pub summons: Arc<Summons>,
+    pub template: Arc<InviteTemplate>,
     /// Who is invited to the same role if this one fails.
     pub substitutes: VecDeque<Uri>,
     pub referral: Option<Referral>,
@@ -83,9 +84,9 @@ impl Participant {
 }
 
 impl Session {
-    pub fn next_seat(&mut self) -> PeerId {
-        self.seats += 1;
-        PeerId(self.seats)
+    pub fn next_peer_id(&mut self) -> PeerId {
+        self.peer_ids += 1;
+        PeerId(self.peer_ids)
     }
 
     pub fn next_alias(&mut self) -> Address {
@@ -96,22 +97,22 @@ impl Session {
     /// Asks `floor-policy`.
     pub fn rights(
         &self,
-        node: &Node,
+        context: &Context,
         decider: &Decider,
         invitation: Invitation,
         who: &Identity,
         role: Role,
     ) -> Result<floor_policy::Verdict, Refusal> {
-        let subscribed = node.directory.user(&who.address).map(|user| user.qoe);
+        let subscribed = context.directory.user(&who.address).map(|user| user.qoe);
         let anonymous = invitation.caller.anonymous && invitation.caller.address == who.address.as_str();
         let question = floor_policy::Question {
             invitation,
             participant: who.party(anonymous),
             role,
             qoe: subscribed.unwrap_or(self.qoe.unwrap_or_default().profile),
-            default_talk_seconds: node.config.talk_seconds,
+            default_talk_seconds: context.config.talk_seconds,
         };
-        decider.ask(node, question)
+        decider.ask(context, question)
     }
 
     /// The most that we offer, or accept, on a participant's floor line.
@@ -128,58 +129,56 @@ impl Session {
         let (_, mut plan) = self.plan.matched(&self.model, sdp);
         // An answer with no floor line still makes a listener.
         let floor = plan.0.first().and_then(|first| first.floor);
-        plan.0.retain(|pick| !is_offer || (floor.is_some() && pick.floor == floor));
+        plan.0.retain(|stream| !is_offer || (floor.is_some() && stream.floor == floor));
         if plan.keeps_first_of(&self.plan) {
             return Ok(plan);
         }
-        let codec = self
-            .plan
-            .0
-            .first()
-            .and_then(|first| crate::offer::Codec::all(&self.model.media[first.line]).next());
+        let codec = self.plan.0.first().and_then(|first| Codec::all(&self.model.media[first.line]).next());
         let name = codec.map(|(_, codec)| codec.name).unwrap_or_default();
         Err(Refusal::NotAcceptable(format!("The session needs {name} bound to a TBCP floor")))
     }
 
-    /// Points a participant's seat at its SDP, and tells floor control its rights.
-    pub fn wire(&mut self, node: &mut Node, position: usize, peer: &Heard, plan: &Plan) {
+    /// Points a participant's streams at its SDP, and tells floor control its rights.
+    pub fn set_streams(&mut self, media: &mut UserPlane, position: usize, peer: &RemoteSdp, plan: &Plan) {
         self.note_host(position, peer.sole_host());
         let participant = &mut self.participants[position];
         participant.floor = plan.floor_params(&peer.sdp);
-        node.media.command(
+        media.command(
             self.room,
-            Command::SetStreams(participant.seat, peer.wire(plan, &participant.describer.ports)),
+            Command::SetStreams(participant.peer_id, peer.streams(plan, &participant.local.ports)),
         );
-        participant.describer.ports.trim(plan, node.media.as_mut());
+        participant.local.ports.trim(plan, media);
     }
 
     /// Makes a participant part of the session. One that `opens` it has asked for the floor by calling.
-    pub fn seat(
+    pub fn connect(
         &mut self,
-        node: &mut Node,
+        context: &Context,
+        calls: &mut Calls,
+        media: &mut UserPlane,
         position: usize,
-        (peer, plan): (&Heard, &Plan),
-        loan: Option<Loan>,
+        (peer, plan): (&RemoteSdp, &Plan),
+        borrowed: Option<BorrowedPorts>,
         opens: bool,
     ) {
         let participant = &mut self.participants[position];
         participant.state = State::Joined;
-        if let Some(loan) = &loan {
-            participant.describer.ports.close(node.media.as_mut());
-            participant.describer.ports = loan.ports.lend(plan);
+        if let Some(borrowed) = &borrowed {
+            participant.local.ports.close(media);
+            participant.local.ports = borrowed.ports.lend(plan);
         }
-        let (seat, address) = (participant.seat, participant.identity.address.clone());
-        self.wire(node, position, peer, plan);
-        if let Some(mut connect) = loan.and_then(|loan| loan.connect) {
-            connect.session.get_or_insert_with(|| self.identity(node, None).to_string());
+        let (peer_id, address) = (participant.peer_id, participant.identity.address.clone());
+        self.set_streams(media, position, peer, plan);
+        if let Some(mut connect) = borrowed.and_then(|borrowed| borrowed.connect) {
+            connect.session.get_or_insert_with(|| self.identity(context, None).to_string());
             connect.session_type = self.kind.tbcp_code();
-            node.media.command(self.room, Command::SendReliably(seat, Tbcp::Connect(connect)));
+            media.command(self.room, Command::SendReliably(peer_id, Tbcp::Connect(connect)));
         }
-        self.admit(node, position, opens);
-        node.tell(Event::Joined { session: self.id, participant: address });
+        self.admit(media, position, opens);
+        calls.report(Event::Joined { session: self.id, participant: address });
     }
 
-    pub fn admit(&self, node: &mut Node, position: usize, opens: bool) {
+    pub fn admit(&self, media: &mut UserPlane, position: usize, opens: bool) {
         let participant = &self.participants[position];
         let (shown, leads) = (participant.shown(), participant.role != Role::Member);
         let (allowed, asked) =
@@ -196,6 +195,6 @@ impl Session {
             queues: participant.floor.get("queuing").is_some_and(|queuing| queuing > 0),
             in_fleet: self.kind.is_dispatch() && !leads,
         };
-        node.media.command(self.room, Command::Admit { peer: participant.seat, talker, opens });
+        media.command(self.room, Command::Admit { peer: participant.peer_id, talker, opens });
     }
 }

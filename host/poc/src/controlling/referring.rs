@@ -8,11 +8,10 @@ use talkburst_sip::{CallId, Headers, Request, RequestId, Response, Uri};
 use super::crisis::Crisis;
 use super::participant::Participant;
 use super::session::Session;
-use super::{SessionId, SessionKind};
-use crate::Address;
+use crate::context::Context;
+use crate::directory::Address;
 use crate::node::Node;
-use crate::refer::{Referral, Referred, asks_for_bye};
-use crate::refusal::{Refusal, Warning};
+use crate::request::{Referral, Referred, Refusal, SessionId, SessionKind, Warning, asks_for_bye};
 
 impl Session {
     /// Nothing is done unless every target is allowed.
@@ -31,40 +30,40 @@ impl Session {
             .joined()
             .find(is_sender)
             .ok_or_else(|| Refusal::not_allowed("the sender not being a participant"))?;
-        let Referred { uris, list } = Referred::read(node, refer)?;
+        let Referred { uris, list } = Referred::read(&node.context, refer)?;
         let (leaving, coming): (Vec<_>, Vec<_>) = uris.into_iter().partition(asks_for_bye);
         let expelled: Vec<_> = leaving
             .iter()
-            .map(|uri| self.authorize_expulsion(node, referrer, uri))
+            .map(|uri| self.authorize_expulsion(&node.context, referrer, uri))
             .collect::<Result<_, _>>()?;
-        coming.iter().try_for_each(|uri| self.authorize_addition(node, referrer, uri))?;
-        if coming.len() > self.places(node) + expelled.len() {
+        coming.iter().try_for_each(|uri| self.authorize_addition(&node.context, referrer, uri))?;
+        if coming.len() > self.places(&node.context) + expelled.len() {
             return Err(Refusal::Busy(Some(Warning::TooManyParticipants)));
         }
 
-        let summons = Arc::new(self.summons(node, refer, referrer));
-        let mut referral = Referral::accept(node, id, refer, dialog, list.is_some());
+        let template = Arc::new(self.template(&node.context, &node.plugins, refer, referrer));
+        let mut referral = Referral::accept(&mut node.calls.sip, id, refer, dialog, list.is_some());
         if coming.is_empty() {
             // First, since the one expelled may be the one to be told.
-            Referral::conclude(referral.take(), node, &Response::new(200));
+            Referral::conclude(referral.take(), &mut node.calls.sip, &Response::new(200));
         }
         for call in expelled.into_iter().flatten() {
-            self.position(call)
-                .into_iter()
-                .for_each(|position| drop(self.remove(node, position, &Headers::default())));
+            if let Some(position) = self.position(call) {
+                self.remove(node, position, &Headers::default());
+            }
         }
         for uri in coming {
-            let address = node.address_of(&uri);
+            let address = node.context.address_of(&uri);
             if self.participants.iter().any(|other| Some(&other.shown().address) == address.as_ref()) {
-                Referral::conclude(referral.take(), node, &Response::new(200));
+                Referral::conclude(referral.take(), &mut node.calls.sip, &Response::new(200));
                 continue;
             }
             if self.kind == SessionKind::OneToOne {
                 self.kind = SessionKind::AdHoc;
             }
-            match self.invite(node, &summons, &uri.without_headers(), Role::Member) {
+            match self.invite(node, &template, &uri.without_headers(), Role::Member) {
                 Ok(invited) => invited.referral = referral.take(),
-                Err(failure) => Referral::conclude(referral.take(), node, &failure),
+                Err(failure) => Referral::conclude(referral.take(), &mut node.calls.sip, &failure),
             }
         }
         Ok(())
@@ -78,14 +77,14 @@ impl Session {
     /// The calls that a URI names. An anonymous participant is known only by its alias.
     fn authorize_expulsion(
         &self,
-        node: &Node,
+        context: &Context,
         referrer: &Participant,
         uri: &Uri,
     ) -> Result<Vec<CallId>, Refusal> {
-        let address = node.address_of(uri).ok_or(Refusal::NotFound(None))?;
+        let address = context.address_of(uri).ok_or(Refusal::NotFound(None))?;
         if address == referrer.identity.address
             || Some(&address) == referrer.alias.as_ref()
-            || SessionId::named_by(node, uri) == Some(self.id)
+            || SessionId::named_by(context, uri) == Some(self.id)
         {
             return Ok(vec![referrer.call]);
         }
@@ -108,8 +107,13 @@ impl Session {
         if named.is_empty() { Err(Refusal::NotFound(None)) } else { Ok(named) }
     }
 
-    fn authorize_addition(&self, node: &Node, referrer: &Participant, uri: &Uri) -> Result<(), Refusal> {
-        let address = node.address_of(uri).ok_or(Refusal::NotFound(None))?;
+    fn authorize_addition(
+        &self,
+        context: &Context,
+        referrer: &Participant,
+        uri: &Uri,
+    ) -> Result<(), Refusal> {
+        let address = context.address_of(uri).ok_or(Refusal::NotFound(None))?;
         if referrer.role == Role::CrisisEntity {
             return Ok(());
         }

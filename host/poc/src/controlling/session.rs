@@ -12,13 +12,15 @@ use super::conference::Subscriber;
 use super::crisis::Crisis;
 use super::external_content::Probing;
 use super::participant::{Participant, State};
-use super::sharing::Sharing;
-use super::{SessionId, SessionKind};
-use crate::node::{Node, Timer};
-use crate::offer::{Plan, Qoe};
-use crate::refer::Referral;
-use crate::{Address, Event, Group, QoeProfile, tags};
+use super::shared_ports::SharedPorts;
 use talkburst_media::{Command, Notice, RoomId, RoomKind};
+
+use crate::context::Context;
+use crate::directory::{Address, Group, QoeProfile};
+use crate::event::Event;
+use crate::node::{Node, Timer};
+use crate::offer::{Plan, Qoe, UserPlane};
+use crate::request::{Referral, SessionId, SessionKind, tags};
 
 pub(super) struct Session {
     pub id: SessionId,
@@ -44,15 +46,15 @@ pub(super) struct Session {
     pub crisis: Crisis,
     pub probing: Option<Box<Probing>>,
     pub subscribers: Vec<Subscriber>,
-    pub sharing: Sharing,
-    pub seats: u32,
+    pub shared_ports: SharedPorts,
+    pub peer_ids: u32,
     pub aliases: u32,
     talker: Option<Address>,
     started: Duration,
     /// Something other than the number of participants has ended it.
     pub closing: bool,
     /// The headers of the BYE that ended it.
-    pub farewell: Headers,
+    pub bye_headers: Headers,
 }
 
 #[derive(Clone, Debug)]
@@ -79,7 +81,7 @@ pub struct ParticipantView {
 /// The lines of an offer that `Plan::for_session` keeps, as we will offer them to everyone.
 pub(super) fn model_of(offer: &Sdp) -> Option<Sdp> {
     let plan = Plan::for_session(offer);
-    let lines = plan.0.iter().map(|pick| pick.line).chain([plan.floor()?]);
+    let lines = plan.0.iter().map(|stream| stream.line).chain([plan.floor()?]);
     let mut media: Vec<_> = lines.map(|line| offer.media[line].clone()).collect();
     media.iter_mut().for_each(|media| media.attributes.set_direction(Direction::BOTH));
     Some(Sdp { media, ..Sdp::default() })
@@ -95,14 +97,14 @@ impl Session {
         qoe: Option<Qoe>,
     ) -> Self {
         let session = Self {
-            id: SessionId::new(node),
+            id: SessionId::new(&mut node.calls.sip),
             kind,
             target: group
                 .as_ref()
-                .map_or_else(|| node.config.conference_factory(), |group| group.address.clone()),
+                .map_or_else(|| node.context.config.conference_factory(), |group| group.address.clone()),
             group,
             initiator,
-            room: node.new_room(),
+            room: node.media.new_room(),
             plan: Plan::for_session(&model),
             model,
             qoe,
@@ -113,18 +115,18 @@ impl Session {
             crisis: Crisis::None,
             probing: None,
             subscribers: Vec::new(),
-            sharing: Sharing::default(),
-            seats: 0,
+            shared_ports: SharedPorts::default(),
+            peer_ids: 0,
             aliases: 0,
             talker: None,
-            started: node.now.unix,
+            started: node.context.now.unix,
             closing: false,
-            farewell: Headers::default(),
+            bye_headers: Headers::default(),
         };
-        node.sessions += 1;
-        node.media.command(session.room, Command::Open(RoomKind::Session, node.config.floor));
-        session.watch_idle(node);
-        node.tell(Event::SessionStarted {
+        node.load.add_session();
+        node.media.open_room(session.room, RoomKind::Session);
+        session.watch_idle(&node.context, &mut node.media);
+        node.calls.report(Event::SessionStarted {
             session: session.id,
             kind,
             target: session.target.clone(),
@@ -134,20 +136,20 @@ impl Session {
     }
 
     /// Silence ends neither a chat nor a crisis.
-    pub fn watch_idle(&self, node: &mut Node) {
-        let limit = node
+    pub fn watch_idle(&self, context: &Context, media: &mut UserPlane) {
+        let limit = context
             .config
             .idle_session
             .filter(|_| self.kind != SessionKind::Chat && self.crisis == Crisis::None);
-        node.media.command(self.room, Command::WatchIdle(limit));
+        media.command(self.room, Command::WatchIdle(limit));
     }
 
-    pub fn identity(&self, node: &Node, flow: Option<Flow>) -> Uri {
-        self.kind.mark(&node.sip.own_uri(&self.id.to_string(), flow))
+    pub fn identity(&self, context: &Context, flow: Option<Flow>) -> Uri {
+        self.kind.mark(&context.own_uri(&self.id.to_string(), flow))
     }
 
-    pub fn contact(&self, node: &Node, flow: Option<Flow>) -> NameAddr {
-        NameAddr::new(None, self.identity(node, flow)).with_param(tags::FOCUS).with_param(tags::TALKBURST)
+    pub fn contact(&self, context: &Context, flow: Option<Flow>) -> NameAddr {
+        NameAddr::new(None, self.identity(context, flow)).with_param(tags::FOCUS).with_param(tags::TALKBURST)
     }
 
     /// 7.2.1.1: the group with its session type, or the conference factory.
@@ -167,12 +169,12 @@ impl Session {
     }
 
     /// How many more may take part. A crisis entity takes no place.
-    pub fn places(&self, node: &Node) -> usize {
+    pub fn places(&self, context: &Context) -> usize {
         let limit = self
             .group
             .as_ref()
             .and_then(|group| group.max_participants)
-            .unwrap_or(node.config.max_participants);
+            .unwrap_or(context.config.max_participants);
         limit.saturating_sub(
             self.participants.iter().filter(|participant| participant.role != Role::CrisisEntity).count(),
         )
@@ -197,67 +199,70 @@ impl Session {
     /// Takes a participant out (7.2.2.4). A BYE to it gets `bye`.
     pub fn remove(&mut self, node: &mut Node, position: usize, bye: &Headers) -> Participant {
         let mut participant = self.participants.remove(position);
-        self.unsubscribe(node, participant.call, None);
+        self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, participant.call, None);
         if participant.is_joined() {
-            node.media.command(self.room, Command::Remove(participant.seat));
+            node.media.command(self.room, Command::Remove(participant.peer_id));
         }
-        self.let_go(node, &mut participant, bye);
+        self.hang_up_on(node, &mut participant, bye);
         if participant.is_joined() {
-            self.publish(node, &participant.shown());
+            self.publish(&node.context, &mut node.calls.sip, &participant.shown());
             let ends_with_initiator = self.group.as_ref().is_some_and(|group| group.ends_with_initiator);
             self.closing |= ends_with_initiator && participant.identity.address == self.initiator;
             if participant.role == Role::CrisisEntity {
-                self.end_crisis(node);
+                self.end_crisis(&node.context, &mut node.calls, &mut node.media);
             }
         }
         participant
     }
 
-    fn let_go(&self, node: &mut Node, participant: &mut Participant, bye: &Headers) {
+    fn hang_up_on(&self, node: &mut Node, participant: &mut Participant, bye: &Headers) {
         let call = participant.call;
         node.timers.cancel(&Timer::Ring(self.id, call));
         match &mut participant.state {
             State::Calling(_) => {
-                node.reject(call, self.failure.clone().unwrap_or_else(|| Response::new(480)))
+                node.calls.reject(call, self.failure.clone().unwrap_or_else(|| Response::new(480)))
             }
-            State::Invited(invited) => Referral::conclude(invited.referral.take(), node, &Response::new(487)),
-            State::Joined => {
-                node.tell(Event::Left { session: self.id, participant: participant.identity.address.clone() })
+            State::Invited(invited) => {
+                Referral::conclude(invited.referral.take(), &mut node.calls.sip, &Response::new(487))
             }
+            State::Joined => node
+                .calls
+                .report(Event::Left { session: self.id, participant: participant.identity.address.clone() }),
         }
-        node.hang_up(call, bye.clone());
-        node.loans.remove(&call);
-        participant.describer.ports.close(node.media.as_mut());
+        node.calls.hang_up(call, bye.clone());
+        node.handoffs.take_ports(call);
+        participant.local.ports.close(&mut node.media);
         if participant.served {
-            node.disengage(&participant.identity.address);
+            node.load.user_left(&participant.identity.address);
         }
     }
 
     pub fn release(mut self, node: &mut Node) {
         for dialog in self.subscribers.iter().map(|subscriber| subscriber.dialog).collect::<Vec<_>>() {
-            self.unsubscribe(node, dialog, Some("noresource"));
+            self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("noresource"));
         }
         node.media.command(self.room, Command::Close);
         for mut participant in std::mem::take(&mut self.participants) {
-            self.let_go(node, &mut participant, &self.farewell);
+            self.hang_up_on(node, &mut participant, &self.bye_headers);
         }
         node.timers.cancel(&Timer::Probes(self.id));
-        node.sessions -= 1;
-        node.tell(Event::SessionEnded { session: self.id });
+        node.load.remove_session();
+        node.calls.report(Event::SessionEnded { session: self.id });
     }
 
     pub fn on_notice(&mut self, node: &mut Node, notice: &Notice) {
-        let seated = |seat| self.participants.iter().position(|participant| participant.seat == seat);
+        let position_of =
+            |peer_id| self.participants.iter().position(|participant| participant.peer_id == peer_id);
         match *notice {
-            Notice::Holder(seat) => {
-                self.talker = seat
-                    .and_then(seated)
+            Notice::Holder(peer_id) => {
+                self.talker = peer_id
+                    .and_then(position_of)
                     .map(|position| self.participants[position].identity.address.clone());
-                node.tell(Event::Floor { session: self.id, talker: self.talker.clone() });
+                node.calls.report(Event::Floor { session: self.id, talker: self.talker.clone() });
             }
             Notice::Inactive => self.closing |= self.crisis == Crisis::None,
-            Notice::Declined(seat) => {
-                if let Some(position) = seated(seat) {
+            Notice::Declined(peer_id) => {
+                if let Some(position) = position_of(peer_id) {
                     self.remove(node, position, &Headers::default());
                 }
             }

@@ -8,20 +8,20 @@ use talkburst_policy::wit::qoe_authorization::Stage;
 use talkburst_policy::wit::{admission, member_selection};
 use talkburst_sip::Uri;
 
-use super::inviting::Summons;
+use super::inviting::InviteTemplate;
 use super::session::{Session, model_of};
-use super::{Caller, Controlling, SessionKind, crisis};
+use super::{Caller, Controlling, crisis};
+use crate::context::Context;
 use crate::decider::Decider;
-use crate::invite::Invite;
-use crate::node::Node;
-use crate::offer::Qoe;
-use crate::refusal::{Refusal, Warning};
-use crate::roles::require_profile_for_priority;
-use crate::{Address, Group, GroupKind, QoeProfile, tags, xml};
+use crate::directory::{Address, Group, GroupKind, QoeProfile};
+use crate::node::{Load, Node};
+use crate::offer::{Qoe, UserPlane};
+use crate::presence::Presences;
+use crate::request::{Invite, Refusal, SessionKind, Warning, tags, xml};
 
 /// Whom a new session invites.
 #[derive(Default)]
-pub(super) struct Guests {
+pub(super) struct Invitees {
     pub members: VecDeque<Uri>,
     /// Tried one after another, until one answers.
     pub dispatchers: VecDeque<Uri>,
@@ -38,7 +38,7 @@ impl Controlling {
         let names_members = as_dispatcher && invite.content.list.is_some();
         let ongoing = self.by_group.get(&group.address).copied().filter(|_| !names_members);
         if ongoing.is_none() {
-            admit_new_session(node, &caller)?;
+            admit_new_session(&node.context, &node.load, &node.media, &caller)?;
         }
         require_talkburst(invite)?;
         authorize_initiation(invite, group, ongoing.is_some() || group.kind == GroupKind::Chat)?;
@@ -60,11 +60,12 @@ impl Controlling {
 
     /// 7.2.1.2: a one-to-one or ad hoc session, from a URI list.
     pub fn call_list(&mut self, node: &mut Node, caller: Caller) -> Result<(), Refusal> {
-        admit_new_session(node, &caller)?;
+        admit_new_session(&node.context, &node.load, &node.media, &caller)?;
         require_talkburst(&caller.invite)?;
-        let listed = listed(node, &caller.invite);
-        let is_group =
-            |uri: &Uri| node.address_of(uri).is_some_and(|address| node.directory.has_group(&address));
+        let listed = listed(&node.context, &caller.invite);
+        let is_group = |uri: &Uri| {
+            node.context.address_of(uri).is_some_and(|address| node.context.directory.has_group(&address))
+        };
         let kind = match &listed[..] {
             [] if !caller.invite.crisis => {
                 return Err(Refusal::BadRequest("The URI list names nobody to invite".into()));
@@ -88,39 +89,50 @@ impl Controlling {
             || Refusal::NotAcceptable("The offer needs an RTP stream bound to a TBCP floor".into());
         let model = model_of(&caller.invite.offer()?.sdp).ok_or_else(no_floor)?;
         let required = group.and_then(|group| group.qoe).map(|profile| Qoe { profile, mandatory: true });
-        authorize_qoe(node, &mut caller, required)?;
+        authorize_qoe(&node.context, &mut caller, required)?;
         let qoe =
             if caller.invite.wps.is_some() { caller.invite.qoe } else { required.or(caller.invite.qoe) };
-        let invitation = caller.invite.invitation();
-        caller.invite.content.limit(node, &caller.decider, invitation, None)?;
-        let guests = choose_guests(node, &mut caller, kind, group.map(Arc::as_ref), &mut role)?;
+        caller.decider.limit_content(&node.context, &mut caller.invite, None)?;
+        let invitees = choose_invitees(
+            &node.context,
+            &node.presences,
+            &mut caller,
+            kind,
+            group.map(Arc::as_ref),
+            &mut role,
+        )?;
 
         let mut session =
             Session::open(node, kind, group.cloned(), caller.invite.caller.address.clone(), model, qoe);
-        session.admitted = guests.admitted.clone();
+        session.admitted = invitees.admitted.clone();
         let (id, invite, decider) = (session.id, caller.invite.clone(), caller.decider.clone());
-        let position = match session.add_caller(node, caller, role, guests.warning.clone()) {
+        let position = match session.add_caller(node, caller, role, invitees.warning.clone()) {
             Ok(position) => position,
             Err(refusal) => {
                 session.release(node);
                 return Err(refusal);
             }
         };
-        let summons = Summons::of_invite(&invite, decider, &session.participants[position], kind);
+        let template = InviteTemplate::of_invite(&invite, decider, &session.participants[position], kind);
         self.insert(session);
-        self.with_session(node, id, |session, node| session.probe_then_invite(node, summons, guests));
+        self.with_session(node, id, |session, node| session.probe_then_invite(node, template, invitees));
         Ok(())
     }
 }
 
 /// Step 1.
-fn admit_new_session(node: &Node, caller: &Caller) -> Result<(), Refusal> {
+fn admit_new_session(
+    context: &Context,
+    load: &Load,
+    media: &UserPlane,
+    caller: &Caller,
+) -> Result<(), Refusal> {
     let (invitation, situation) = (caller.invite.invitation(), admission::Situation::NewSession);
-    match caller
-        .decider
-        .ask(node, admission::Question { invitation, situation, load_percent: node.load_percent() })?
-    {
-        admission::Verdict::Admit => node.require_room(),
+    match caller.decider.ask(
+        context,
+        admission::Question { invitation, situation, load_percent: load.percent(&context.config, media) },
+    )? {
+        admission::Verdict::Admit => load.require_room(&context.config),
         admission::Verdict::RetryAfter(seconds) => {
             Err(Refusal::Overloaded(seconds, "There is no room for this QoE profile"))
         }
@@ -186,11 +198,15 @@ pub(super) fn dispatch_role(invite: &Invite, group: &Group) -> Result<Role, Refu
 }
 
 /// Steps 10 b and c, and 11 d and e. `required` is the group's or the session's profile.
-pub(super) fn authorize_qoe(node: &Node, caller: &mut Caller, required: Option<Qoe>) -> Result<(), Refusal> {
+pub(super) fn authorize_qoe(
+    context: &Context,
+    caller: &mut Caller,
+    required: Option<Qoe>,
+) -> Result<(), Refusal> {
     let invite = &mut caller.invite;
-    require_profile_for_priority(invite)?;
+    invite.require_profile_for_priority()?;
     let granted = caller.decider.authorize_qoe(
-        node,
+        context,
         invite.invitation(),
         Stage::Controlling,
         &invite.caller.address,
@@ -204,55 +220,56 @@ pub(super) fn authorize_qoe(node: &Node, caller: &mut Caller, required: Option<Q
 }
 
 /// The URI list without the caller, and with nobody twice.
-fn listed(node: &Node, invite: &Invite) -> Vec<Uri> {
+fn listed(context: &Context, invite: &Invite) -> Vec<Uri> {
     let mut seen = HashSet::from([invite.caller.address.clone()]);
-    let is_new = |uri: &Uri| node.address_of(uri).is_some_and(|address| seen.insert(address));
+    let is_new = |uri: &Uri| context.address_of(uri).is_some_and(|address| seen.insert(address));
     invite.content.recipients().iter().map(|entry| entry.uri.without_headers()).filter(is_new).collect()
 }
 
 /// Steps 10 g, h and j.
-fn choose_guests(
-    node: &Node,
+fn choose_invitees(
+    context: &Context,
+    presences: &Presences,
     caller: &mut Caller,
     kind: SessionKind,
     group: Option<&Group>,
     role: &mut Role,
-) -> Result<Guests, Refusal> {
+) -> Result<Invitees, Refusal> {
     let conditions = caller.invite.content.take_conditions();
     let (invite, decider) = (&caller.invite, &caller.decider);
-    let mut guests = Guests::default();
+    let mut invitees = Invitees::default();
     if invite.crisis {
-        guests.crisis_entities = crisis::entities(node, decider, invite.invitation(), group)?;
-        if guests.crisis_entities.front().and_then(|first| node.address_of(first)).as_ref()
+        invitees.crisis_entities = crisis::entities(context, decider, invite.invitation(), group)?;
+        if invitees.crisis_entities.front().and_then(|first| context.address_of(first)).as_ref()
             != Some(&invite.caller.address)
         {
-            guests.admitted = group
+            invitees.admitted = group
                 .is_none()
-                .then(|| listed(node, invite).iter().filter_map(|uri| node.address_of(uri)).collect());
-            return Ok(guests);
+                .then(|| listed(context, invite).iter().filter_map(|uri| context.address_of(uri)).collect());
+            return Ok(invitees);
         }
         // The entity has called by itself, and wants the others.
         *role = Role::CrisisEntity;
-        guests.crisis_entities.clear();
+        invitees.crisis_entities.clear();
     }
     let Some(group) = group else {
-        guests.members = listed(node, invite).into();
-        guests.admitted = Some(HashSet::new());
-        return Ok(guests);
+        invitees.members = listed(context, invite).into();
+        invitees.admitted = Some(HashSet::new());
+        return Ok(invitees);
     };
-    let places = group.max_participants.unwrap_or(node.config.max_participants).saturating_sub(1);
+    let places = group.max_participants.unwrap_or(context.config.max_participants).saturating_sub(1);
     let candidates = match (kind, *role) {
-        (SessionKind::Chat, _) => return Ok(guests),
+        (SessionKind::Chat, _) => return Ok(invitees),
         (SessionKind::DispatchSubgroup, Role::Member) => {
-            guests.dispatchers = dispatchers(node, decider, invite.invitation(), group)?;
-            guests.admitted = Some(HashSet::new());
-            return Ok(guests);
+            invitees.dispatchers = dispatchers(context, presences, decider, invite.invitation(), group)?;
+            invitees.admitted = Some(HashSet::new());
+            return Ok(invitees);
         }
         (SessionKind::DispatchSubgroup, Role::Dispatcher) => {
-            guests.admitted = Some(HashSet::new());
-            listed(node, invite)
+            invitees.admitted = Some(HashSet::new());
+            listed(context, invite)
                 .iter()
-                .filter_map(|uri| node.address_of(uri))
+                .filter_map(|uri| context.address_of(uri))
                 .filter(|address| group.has_member(address))
                 .collect()
         }
@@ -267,49 +284,56 @@ fn choose_guests(
         .map_err(Refusal::BadRequest)?;
     conditions.iter().try_for_each(|text| xml::parse(text).map(drop)).map_err(Refusal::BadRequest)?;
     let others = candidates.iter().filter(|member| **member != invite.caller.address).count();
-    let (chosen, confined) = select(node, decider, invite.invitation(), &candidates, places, conditions)?;
-    guests.warning = match chosen.len() {
+    let (chosen, confined) =
+        select(context, presences, decider, invite.invitation(), &candidates, places, conditions)?;
+    invitees.warning = match chosen.len() {
         count if count > places => Some(Warning::TooManyMembers),
         count if count < others && confined => Some(Warning::NotAllInvited),
         _ => None,
     };
     if confined {
-        guests.admitted = Some(chosen.iter().cloned().collect());
+        invitees.admitted = Some(chosen.iter().cloned().collect());
     }
-    guests.members = chosen.iter().map(Address::uri).collect();
-    Ok(guests)
+    invitees.members = chosen.iter().map(Address::uri).collect();
+    Ok(invitees)
 }
 
 /// The group's dispatchers, in the order in which to try them.
 pub(super) fn dispatchers(
-    node: &Node,
+    context: &Context,
+    presences: &Presences,
     decider: &Decider,
     invitation: talkburst_policy::wit::types::Invitation,
     group: &Group,
 ) -> Result<VecDeque<Uri>, Refusal> {
-    Ok(select(node, decider, invitation, &group.dispatchers, 1, None)?.0.iter().map(Address::uri).collect())
+    Ok(select(context, presences, decider, invitation, &group.dispatchers, 1, None)?
+        .0
+        .iter()
+        .map(Address::uri)
+        .collect())
 }
 
 /// Asks `member-selection`. Returns those chosen, and whether the session is confined to them.
 fn select(
-    node: &Node,
+    context: &Context,
+    presences: &Presences,
     decider: &Decider,
     invitation: talkburst_policy::wit::types::Invitation,
     candidates: &[Address],
     places: usize,
     conditions: Option<String>,
 ) -> Result<(Vec<Address>, bool), Refusal> {
-    let now = node.now.unix;
+    let now = context.now.unix;
     let describe = |address: &Address| {
-        let online = node
+        let online = context
             .directory
             .user(address)
-            .and_then(|user| node.settings_of(&user))
+            .and_then(|user| presences.settings_of(&user, context.now.unix))
             .is_some_and(|settings| !settings.barred)
-            && (node.next_hop().is_some() || node.presences.bindings(address, now).next().is_some());
+            && (context.next_hop().is_some() || presences.bindings(address, now).next().is_some());
         member_selection::Member {
             address: address.to_string(),
-            reachable: online || !node.directory.has_user(address),
+            reachable: online || !context.directory.has_user(address),
         }
     };
     let members = candidates
@@ -318,7 +342,7 @@ fn select(
         .map(describe)
         .collect();
     let question = member_selection::Question { invitation, members, places: places as u32, conditions };
-    let (chosen, confined) = match decider.ask(node, question)? {
+    let (chosen, confined) = match decider.ask(context, question)? {
         member_selection::Verdict::Invite(chosen) => (chosen, false),
         member_selection::Verdict::ConfineTo(chosen) => (chosen, true),
     };

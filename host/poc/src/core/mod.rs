@@ -1,47 +1,48 @@
 //! All of the signalling: takes messages, notices and the time, and gives what is to be sent.
 
 mod dispatch;
-mod placing;
+mod group_host;
+mod saving;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
-use foldhash::{HashMap, HashMapExt};
+use foldhash::HashMap;
 use talkburst_policy::Plugins;
 use talkburst_sip::{
     Capabilities, Endpoint, Flow, Listener, Method, Request, SyntaxError, Timers, Transmit, Transport,
 };
 
-use self::placing::Waiting;
-pub use self::placing::{Host, Parked};
-use crate::controlling::Controlling;
-use crate::gate::{Gate, Surroundings};
-use crate::network_box::NetworkBox;
-use crate::node::{Node, Now, Timer};
-use crate::participating::Participating;
-use crate::phone::Phones;
-use crate::presence::{Presences, Unsaved};
-use crate::{
-    Address, Binding, Config, Directory, Output, Presence, ProbeId, SessionId, SessionView, Stored, Ticket,
-    tags,
-};
+pub use self::group_host::Host;
+use self::saving::PendingSaves;
 use talkburst_media::{MediaPlane, Notice, RoomId};
+
+use crate::clients::{NetworkBox, Phones};
+use crate::config::Config;
+use crate::context::{Context, Now};
+use crate::controlling::{Controlling, SessionView};
+use crate::directory::{Address, Directory};
+use crate::gate::Gate;
+use crate::node::{Calls, Handoffs, Load, Node, Output, ParkedRequest, ProbeId, Ticket, Timer};
+use crate::offer::UserPlane;
+use crate::participating::Participating;
+use crate::presence::{Binding, Presence, Presences, Stored};
+use crate::request::{SessionId, tags};
 
 /// Call `advance` with the time before each batch of inputs. Afterwards drain `poll_transmit` and
 /// `poll_output`, and come back by `next_timeout`.
 pub struct Core {
     node: Node,
     gate: Gate,
-    /// A copy of the endpoint's, for the gate.
-    listeners: Vec<Listener>,
-    unsaved: Unsaved,
+
+    pending_saves: PendingSaves,
     controlling: Controlling,
     participating: Participating,
     network_box: NetworkBox,
     phones: Phones,
-    parked: HashMap<Waiting, (Address, Arc<Request>, Instant)>,
+    parked: HashMap<ParkedRequest, (Address, Arc<Request>, Instant)>,
     /// When the request in hand was read from its socket.
     read_at: Instant,
 }
@@ -87,32 +88,29 @@ impl Core {
         let mut sip = Endpoint::new(capabilities(&config), listeners.clone(), seed, now.instant);
         let gate = Gate::new(&(sip.token() + &sip.token()));
         let node = Node {
-            secret: sip.token() + &sip.token(),
-            sip,
-            // All calls would wait while a large table grew.
-            presences: Presences(HashMap::with_capacity(directory.users.len())),
-            config: Arc::new(config),
-            directory: Arc::new(directory),
+            presences: Presences::with_capacity(directory.users.len()),
+            media: UserPlane::new(media, &config),
+            context: Context {
+                config: Arc::new(config),
+                directory: Arc::new(directory),
+                now,
+                listeners,
+                next_hops: Vec::new(),
+                hosted_elsewhere: None,
+                secret: sip.token() + &sip.token(),
+            },
+            calls: Calls::new(sip, now.instant),
             plugins,
-            media,
-            now,
+            handoffs: Handoffs::default(),
+            load: Load::default(),
             timers: Timers::default(),
-            owners: HashMap::new(),
-            handoffs: HashMap::new(),
-            loans: HashMap::new(),
-            arrivals: HashMap::new(),
-            engaged: HashMap::new(),
-            sessions: 0,
             outputs: VecDeque::new(),
-            rooms_opened: 0,
-            hosted_elsewhere: None,
         };
-        let (controlling, participating, network_box, phones, unsaved, parked) = Default::default();
+        let (controlling, participating, network_box, phones, pending_saves, parked) = Default::default();
         let mut core = Self {
             node,
             gate,
-            listeners,
-            unsaved,
+            pending_saves,
             controlling,
             participating,
             network_box,
@@ -126,39 +124,48 @@ impl Core {
 
     /// Takes a new configuration and directory. Calls that are up go on with the users and groups that they had.
     pub fn reconfigure(&mut self, config: Config, directory: Directory) {
-        self.node.presences.0.retain(|user, _| directory.has_user(user));
-        let hop_changed = self.node.config.next_hop != config.next_hop;
-        (self.node.config, self.node.directory) = (Arc::new(config), Arc::new(directory));
+        self.node.presences.keep_only_users_of(&directory);
+        self.node.media.reconfigure(&config);
+        let hop_changed = self.node.context.config.next_hop != config.next_hop;
+        (self.node.context.config, self.node.context.directory) = (Arc::new(config), Arc::new(directory));
         if hop_changed {
             self.use_numeric_next_hop();
         }
     }
 
     pub fn directory(&self) -> &Arc<Directory> {
-        &self.node.directory
+        &self.node.context.directory
     }
 
     /// Changes the directory. If `address` is then no user, it is no longer registered either.
     pub fn edit_directory(&mut self, address: &Address, edit: impl FnOnce(&mut Directory)) {
-        edit(Arc::make_mut(&mut self.node.directory));
-        if !self.node.directory.has_user(address) {
-            self.node.presences.0.remove(address);
+        edit(Arc::make_mut(&mut self.node.context.directory));
+        if !self.node.context.directory.has_user(address) {
+            self.node.presences.forget(address);
         }
     }
 
     fn use_numeric_next_hop(&mut self) {
-        self.node.sip.set_next_hops(Vec::new());
-        let flow = self.node.config.next_hop.as_ref().and_then(|hop| self.node.route(hop, true));
-        self.node.sip.set_next_hops(flow.into_iter().collect());
+        let context = &self.node.context;
+        let flow = context.config.next_hop.as_ref().and_then(|hop| context.direct_route(hop));
+        self.node.calls.sip.set_next_hops(flow.into_iter().collect());
+    }
+
+    /// The endpoint moves a next hop that has answered to the front.
+    fn follow_next_hops(&mut self) {
+        let Node { context, calls, .. } = &mut self.node;
+        if context.next_hops != calls.sip.next_hops() {
+            context.next_hops = calls.sip.next_hops().to_vec();
+        }
     }
 
     /// Gives the servers that a `next_hop` with a name stands for, in order (RFC 3263).
     pub fn set_next_hops(&mut self, servers: &[(Transport, SocketAddr)]) {
         let flows: Vec<_> = servers
             .iter()
-            .filter_map(|(transport, address)| Flow::to(*address, *transport, &self.listeners))
+            .filter_map(|(transport, address)| Flow::to(*address, *transport, &self.node.context.listeners))
             .collect();
-        self.node.sip.set_next_hops(flows);
+        self.node.calls.sip.set_next_hops(flows);
     }
 
     /// From now on new calls get 503.
@@ -168,13 +175,13 @@ impl Core {
 
     /// Sessions controlled here, plus calls relayed for other servers.
     pub fn calls(&self) -> usize {
-        self.node.sessions
+        self.node.load.sessions()
     }
 
     /// Moves the clock on, and runs the timers that are due.
     pub fn advance(&mut self, now: Now) {
-        self.node.now = now;
-        self.node.sip.advance(now.instant);
+        self.node.context.now = now;
+        self.node.calls.advance(now.instant);
         self.run();
         while let Some(timer) = self.node.timers.pop_due(now.instant) {
             match timer {
@@ -199,35 +206,42 @@ impl Core {
     }
 
     fn take(&mut self, bytes: &[u8], source: Flow, overloaded: bool) -> Result<(), SyntaxError> {
-        let Node { sip, config, directory, now, .. } = &mut self.node;
-        let around = Surroundings { config, directory, listeners: &self.listeners, now: *now };
+        let Node { calls, context, .. } = &mut self.node;
         let outcome =
-            sip.receive(bytes, source, &mut |request| self.gate.admit(request, &around, overloaded));
+            calls.sip.receive(bytes, source, &mut |request| self.gate.admit(request, context, overloaded));
         self.run();
         outcome
     }
 
     /// The answer to `Output::Save`.
     pub fn saved(&mut self, ticket: Ticket, succeeded: bool) {
-        self.unsaved.conclude(&mut self.node, ticket, succeeded);
+        self.pending_saves.conclude(&mut self.node, ticket, succeeded);
     }
 
     /// Takes what was stored, by an earlier run or another node, whose listeners may have been others.
     pub fn restore(&mut self, user: Address, mut part: Stored) {
         if let Stored::Contacts(bindings) = &mut part {
             bindings.retain_mut(|Binding { flow, .. }| {
-                let nearest = || Some(Flow::to(flow.remote, flow.local.transport, &self.listeners)?.local);
-                let local = self.listeners.iter().copied().find(|own| *own == flow.local).or_else(nearest);
+                let nearest =
+                    || Some(Flow::to(flow.remote, flow.local.transport, &self.node.context.listeners)?.local);
+                let local = self
+                    .node
+                    .context
+                    .listeners
+                    .iter()
+                    .copied()
+                    .find(|own| *own == flow.local)
+                    .or_else(nearest);
                 local.map(|local| flow.local = local).is_some()
             });
         }
-        if self.node.directory.has_user(&user) {
-            self.node.presences.replace(user, part, self.node.now.unix);
+        if self.node.context.directory.has_user(&user) {
+            self.node.presences.replace(user, part, self.node.context.now.unix);
         }
     }
 
     pub fn transport_failed(&mut self, transport: Transport, remote: SocketAddr) {
-        self.node.sip.transport_failed(transport, remote);
+        self.node.calls.sip.transport_failed(transport, remote);
         self.run();
     }
 
@@ -244,15 +258,15 @@ impl Core {
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.node.sip.next_timeout().into_iter().chain(self.node.timers.next()).min()
+        self.node.calls.sip.next_timeout().into_iter().chain(self.node.timers.next()).min()
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
-        self.node.sip.poll_transmit()
+        self.node.calls.sip.poll_transmit()
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.node.outputs.pop_front()
+        self.node.calls.poll_report().map(Output::Event).or_else(|| self.node.outputs.pop_front())
     }
 
     pub fn sessions(&self) -> Vec<SessionView> {
@@ -284,15 +298,19 @@ impl Core {
 
     /// What has expired may still be among them.
     pub fn presences(&self) -> &HashMap<Address, Presence> {
-        &self.node.presences.0
+        self.node.presences.all()
     }
 
     /// Everything that calls hold: transactions, dialogs, timers, sessions and their bookkeeping.
     pub fn held(&self) -> usize {
-        let Node { sip, owners, handoffs, loans, arrivals, engaged, sessions, .. } = &self.node;
+        let Node { calls, handoffs, load, .. } = &self.node;
         let roles =
             self.controlling.held() + self.participating.held() + self.network_box.len() + self.phones.len();
-        let books = owners.len() + handoffs.len() + loans.len() + arrivals.len() + engaged.len() + sessions;
-        sip.held() + self.parked.len() + roles + books + usize::from(self.next_timeout().is_some())
+        calls.held()
+            + handoffs.held()
+            + load.held()
+            + self.parked.len()
+            + roles
+            + usize::from(self.next_timeout().is_some())
     }
 }

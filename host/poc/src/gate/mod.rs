@@ -1,7 +1,8 @@
-//! The door: who may start something, and how much.
+//! Authentication and rate limits: who may start something, and how much.
 //!
 //! A trusted peer is believed. Anyone else proves an address by digest, and may then act only as that address.
 
+mod backlog;
 mod nonces;
 mod throttle;
 
@@ -10,14 +11,14 @@ use std::net::IpAddr;
 
 use subtle::ConstantTimeEq;
 use talkburst_sip::digest::{Algorithm, Fields};
-use talkburst_sip::{Listener, Method, NameAddr, Request, Response, quote};
+use talkburst_sip::{Method, NameAddr, Request, Response, quote};
 
+pub use self::backlog::{Backlog, Waiting};
 use self::nonces::{Freshness, Nonces};
 use self::throttle::{Failures, Rates};
-use crate::invite::contact_claims;
-use crate::node::{Now, address_of};
-use crate::refusal::{Refusal, Warning};
-use crate::{Address, Config, Directory, Secret, User, tags};
+use crate::context::Context;
+use crate::directory::{Address, Secret, User};
+use crate::request::{Refusal, Warning, contact_claims, tags};
 
 pub(crate) struct Gate {
     nonces: Nonces,
@@ -25,14 +26,6 @@ pub(crate) struct Gate {
     failures: Failures,
     /// The server is about to stop, and takes no new calls.
     pub draining: bool,
-}
-
-/// What the gate sees of the core, while the endpoint that calls it is borrowed.
-pub(crate) struct Surroundings<'a> {
-    pub config: &'a Config,
-    pub directory: &'a Directory,
-    pub listeners: &'a [Listener],
-    pub now: Now,
 }
 
 fn forbidden(cause: &str) -> Refusal {
@@ -53,15 +46,16 @@ impl Gate {
     pub fn admit(
         &mut self,
         request: &mut Request,
-        around: &Surroundings<'_>,
+        context: &Context,
         overloaded: bool,
     ) -> Result<(), Response> {
         let Some(source) = request.source.map(|source| source.remote.ip()) else { return Ok(()) };
-        let refuse = |refusal: Refusal, request: &Request| refusal.response(around.config, &request.headers);
+        let refuse =
+            |refusal: Refusal, request: &Request| refusal.response(&context.config, &request.headers);
         // No other node can take a call to a group whose session is here.
         let may_be_hosted_here = || {
-            let target = address_of(&request.uri, around.config, around.directory, around.listeners);
-            around.config.clustered && target.is_some_and(|target| around.directory.has_group(&target))
+            let target = context.address_of(&request.uri);
+            context.config.clustered && target.is_some_and(|target| context.directory.has_group(&target))
         };
         let unavailable = match request.method {
             _ if overloaded => Some("The server is overloaded"),
@@ -69,8 +63,8 @@ impl Gate {
             Method::Invite | Method::Options if self.draining && !may_be_hosted_here() => {
                 Some("The server is stopping")
             }
-            _ if around.config.trusts(source) => return Ok(()),
-            _ if !self.rates.allow(source, around.config.requests_per_source, around.now.instant) => {
+            _ if context.config.trusts(source) => return Ok(()),
+            _ if !self.rates.allow(source, context.config.requests_per_source, context.now.instant) => {
                 Some("Too many requests from this address")
             }
             _ => None,
@@ -78,11 +72,11 @@ impl Gate {
         if let Some(cause) = unavailable {
             return Err(refuse(Refusal::Overloaded(5, cause), request));
         }
-        let claimed = claimed_address(request, around);
-        let user = match self.authenticate(request, source, claimed.as_ref(), around) {
+        let claimed = claimed_address(request, context);
+        let user = match self.authenticate(request, source, claimed.as_ref(), context) {
             Ok(user) => user,
             Err(Denial::Challenge { stale }) => {
-                return Err(self.challenge(source, claimed.as_ref(), stale, around));
+                return Err(self.challenge(source, claimed.as_ref(), stale, context));
             }
             Err(Denial::Wait(seconds)) => {
                 return Err(
@@ -104,9 +98,9 @@ impl Gate {
         request: &Request,
         source: IpAddr,
         claimed: Option<&Address>,
-        around: &Surroundings<'_>,
+        context: &Context,
     ) -> Result<Address, Denial> {
-        let (headers, realm, now) = (&request.headers, &around.config.domain, around.now);
+        let (headers, realm, now) = (&request.headers, &context.config.domain, context.now);
         let mut offered =
             headers.all("Authorization").chain(headers.all("Proxy-Authorization")).filter_map(Fields::of);
         let fields = offered
@@ -122,9 +116,9 @@ impl Gate {
             .wait(source, &address, now.instant)
             .map_or(Ok(()), |seconds| Err(Denial::Wait(seconds)))?;
 
-        let (user, response) = (around.directory.user(&address), field("response")?.to_ascii_lowercase());
+        let (user, response) = (context.directory.user(&address), field("response")?.to_ascii_lowercase());
         let algorithm =
-            fields.algorithm().filter(|algorithm| around.config.digest_algorithms.contains(algorithm));
+            fields.algorithm().filter(|algorithm| context.config.digest_algorithms.contains(algorithm));
         let proves = |secret: &Secret| {
             let ha1 = algorithm.and_then(|algorithm| secret.ha1(algorithm, &username, realm));
             let expected = ha1.and_then(|ha1| fields.expected_response(&ha1, request.method.as_str()));
@@ -152,11 +146,11 @@ impl Gate {
         source: IpAddr,
         claimed: Option<&Address>,
         stale: bool,
-        around: &Surroundings<'_>,
+        context: &Context,
     ) -> Response {
-        let (nonce, realm) = (self.nonces.issue(source, around.now.unix), quote(&around.config.domain));
-        let user = claimed.and_then(|claimed| around.directory.user(claimed));
-        let all = &around.config.digest_algorithms;
+        let (nonce, realm) = (self.nonces.issue(source, context.now.unix), quote(&context.config.domain));
+        let user = claimed.and_then(|claimed| context.directory.user(claimed));
+        let all = &context.config.digest_algorithms;
         let usable: Vec<_> = all
             .iter()
             .copied()
@@ -181,14 +175,14 @@ enum Denial {
 }
 
 /// Who the sender says it is; `None` if it hides that from From, as RFC 3323 has it.
-fn claimed_address(request: &Request, around: &Surroundings<'_>) -> Option<Address> {
+fn claimed_address(request: &Request, context: &Context) -> Option<Address> {
     let name = if request.method == Method::Register { "To" } else { "From" };
     let uri = request
         .headers
         .address(name)
         .map(|claimed| claimed.uri)
         .filter(|uri| !uri.host().eq_ignore_ascii_case("anonymous.invalid"))?;
-    address_of(&uri, around.config, around.directory, around.listeners)
+    context.address_of(&uri)
 }
 
 /// A user name is the user part of an address, or the address without its scheme.

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
-use crate::Address;
+use crate::directory::Address;
 
 const MAX_TRACKED: usize = 100_000;
 /// Wrong passwords that cost nothing: for one user from one source, and for all users from it.

@@ -27,7 +27,9 @@ impl FloorParams {
 
     #[must_use]
     pub fn with(mut self, name: &str, value: Option<u8>) -> Self {
-        Self::position(name).into_iter().for_each(|position| self.0[position] = value);
+        if let Some(position) = Self::position(name) {
+            self.0[position] = value;
+        }
         self
     }
 

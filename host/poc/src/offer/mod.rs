@@ -1,88 +1,19 @@
-//! SDP offers and answers (7.3.2.1a to c): which streams are relayed, and how each side is told.
+//! SDP offers and answers (7.3.2.1a to c): which streams are relayed, on which ports, and how each side is told.
 
 mod codec;
-mod describe;
 mod floor_params;
+mod local_sdp;
 mod plan;
 mod ports;
 mod qoe;
-
-use std::net::{IpAddr, SocketAddr};
+mod remote_sdp;
+mod user_plane;
 
 pub use codec::Codec;
-pub(crate) use describe::{Describer, speech_only};
 pub use floor_params::FloorParams;
-pub use plan::{Pick, Plan};
-pub(crate) use ports::Ports;
+pub(crate) use local_sdp::{LocalSdp, speech_only};
+pub use plan::{Plan, PlannedStream};
+pub(crate) use ports::{NoFreePort, Ports};
 pub use qoe::{Qoe, profile_name, profile_named};
-use talkburst_sip::sdp::{Media, Sdp};
-
-use talkburst_media::{RemoteAddress, Stream};
-
-/// A peer's SDP, and the address that its signalling came from.
-#[derive(Clone, Debug)]
-pub struct Heard {
-    pub sdp: Sdp,
-    pub from: IpAddr,
-}
-
-impl Heard {
-    /// Replaces each media address that is `doubted`, or is a host name, by the signalling address.
-    pub(crate) fn confine(&mut self, doubted: impl Fn(IpAddr) -> bool) {
-        let session = self.sdp.address;
-        for media in &mut self.sdp.media {
-            let address = media.address.or(session);
-            // 0.0.0.0 is the old way to put a stream on hold.
-            if address.is_none_or(|address| !address.is_unspecified() && doubted(address)) {
-                media.address = Some(self.from);
-            }
-            let rtcp = Sdp::rtcp_of(
-                media,
-                SocketAddr::new(media.address.or(session).unwrap_or(self.from), media.port),
-            );
-            if rtcp.ip() != self.from && doubted(rtcp.ip()) && media.attributes.get("rtcp").is_some() {
-                media.attributes.remove("rtcp");
-                media.attributes.push("rtcp", rtcp.port());
-            }
-        }
-    }
-
-    /// The signalling address, if all the media is there too.
-    pub(crate) fn sole_host(&self) -> Option<IpAddr> {
-        let is_there = |media: &Media| {
-            let rtp = self.address(media);
-            // On hold in the old way, a stream has not moved.
-            [rtp, Sdp::rtcp_of(media, rtp)]
-                .iter()
-                .all(|end| end.ip() == self.from || end.ip().is_unspecified())
-        };
-        self.sdp.media.iter().filter(|media| media.port != 0).all(is_there).then_some(self.from)
-    }
-
-    /// Where the peer wants the packets of one line.
-    pub fn address(&self, media: &Media) -> SocketAddr {
-        SocketAddr::new(self.sdp.address_of(media).unwrap_or(self.from), media.port)
-    }
-
-    /// The peer's end of each planned stream, joined to our ports.
-    pub(crate) fn wire(&self, plan: &Plan, ports: &Ports) -> Vec<Stream> {
-        let stream = |pick: &Pick| {
-            let (port, media) = (ports.get(pick.slot)?, self.sdp.media.get(pick.line)?);
-            let (rtp, direction) = (self.address(media), self.sdp.direction_of(media));
-            let floor =
-                pick.floor.filter(|_| plan.carries_floor(pick)).and_then(|line| self.sdp.media.get(line));
-            let peer = |address, latched| RemoteAddress::new(address, self.from, latched);
-            Some(Stream {
-                slot: pick.slot,
-                port: port.number,
-                rtp: peer(rtp, port.latched[0]),
-                rtcp: peer(Sdp::rtcp_of(media, rtp), None),
-                floor: floor.map(|floor| peer(self.address(floor), port.latched[1])),
-                sends: direction.sends,
-                receives: direction.receives,
-                payload_type: pick.format.as_ref().and_then(|format| format.parse().ok()),
-            })
-        };
-        plan.0.iter().filter_map(stream).collect()
-    }
-}
+pub use remote_sdp::RemoteSdp;
+pub(crate) use user_plane::UserPlane;

@@ -8,7 +8,7 @@ const RELAYED_PROTOCOLS: [&str; 4] = ["RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SA
 
 /// One stream of an SDP that is used.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Pick {
+pub struct PlannedStream {
     /// Packets go from one peer's stream to the other peers' streams in the same slot.
     pub slot: usize,
     pub line: usize,
@@ -20,7 +20,7 @@ pub struct Pick {
 
 /// The streams used of one SDP, speech first.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Plan(pub Vec<Pick>);
+pub struct Plan(pub Vec<PlannedStream>);
 
 fn is_floor(media: &Media) -> bool {
     media.protocol.eq_ignore_ascii_case("udp")
@@ -46,7 +46,7 @@ impl Plan {
         lines.sort_by_key(|(_, media)| (media.kind != "audio", !says_speech(media)));
 
         let floors = || sdp.media.iter().enumerate().filter(|(_, media)| is_floor(media));
-        let pick = |(position, (line, media)): (usize, (usize, &Media))| {
+        let plan_line = |(position, (line, media)): (usize, (usize, &Media))| {
             let by_label = floors().find(|(_, floor)| {
                 media.attributes.get("label").is_some_and(|label| bound_labels(floor).contains(&label))
             });
@@ -58,34 +58,36 @@ impl Plan {
             };
             match by_label.or_else(implied) {
                 Some((_, floor)) if floor.port == 0 => None,
-                floor => Some(Pick { slot: line, line, floor: floor.map(|(line, _)| line), format: None }),
+                floor => {
+                    Some(PlannedStream { slot: line, line, floor: floor.map(|(line, _)| line), format: None })
+                }
             }
         };
-        Self(lines.into_iter().enumerate().filter_map(pick).collect())
+        Self(lines.into_iter().enumerate().filter_map(plan_line).collect())
     }
 
     /// The streams on the first floor, each with its first codec. A session has one floor, and since we
     /// do not transcode, everyone in it must use the same codec.
     pub fn for_session(sdp: &Sdp) -> Self {
-        let mut picks = Self::of(sdp).0;
-        picks.retain_mut(|pick| {
-            let media = &sdp.media[pick.line];
-            pick.format = Codec::all(media).next().map(|(format, _)| format.clone());
+        let mut streams = Self::of(sdp).0;
+        streams.retain_mut(|stream| {
+            let media = &sdp.media[stream.line];
+            stream.format = Codec::all(media).next().map(|(format, _)| format.clone());
             // Each participant would have keys of its own.
-            pick.format.is_some()
-                && pick.floor.is_some()
+            stream.format.is_some()
+                && stream.floor.is_some()
                 && !media.protocol.to_ascii_uppercase().contains("SAVP")
         });
-        let floor = picks.first().and_then(|first| first.floor);
-        picks.retain(|pick| pick.floor == floor);
-        Self(picks)
+        let floor = streams.first().and_then(|first| first.floor);
+        streams.retain(|stream| stream.floor == floor);
+        Self(streams)
     }
 
     /// Pairs this plan for `ours` with the streams of `theirs` that have a codec in common.
     /// Returns what is left of this plan, and the plan for `theirs`.
     pub fn matched(&self, ours: &Sdp, theirs: &Sdp) -> (Self, Self) {
         let mut free = Self::of(theirs).0;
-        let pair = |own: &Pick| {
+        let pair = |own: &PlannedStream| {
             let media = &ours.media[own.line];
             let mut codecs = Codec::all(media)
                 .filter(|(format, _)| own.format.as_ref().is_none_or(|only| only == *format));
@@ -107,8 +109,9 @@ impl Plan {
                     Some((position, own_format, format.filter(|_| alike)?))
                 })
             })?;
-            let theirs = Pick { slot: own.slot, format: Some(their_format.clone()), ..free.remove(position) };
-            Some((Pick { format: Some(own_format.clone()), ..own.clone() }, theirs))
+            let theirs =
+                PlannedStream { slot: own.slot, format: Some(their_format.clone()), ..free.remove(position) };
+            Some((PlannedStream { format: Some(own_format.clone()), ..own.clone() }, theirs))
         };
         let (own, their): (Vec<_>, Vec<_>) = self.0.iter().filter_map(pair).unzip();
         (Self(own), Self(their))
@@ -122,17 +125,18 @@ impl Plan {
             let rank = offer.media[..line].iter().filter(same_kind).count();
             answer.media.iter().enumerate().filter(|(_, media)| same_kind(media)).nth(rank)
         };
-        let pair = |own: &Pick| {
+        let pair = |own: &PlannedStream| {
             let (line, _) = counterpart(own.line).filter(|(_, media)| media.port != 0)?;
             let floor = own.floor.and_then(counterpart);
             if floor.is_some_and(|(_, floor)| floor.port == 0) {
                 return None;
             }
-            let theirs = Pick { slot: own.slot, line, floor: floor.map(|(line, _)| line), format: None };
-            Some((Pick { floor: own.floor.filter(|_| floor.is_some()), ..own.clone() }, theirs))
+            let theirs =
+                PlannedStream { slot: own.slot, line, floor: floor.map(|(line, _)| line), format: None };
+            Some((PlannedStream { floor: own.floor.filter(|_| floor.is_some()), ..own.clone() }, theirs))
         };
         // Our offer put each floor on its first stream's ports, so the rest cannot do without that stream.
-        let has_floor = |own: &&Pick| {
+        let has_floor = |own: &&PlannedStream| {
             self.0
                 .iter()
                 .find(|first| first.floor == own.floor)
@@ -148,8 +152,8 @@ impl Plan {
     }
 
     /// A floor's messages share the RTCP port of the first stream bound to it.
-    pub fn carries_floor(&self, pick: &Pick) -> bool {
-        pick.floor.is_some() && self.0.iter().find(|other| other.floor == pick.floor) == Some(pick)
+    pub fn carries_floor(&self, stream: &PlannedStream) -> bool {
+        stream.floor.is_some() && self.0.iter().find(|other| other.floor == stream.floor) == Some(stream)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -157,12 +161,12 @@ impl Plan {
     }
 
     pub fn slots(&self) -> impl Iterator<Item = usize> + Clone {
-        self.0.iter().map(|pick| pick.slot)
+        self.0.iter().map(|stream| stream.slot)
     }
 
     /// The first floor line.
     pub fn floor(&self) -> Option<usize> {
-        self.0.iter().find_map(|pick| pick.floor)
+        self.0.iter().find_map(|stream| stream.floor)
     }
 
     pub fn floor_params(&self, sdp: &Sdp) -> FloorParams {

@@ -2,10 +2,9 @@
 
 use std::net::SocketAddr;
 
-use talkburst_media::MediaPlane;
+use super::{Plan, UserPlane};
 
-use super::Plan;
-use crate::refusal::Refusal;
+pub(crate) struct NoFreePort;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Port {
@@ -33,12 +32,12 @@ impl Ports {
     }
 
     /// Opens what the plan needs and we do not hold yet.
-    pub fn open(&mut self, plan: &Plan, media: &mut dyn MediaPlane) -> Result<(), Refusal> {
+    pub fn open(&mut self, plan: &Plan, media: &mut UserPlane) -> Result<(), NoFreePort> {
         for slot in plan.slots().filter(|_| !self.borrowed) {
             if self.get(slot).is_none() {
                 self.ports.push(Port {
                     slot,
-                    number: media.open_port().ok_or_else(Refusal::no_ports)?,
+                    number: media.plane.open_port().ok_or(NoFreePort)?,
                     latched: [None; 2],
                 });
             }
@@ -52,27 +51,28 @@ impl Ports {
     }
 
     /// The same ports, for one more holder.
-    pub fn share(&self, media: &mut dyn MediaPlane) -> Self {
-        self.numbers().for_each(|number| media.share_port(number));
+    pub fn share(&self, media: &mut UserPlane) -> Self {
+        self.numbers().for_each(|number| media.plane.share_port(number));
         self.clone()
     }
 
     /// Closes what the plan does not need.
-    pub fn trim(&mut self, plan: &Plan, media: &mut dyn MediaPlane) {
+    pub fn trim(&mut self, plan: &Plan, media: &mut UserPlane) {
         let borrowed = self.borrowed;
         for port in self.ports.extract_if(.., |port| !borrowed && plan.slots().all(|slot| slot != port.slot))
         {
-            media.close_port(port.number);
+            media.plane.close_port(port.number);
         }
     }
 
-    pub fn close(&mut self, media: &mut dyn MediaPlane) {
+    pub fn close(&mut self, media: &mut UserPlane) {
         self.trim(&Plan::default(), media);
     }
 
     /// These ports, which are kept by line of the peer's SDP, in the slots of another plan for that SDP.
     pub fn lend(&self, plan: &Plan) -> Self {
-        let ports = plan.0.iter().filter_map(|pick| Some(Port { slot: pick.slot, ..*self.get(pick.line)? }));
+        let ports =
+            plan.0.iter().filter_map(|stream| Some(Port { slot: stream.slot, ..*self.get(stream.line)? }));
         Self { ports: ports.collect(), borrowed: true }
     }
 

@@ -2,7 +2,7 @@
 
 use talkburst_sip::sdp::Sdp;
 
-use crate::QoeProfile;
+use crate::directory::QoeProfile;
 
 const SPELLINGS: [&str; 2] = ["poc-qoe", "poc_qoe"];
 const PROFILES: [(&str, QoeProfile); 4] = [

@@ -2,23 +2,24 @@
 
 use talkburst_policy::wit::qoe_authorization::Stage;
 use talkburst_sip::sdp::{self, Sdp};
-use talkburst_sip::{CallEvent, Flow, Headers, Refresher, Response, preferences};
+use talkburst_sip::{CallEvent, Endpoint, Flow, Headers, Refresher, Response, Timers, preferences};
 
 use super::leg::{Client, Leg};
 use super::pre_established::{PreEstablished, PreEstablishedSessions};
 use super::relay::{Relay, nothing_to_relay};
-use super::terminating::{Attempt, Terminating, Way};
-use crate::node::{Loan, Node};
-use crate::offer::{Heard, Qoe};
-use crate::refusal::{Refusal, Warning};
-use crate::{SessionKind, tags};
+use super::terminating::{Attempt, Delivery, Terminating};
 use talkburst_media::floor::tbcp::Connect;
+
+use crate::context::Context;
+use crate::node::{BorrowedPorts, Calls, Load, Node, Timer};
+use crate::offer::{Qoe, RemoteSdp};
+use crate::request::{Refusal, SessionKind, Warning, answer_in, tags};
 
 impl Leg {
     pub fn on_client_event(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         mut setup: Box<Terminating>,
         event: CallEvent,
     ) {
@@ -30,93 +31,105 @@ impl Leg {
             other => {
                 if let CallEvent::Request(id, _) | CallEvent::Offer(id, _) | CallEvent::Refresh(id, _) = other
                 {
-                    node.sip.respond(id, Response::new(491));
+                    node.calls.sip.respond(id, Response::new(491));
                 }
-                return self.go_on(node, standing, setup, Ok(Attempt::Waiting));
+                return self.go_on(node, pre_established, setup, Ok(Attempt::Waiting));
             }
         };
         let outcome = if response.is_provisional() {
-            self.on_ringing(node, &mut setup, &response);
+            self.on_ringing(&node.context, &mut node.calls.sip, &mut setup, &response);
             Ok(Attempt::Waiting)
         } else if response.is_success() {
-            self.on_client_answer(node, standing, &setup, &response)
+            self.on_client_answer(node, pre_established, &setup, &response)
         } else {
             self.on_client_failure(node, &mut setup, &response)
         };
-        self.go_on(node, standing, setup, outcome);
+        self.go_on(node, pre_established, setup, outcome);
     }
 
-    fn on_ringing(&self, node: &mut Node, setup: &mut Terminating, ringing: &Response) {
+    fn on_ringing(&self, context: &Context, sip: &mut Endpoint, setup: &mut Terminating, ringing: &Response) {
         setup.has_rung |= ringing.status == 180;
         if !matches!(self.client, Client::Proxied(_)) {
             let mut progress = Response { reason: ringing.reason.clone(), ..Response::new(ringing.status) };
             progress.headers.copy(&ringing.headers, &["Warning"]);
-            node.sip.progress(self.focus, setup.response(node, progress, Some(&ringing.headers)));
+            sip.progress(self.focus, setup.response(context, progress, Some(&ringing.headers)));
         }
     }
 
     fn on_client_answer(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         setup: &Terminating,
         answer: &Response,
     ) -> Result<Attempt, Refusal> {
         if let Client::Proxied(branch) = self.client {
-            node.owners.remove(&branch);
-            node.settle(self.focus, answer.status);
+            node.calls.disown(branch);
+            node.calls.settle(self.focus, answer.status);
             self.client = Client::None;
-            self.set_engaged(node, true);
+            self.count_as_session(&mut node.load, true);
             return Ok(Attempt::Answered);
         }
-        let heard = node.hear(answer.sdp(), &answer.headers, answer.source)?;
-        if setup.way == Way::Manual {
-            self.check_session_limit(node, setup)?;
+        let remote = answer_in(&node.context, &answer)?;
+        if setup.delivery == Delivery::Manual {
+            self.check_session_limit(&node.load, setup)?;
         }
-        let qoe = self.authorize_answer(node, setup, &heard)?;
+        let qoe = self.authorize_answer(&node.context, setup, &remote)?;
         if let Client::PreEstablished(call) = self.client {
-            let session = standing.get(call).ok_or(Refusal::Unavailable(None))?;
-            session.follow(heard)?;
+            let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
+            session.follow(remote)?;
             return self.answer_over_pre_established(node, session, setup, Some(&answer.headers));
         }
         let mut sdp = match &mut self.relay {
-            Some(relay) => relay.answer(node, &heard, None)?,
-            None => heard.sdp,
+            Some(relay) => relay.answer(&mut node.media, &remote, None)?,
+            None => remote.sdp,
         };
         Qoe::write(qoe, &mut sdp);
-        self.set_engaged(node, !setup.way.is_box());
+        self.count_as_session(&mut node.load, !setup.delivery.is_box());
         let mut response = Response::new(200);
         response.headers.copy(&answer.headers, &["Warning"]);
         if setup.unconfirmed {
             response.headers.push("P-Answer-State", "Confirmed");
         }
-        self.accept(node, setup.response(node, response, Some(&answer.headers)), &sdp, answer.source);
+        self.accept(
+            &mut node.calls,
+            setup.response(&node.context, response, Some(&answer.headers)),
+            &sdp,
+            answer.source,
+        );
         Ok(Attempt::Answered)
     }
 
     /// `source` tells a focus here where the client's signalling comes from.
-    fn accept(&self, node: &mut Node, response: Response, answer: &Sdp, source: Option<Flow>) {
+    fn accept(&self, calls: &mut Calls, response: Response, answer: &Sdp, source: Option<Flow>) {
         let response = Response { source, ..response.with_body(sdp::CONTENT_TYPE, answer.to_text()) };
-        node.accept(self.focus, response, Refresher::Callee);
+        calls.accept(self.focus, response, Refresher::Callee);
     }
 
     /// 7.3.2.2.3, on the 200, step 1 c.
-    fn check_session_limit(&self, node: &Node, setup: &Terminating) -> Result<(), Refusal> {
+    fn check_session_limit(&self, load: &Load, setup: &Terminating) -> Result<(), Refusal> {
         let exceeded =
-            setup.settings.simultaneous_sessions && node.sessions_of(&self.user) >= setup.user.max_sessions;
+            setup.settings.simultaneous_sessions && load.sessions_of(&self.user) >= setup.user.max_sessions;
         if exceeded { Err(Refusal::Busy(Some(Warning::TooManySessions))) } else { Ok(()) }
     }
 
     /// Authorises the profile in the client's answer, and keeps it as the Local QoE Profile.
     fn authorize_answer(
         &mut self,
-        node: &Node,
+        context: &Context,
         setup: &Terminating,
-        answer: &Heard,
+        answer: &RemoteSdp,
     ) -> Result<Option<Qoe>, Refusal> {
-        let Some(asked) = Qoe::read(&answer.sdp).filter(|_| !setup.way.is_box()) else { return Ok(None) };
-        self.qoe =
-            setup.decider.authorize_qoe(node, setup.invite.invitation(), Stage::Answer, &self.user, asked)?;
+        let Some(asked) = Qoe::read(&answer.sdp).filter(|_| !setup.delivery.is_box()) else {
+            return Ok(None);
+        };
+        self.qoe = setup.decider.authorize_qoe(
+            context,
+            setup.invite.invitation(),
+            Stage::Answer,
+            &self.user,
+            asked,
+        )?;
         Ok(Some(Qoe { profile: self.qoe, ..asked }))
     }
 
@@ -136,44 +149,47 @@ impl Leg {
         }
         self.client = Client::PreEstablished(session.call);
         self.qoe = self.qoe.max(session.qoe.unwrap_or_default().profile);
-        self.set_engaged(node, true);
-        let identity = setup.shown_focus(node, session.flow);
+        self.count_as_session(&mut node.load, true);
+        let identity = setup.shown_focus(&node.context, session.flow);
         // A client that rang has learnt of the session from the re-INVITE.
         let connect = rung.is_none().then(|| setup.connect(&identity));
         let answer = match self.borrower {
             Some(borrower) => {
-                session.attach(node, self.focus, None, identity);
-                node.loans.insert(borrower, Loan { ports: session.ports().clone(), connect });
+                session.attach(&mut node.media, self.focus, None, identity);
+                node.handoffs.lend_ports(borrower, BorrowedPorts { ports: session.ports().clone(), connect });
                 session.client.sdp.clone()
             }
             None => {
-                let relay = self.relay.get_or_insert_with(|| Relay::new(node));
-                session.attach(node, self.focus, Some(relay.room), identity);
-                relay.answer_for(node, offer.clone(), session, connect)?
+                let relay = self.relay.get_or_insert_with(|| Relay::new(&mut node.media));
+                session.attach(&mut node.media, self.focus, Some(relay.room), identity);
+                relay.answer_for(&mut node.media, offer.clone(), session, connect)?
             }
         };
         let mut response = Response::new(200);
         if rung.is_none() {
             response.headers.push("P-Answer-State", "Unconfirmed");
         }
-        let response = setup.response(node, response, Some(&session.headers_for_answer(wants_dispatcher)));
-        self.accept(node, response, &answer, session.flow);
+        let response =
+            setup.response(&node.context, response, Some(&session.headers_for_answer(wants_dispatcher)));
+        self.accept(&mut node.calls, response, &answer, session.flow);
         Ok(Attempt::Answered)
     }
 
     /// "Manual-answer using Pre-established Session".
     pub fn ring_over_pre_established(
         &mut self,
-        node: &mut Node,
+        context: &Context,
+        sip: &mut Endpoint,
+        timers: &mut Timers<Timer>,
         session: &mut PreEstablished,
         setup: &mut Terminating,
     ) -> Result<Attempt, Refusal> {
         let offer = session.offer(setup.invite.qoe);
-        let re_invite = setup.request(node, self.user.uri(), session.flow, &offer);
-        let id = node.sip.modify(session.call, re_invite).ok_or(Refusal::Unavailable(None))?;
+        let re_invite = setup.request(context, self.user.uri(), session.flow, &offer);
+        let id = sip.modify(session.call, re_invite).ok_or(Refusal::Unavailable(None))?;
         session.reserve(self.focus, Some(id));
         (self.client, setup.re_invite) = (Client::PreEstablished(session.call), Some(id));
-        self.start_alert_timer(node, setup);
+        self.start_alert_timer(context, timers, setup);
         Ok(Attempt::Waiting)
     }
 }
@@ -189,7 +205,7 @@ impl Terminating {
             group_name: group.and(invite.asserted.name.clone()),
             group: group.map(ToString::to_string),
             session_type: SessionKind::named_in(identity).map_or(0, SessionKind::tbcp_code),
-            overrides_manual_answer: self.way == Way::Forced,
+            overrides_manual_answer: self.delivery == Delivery::Forced,
         }
     }
 }

@@ -5,13 +5,19 @@ use talkburst_sip::{Response, Uri, escape, preferences};
 
 use super::leg::{Client, Leg};
 use super::screening::has_ue_box;
-use super::terminating::{Terminating, Way};
+use super::terminating::{Delivery, Terminating};
+use crate::context::Context;
 use crate::node::{Node, Owner, Receiver, Timer};
-use crate::refusal::{Refusal, Warning};
-use crate::tags;
+use crate::presence::Presences;
+use crate::request::{Refusal, Warning, tags};
 
 impl Terminating {
-    pub fn ask_box_routing(&self, node: &Node, moment: Moment) -> Result<Verdict, Refusal> {
+    pub fn ask_box_routing(
+        &self,
+        context: &Context,
+        presences: &Presences,
+        moment: Moment,
+    ) -> Result<Verdict, Refusal> {
         let (headers, user) = (self.invite.headers(), &self.user);
         let question = Question {
             invitation: self.invite.invitation(),
@@ -23,10 +29,10 @@ impl Terminating {
                 .any(|unwanted| preferences::claims(unwanted, tags::AUTOMATA)),
             network_box_subscribed: user.network_box,
             network_box_rule: user.network_box_rule,
-            ue_box_registered: has_ue_box(node, user),
+            ue_box_registered: has_ue_box(context, presences, user),
             ue_box_rule: user.ue_box_rule,
         };
-        self.decider.ask(node, question)
+        self.decider.ask(context, question)
     }
 }
 
@@ -51,38 +57,48 @@ impl Leg {
         named: Option<String>,
         moment: &Moment,
     ) -> Result<(), Refusal> {
-        let address =
-            named.and_then(|named| named.parse::<Uri>().ok()).or_else(|| node.config.box_address.clone());
+        let address = named
+            .and_then(|named| named.parse::<Uri>().ok())
+            .or_else(|| node.context.config.box_address.clone());
         let registered = |address: &Uri| {
-            let user = node.address_of(address)?;
-            node.presences.bindings(&user, node.now.unix).last().map(|binding| binding.flow)
+            let user = node.context.address_of(address)?;
+            node.presences.bindings(&user, node.context.now.unix).last().map(|binding| binding.flow)
         };
         let unreachable =
             || Refusal::Unavailable(Some(Warning::Plain("There is no route to the PoC Box".into())));
         let flow = address
             .as_ref()
-            .map(|address| registered(address).or_else(|| node.route(address, true)).ok_or_else(unreachable))
+            .map(|address| {
+                registered(address).or_else(|| node.context.route(address, true)).ok_or_else(unreachable)
+            })
             .transpose()?;
 
-        setup.way = Way::NetworkBox;
-        node.sip.progress(self.focus, setup.response(node, Response::new(181), None));
+        setup.delivery = Delivery::NetworkBox;
+        node.calls.sip.progress(self.focus, setup.response(&node.context, Response::new(181), None));
         let (user, (cause, failure)) = (&setup.user.address, cause(moment, setup));
-        let uri = address.unwrap_or_else(|| node.sip.own_uri("box", None));
+        let uri = address.unwrap_or_else(|| node.context.own_uri("box", None));
         let uri = uri
             .with_param(&format!("target={}", escape(user.as_str())))
             .with_param(&format!("cause={cause}"));
         let reason = failure.map(|status| format!("?Reason=SIP%3Bcause%3D{status}")).unwrap_or_default();
         let history = history_info(setup, &format!("{user}{reason}"), &uri);
-        let mut invite = self.invite_for_client(node, setup, uri, flow)?;
+        let mut invite =
+            self.invite_for_client(&node.context, &mut node.calls.sip, &mut node.media, setup, uri, flow)?;
         invite.headers.push("History-Info", history);
 
         let call = match flow {
-            Some(flow) => node.sip.invite(invite, flow),
-            None => node.hand_over(invite, &setup.decider, &setup.invite.caller, Receiver::Box),
+            Some(flow) => node.calls.sip.invite(invite, flow),
+            None => node.handoffs.invite(
+                &mut node.calls.sip,
+                invite,
+                &setup.decider,
+                &setup.invite.caller,
+                Receiver::Box,
+            ),
         };
-        node.owners.insert(call, Owner::Leg(self.focus));
+        node.calls.set_owner(call, Owner::Leg(self.focus));
         self.client = Client::OnDemand(call);
-        node.start_timer(Timer::Alert(self.focus), node.config.ring_time);
+        node.timers.set(Timer::Alert(self.focus), node.context.after(node.context.config.ring_time));
         Ok(())
     }
 }

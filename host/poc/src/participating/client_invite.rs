@@ -1,18 +1,17 @@
 //! The headers of what we send on behalf of a served user's invitation (7.3.2.1).
 
 use talkburst_sip::{
-    Flow, Headers, Method, NameAddr, Part, Request, Response, Uri, preferences, read_parts, sdp::Sdp,
+    Endpoint, Flow, Headers, Method, NameAddr, Part, Request, Response, Uri, preferences, read_parts,
+    sdp::Sdp,
 };
 
 use super::leg::Leg;
 use super::relay::{Relay, Side};
-use super::terminating::{Terminating, Way};
-use crate::content::sdp_part;
-use crate::invite::{Identity, claims, wants_privacy};
-use crate::node::Node;
-use crate::offer::Qoe;
-use crate::refusal::Refusal;
-use crate::{Address, focus_uri, tags, uri_list};
+use super::terminating::{Delivery, Terminating};
+use crate::context::Context;
+use crate::directory::Address;
+use crate::offer::{Qoe, UserPlane};
+use crate::request::{Identity, Refusal, claims, focus_uri, sdp_part, tags, uri_list, wants_privacy};
 
 const WANTS_UE_BOX: &str = "*;automata;actor=\"principal\";require;explicit";
 
@@ -20,7 +19,9 @@ impl Leg {
     /// The INVITE that we send as a B2BUA.
     pub fn invite_for_client(
         &mut self,
-        node: &mut Node,
+        context: &Context,
+        sip: &mut Endpoint,
+        media: &mut UserPlane,
         setup: &Terminating,
         uri: Uri,
         flow: Option<Flow>,
@@ -30,10 +31,10 @@ impl Leg {
             Qoe::write(qoe, &mut offer.sdp);
             offer.sdp
         } else {
-            self.relay.get_or_insert_with(|| Relay::new(node)).offer(node, Side::Focus, offer, qoe)?
+            self.relay.get_or_insert_with(|| Relay::new(media)).offer(media, Side::Focus, offer, qoe)?
         };
-        let mut invite = setup.request(node, uri, flow, &sdp);
-        invite.headers.push("Call-ID", setup.decider.new_call_id(node));
+        let mut invite = setup.request(context, uri, flow, &sdp);
+        invite.headers.push("Call-ID", setup.decider.new_call_id(sip));
         invite.headers.push("From", setup.shown_caller());
         invite.headers.push("To", ["<", setup.user.address.as_str(), ">"].concat());
         invite.headers.push("Max-Forwards", setup.invite.hops_left());
@@ -54,10 +55,12 @@ impl Terminating {
     }
 
     /// The session's identity, as the client at the end of `flow` is to see it.
-    pub fn shown_focus(&self, node: &Node, flow: Option<Flow>) -> Uri {
+    pub fn shown_focus(&self, context: &Context, flow: Option<Flow>) -> Uri {
         let focus = self.invite.contact.as_ref();
-        focus
-            .map_or_else(|| node.sip.own_uri("", flow), |focus| focus_uri::for_client(node, &focus.uri, flow))
+        focus.map_or_else(
+            || context.own_uri("", flow),
+            |focus| focus_uri::for_client(context, &focus.uri, flow),
+        )
     }
 
     /// Accept-Contact and Reject-Contact, for choosing a contact and for the INVITE (step 2).
@@ -73,7 +76,7 @@ impl Terminating {
                 headers.push("Accept-Contact", format_args!("*{others}"));
             }
         }
-        if self.way == Way::UeBox {
+        if self.delivery == Delivery::UeBox {
             headers.push("Accept-Contact", WANTS_UE_BOX);
         }
         headers.copy(self.invite.headers(), &["Reject-Contact"]);
@@ -83,10 +86,12 @@ impl Terminating {
     fn write_answer_mode(&self, headers: &mut Headers) {
         headers.remove("Answer-Mode");
         headers.remove("Priv-Answer-Mode");
-        match self.way {
-            Way::Automatic => headers.push("Answer-Mode", "Auto"),
-            Way::Forced => headers.push("Priv-Answer-Mode", "Auto"),
-            Way::Manual | Way::UeBox | Way::NetworkBox => headers.push("Answer-Mode", "Manual;Require"),
+        match self.delivery {
+            Delivery::Automatic => headers.push("Answer-Mode", "Auto"),
+            Delivery::Forced => headers.push("Priv-Answer-Mode", "Auto"),
+            Delivery::Manual | Delivery::UeBox | Delivery::NetworkBox => {
+                headers.push("Answer-Mode", "Manual;Require")
+            }
         }
     }
 
@@ -95,10 +100,10 @@ impl Terminating {
     }
 
     /// An INVITE or re-INVITE to the client, but for the headers of its dialog.
-    pub fn request(&self, node: &Node, uri: Uri, flow: Option<Flow>, offer: &Sdp) -> Request {
+    pub fn request(&self, context: &Context, uri: Uri, flow: Option<Flow>, offer: &Sdp) -> Request {
         let (incoming, anonymous) = (self.invite.headers(), self.invite.anonymous);
         let mut request = Request { headers: self.preferences(), ..Request::new(Method::Invite, uri) };
-        let mut contact = NameAddr::new(None, self.shown_focus(node, flow))
+        let mut contact = NameAddr::new(None, self.shown_focus(context, flow))
             .with_param(tags::TALKBURST)
             .with_param(tags::FOCUS);
         if self.invite.contact_claims(tags::DISPATCHER) {
@@ -107,8 +112,10 @@ impl Terminating {
         let headers = &mut request.headers;
         headers.push("Contact", contact);
         // RFC 3325: a hidden identity goes no further than the SIP core, and only if we trust that.
-        let to_trusted_core =
-            flow.is_some() && flow == node.next_hop() && node.trusts(flow) && self.way != Way::NetworkBox;
+        let to_trusted_core = flow.is_some()
+            && flow == context.next_hop()
+            && context.trusts(flow)
+            && self.delivery != Delivery::NetworkBox;
         if !anonymous || to_trusted_core || self.invite.group().is_some() {
             headers.push(
                 "P-Asserted-Identity",
@@ -138,21 +145,18 @@ impl Terminating {
         let content = &self.invite.content;
         if !content.is_whole() || content.list.is_some() {
             let parts = read_parts(&request.headers, &request.body).unwrap_or_default();
-            parts
-                .into_iter()
-                .find(Part::is_session)
-                .into_iter()
-                .for_each(|offer| content.write(&mut request, offer, self.list_for_client()));
+            if let Some(offer) = parts.into_iter().find(Part::is_session) {
+                content.write(&mut request, offer, self.list_for_client());
+            }
         }
         request
     }
 
-    pub fn warnings(&self, node: &Node) -> Headers {
+    pub fn warnings(&self, context: &Context) -> Headers {
         let mut headers = Headers::default();
-        self.invite
-            .content
-            .warnings()
-            .for_each(|warning| headers.push("Warning", warning.header(&node.config, self.invite.headers())));
+        self.invite.content.warnings().for_each(|warning| {
+            headers.push("Warning", warning.header(&context.config, self.invite.headers()))
+        });
         headers
     }
 
@@ -166,10 +170,10 @@ impl Terminating {
 
     /// Completes a provisional response or a 2xx to the focus. `client` holds the headers of the client's
     /// own response, or those of the INVITE that made its pre-established session.
-    pub fn response(&self, node: &Node, response: Response, client: Option<&Headers>) -> Response {
+    pub fn response(&self, context: &Context, response: Response, client: Option<&Headers>) -> Response {
         let nothing = Headers::default();
         let client = client.unwrap_or(&nothing);
-        let mut uri = node.sip.own_uri(self.user.address.user(), self.invite.request.source);
+        let mut uri = context.own_uri(self.user.address.user(), self.invite.request.source);
         if response.is_success() {
             uri = uri.with_param("stay-on-media-path");
         }
@@ -178,7 +182,7 @@ impl Terminating {
         for tag in [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| claims(own.as_ref(), tag)) {
             contact = contact.with_param(tag);
         }
-        if claims(own.as_ref(), tags::AUTOMATA) || (self.way.is_box() && response.is_success()) {
+        if claims(own.as_ref(), tags::AUTOMATA) || (self.delivery.is_box() && response.is_success()) {
             contact = contact.with_param(tags::AUTOMATA);
         }
         let plays = |actor: &&str| {
@@ -190,13 +194,13 @@ impl Terminating {
         // A client may name itself, but it answers for no other address than the one invited.
         let asserted = client.address("P-Asserted-Identity");
         let identity = Identity::named(
-            node,
+            context,
             self.user.address.clone(),
             asserted.as_ref().and_then(|given| given.name.as_deref()),
         );
         let own_uri = asserted
             .map(|given| given.uri)
-            .filter(|uri| node.address_of(uri).as_ref() == Some(&identity.address));
+            .filter(|uri| context.address_of(uri).as_ref() == Some(&identity.address));
         let identity =
             NameAddr::new(identity.nick_name.as_deref(), own_uri.unwrap_or_else(|| identity.address.uri()));
 
@@ -205,7 +209,7 @@ impl Terminating {
         if wants_privacy(client) {
             response.headers.push("Privacy", "id");
         }
-        response.headers.append(self.warnings(node));
+        response.headers.append(self.warnings(context));
         response
     }
 }

@@ -2,15 +2,15 @@
 
 use talkburst_sip::{CallId, Ending, Headers, Response};
 
-use super::mid_call::Passing;
+use super::mid_call::Forwarded;
 use super::originating::Originating;
 use super::pre_established::PreEstablishedSessions;
 use super::relay::Relay;
 use super::terminating::Terminating;
 use crate::decider::carried_priority;
-use crate::node::{Node, Owner, Timer};
-use crate::refer::Referral;
-use crate::{Address, QoeProfile};
+use crate::directory::{Address, QoeProfile};
+use crate::node::{Calls, Load, Node, Owner, Timer};
+use crate::request::Referral;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Client {
@@ -41,19 +41,21 @@ pub(super) struct Leg {
     /// The Local QoE Profile.
     pub qoe: QoeProfile,
     pub is_poc_1: bool,
-    pub passing: Vec<Passing>,
+    pub forwarded: Vec<Forwarded>,
     /// The CSeq of the client's last REFER, by which its NOTIFYs are known.
     pub refer_sequence: Option<u32>,
-    /// The focus's side of a local call, under which a loan of ports may be waiting.
+    /// The focus's side of a local call, under which lent ports may be waiting.
     pub borrower: Option<CallId>,
-    engaged: bool,
+    is_counted: bool,
     pub released: bool,
 }
 
 impl Leg {
-    pub fn open(node: &mut Node, focus: CallId, user: Address, is_local: bool) -> Self {
-        node.owners.insert(focus, Owner::Leg(focus));
-        node.sessions += usize::from(!is_local);
+    pub fn open(calls: &mut Calls, load: &mut Load, focus: CallId, user: Address, is_local: bool) -> Self {
+        calls.set_owner(focus, Owner::Leg(focus));
+        if !is_local {
+            load.add_session();
+        }
         Self {
             focus,
             client: Client::None,
@@ -63,21 +65,20 @@ impl Leg {
             setup: None,
             qoe: QoeProfile::Basic,
             is_poc_1: false,
-            passing: Vec::new(),
+            forwarded: Vec::new(),
             refer_sequence: None,
             borrower: None,
-            engaged: false,
+            is_counted: false,
             released: false,
         }
     }
 
     /// Says whether this leg counts among the user's sessions.
-    pub fn set_engaged(&mut self, node: &mut Node, engaged: bool) {
-        match (std::mem::replace(&mut self.engaged, engaged), engaged) {
-            (false, true) => node.engage(&self.user),
-            (true, false) => node.disengage(&self.user),
-            _ => {}
+    pub fn count_as_session(&mut self, load: &mut Load, is_counted: bool) {
+        if std::mem::replace(&mut self.is_counted, is_counted) == is_counted {
+            return;
         }
+        if is_counted { load.user_joined(&self.user) } else { load.user_left(&self.user) }
     }
 
     pub fn client_call(&self) -> Option<CallId> {
@@ -91,16 +92,16 @@ impl Leg {
     pub fn on_ended(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         call: CallId,
         ending: &Ending,
     ) {
         let mut headers = Headers::default();
         if let Ending::Bye(bye) = ending {
-            headers = carried_priority(node, bye, self.sender(call));
+            headers = carried_priority(&node.context, &node.plugins, bye, self.sender(call));
             headers.copy(&bye.headers, &["Reason"]);
         }
-        self.release(node, standing, &headers);
+        self.release(node, pre_established, &headers);
     }
 
     /// The user whose priority must be authorised for a request on `call`; `None` if it need not be.
@@ -111,43 +112,57 @@ impl Leg {
     }
 
     /// Ends the call with the client, but not a pre-established session, and not the call with the focus.
-    pub fn drop_client(&mut self, node: &mut Node, standing: &mut PreEstablishedSessions, bye: &Headers) {
+    pub fn drop_client(
+        &mut self,
+        node: &mut Node,
+        pre_established: &mut PreEstablishedSessions,
+        bye: &Headers,
+    ) {
         node.timers.cancel(&Timer::Alert(self.focus));
-        self.set_engaged(node, false);
+        self.count_as_session(&mut node.load, false);
         match std::mem::replace(&mut self.client, Client::None) {
-            Client::OnDemand(call) | Client::Proxied(call) => node.hang_up(call, bye.clone()),
+            Client::OnDemand(call) | Client::Proxied(call) => node.calls.hang_up(call, bye.clone()),
             Client::PreEstablished(call) => {
                 if let Some(mut relay) = self.relay.take() {
-                    relay.close(node);
+                    relay.close(&mut node.media);
                 }
-                standing.detach(node, call);
+                pre_established.detach(&mut node.calls.sip, &mut node.media, call);
             }
             Client::None => {}
         }
     }
 
     /// Refuses the focus's INVITE.
-    pub fn fail(&mut self, node: &mut Node, standing: &mut PreEstablishedSessions, response: Response) {
-        node.reject(self.focus, response);
-        self.release(node, standing, &Headers::default());
+    pub fn fail(
+        &mut self,
+        node: &mut Node,
+        pre_established: &mut PreEstablishedSessions,
+        response: Response,
+    ) {
+        node.calls.reject(self.focus, response);
+        self.release(node, pre_established, &Headers::default());
     }
 
-    pub fn release(&mut self, node: &mut Node, standing: &mut PreEstablishedSessions, bye: &Headers) {
+    pub fn release(&mut self, node: &mut Node, pre_established: &mut PreEstablishedSessions, bye: &Headers) {
         if std::mem::replace(&mut self.released, true) {
             return;
         }
         if let Some(Setup::Originating(setup)) = self.setup.take() {
-            Referral::conclude(setup.referral, node, &Response::new(487));
+            Referral::conclude(setup.referral, &mut node.calls.sip, &Response::new(487));
         }
-        for passing in self.passing.drain(..) {
-            node.sip.respond(passing.original, Response::new(487));
+        for forwarded in self.forwarded.drain(..) {
+            node.calls.sip.respond(forwarded.original, Response::new(487));
         }
-        node.hang_up(self.focus, bye.clone());
-        self.drop_client(node, standing, bye);
+        node.calls.hang_up(self.focus, bye.clone());
+        self.drop_client(node, pre_established, bye);
         if let Some(mut relay) = self.relay.take() {
-            relay.close(node);
+            relay.close(&mut node.media);
         }
-        self.borrower.iter().for_each(|borrower| drop(node.loans.remove(borrower)));
-        node.sessions -= usize::from(!self.is_local);
+        if let Some(borrower) = self.borrower {
+            node.handoffs.take_ports(borrower);
+        }
+        if !self.is_local {
+            node.load.remove_session();
+        }
     }
 }

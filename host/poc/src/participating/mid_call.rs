@@ -3,21 +3,22 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use talkburst_policy::Plugins;
 use talkburst_policy::wit::qoe_authorization::Stage;
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::{self, Sdp};
-use talkburst_sip::{CallEvent, CallId, Headers, Method, Request, RequestId, Response};
+use talkburst_sip::{CallEvent, CallId, Endpoint, Headers, Method, Request, RequestId, Response};
 
 use super::leg::{Client, Leg};
 use super::pre_established::PreEstablishedSessions;
 use super::relay::{Side, nothing_to_relay};
+use crate::context::Context;
 use crate::decider::{Decider, carried_priority};
-use crate::invite::Identity;
 use crate::node::Node;
-use crate::offer::{Heard, Plan, Qoe, speech_only};
-use crate::refusal::Refusal;
+use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane, speech_only};
+use crate::request::{Identity, Refusal, answer_in, offer_in};
 
-const MAX_PASSING: usize = 16;
+const MAX_FORWARDED: usize = 16;
 
 /// The headers that mean the same on both sides of a B2BUA.
 const END_TO_END: [&str; 14] = [
@@ -38,7 +39,7 @@ const END_TO_END: [&str; 14] = [
 ];
 
 /// A request that waits for the other side's response.
-pub(super) struct Passing {
+pub(super) struct Forwarded {
     pub original: RequestId,
     onward: RequestId,
     is_offer: bool,
@@ -48,38 +49,40 @@ impl Leg {
     pub fn on_mid_call_event(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         call: CallId,
         event: CallEvent,
     ) {
         let (id, request, outcome) = match event {
             CallEvent::Offer(id, request) => {
-                (id, request.clone(), self.pass_offer(node, standing, call, id, &request))
+                (id, request.clone(), self.pass_offer(node, pre_established, call, id, &request))
             }
             // Each side has a session timer of its own, so a plain refresh ends here.
             CallEvent::Refresh(id, request)
                 if !request.headers.has("Priority") && !request.headers.has("Resource-Priority") =>
             {
-                return node.sip.respond(id, Response::new(200));
+                return node.calls.sip.respond(id, Response::new(200));
             }
             CallEvent::Refresh(id, request) => {
-                let mut onward = self.onward(node, call, &request);
+                let mut onward = self.onward(&node.context, &node.plugins, call, &request);
                 onward.body = Bytes::new();
                 onward.headers.remove("Content-Type");
-                (id, request, self.pass(node, call, id, onward, false))
+                (id, request, self.pass(&mut node.calls.sip, call, id, onward, false))
             }
             CallEvent::Request(id, request) => {
-                let onward = self.onward(node, call, &request);
-                (id, request, self.pass(node, call, id, onward, false))
+                let onward = self.onward(&node.context, &node.plugins, call, &request);
+                (id, request, self.pass(&mut node.calls.sip, call, id, onward, false))
             }
             CallEvent::Response(id, response) if !response.is_provisional() => {
-                return self.pass_back(node, standing, id, &response);
+                return self.pass_back(node, pre_established, id, &response);
             }
-            CallEvent::AnswerChanged(answer) => return self.follow(node, call, answer),
+            CallEvent::AnswerChanged(answer) => {
+                return self.follow(&node.context, &mut node.calls.sip, &mut node.media, call, answer);
+            }
             _ => return,
         };
         if let Err(refusal) = outcome {
-            node.answer(id, &request, Err(refusal));
+            node.calls.answer(&node.context, id, &request, Err(refusal));
         }
     }
 
@@ -87,9 +90,15 @@ impl Leg {
         if call == self.focus { Side::Focus } else { Side::Client }
     }
 
-    fn onward(&mut self, node: &Node, call: CallId, request: &Arc<Request>) -> Request {
+    fn onward(
+        &mut self,
+        context: &Context,
+        plugins: &Plugins,
+        call: CallId,
+        request: &Arc<Request>,
+    ) -> Request {
         let mut onward = Request::new(request.method.clone(), request.uri.clone());
-        onward.headers = carried_priority(node, request, self.sender(call));
+        onward.headers = carried_priority(context, plugins, request, self.sender(call));
         onward.headers.copy(&request.headers, &END_TO_END);
         onward.body = request.body.clone();
         // A NOTIFY names its REFER by CSeq, which differs between the two sides.
@@ -105,19 +114,19 @@ impl Leg {
 
     fn pass(
         &mut self,
-        node: &mut Node,
+        sip: &mut Endpoint,
         from: CallId,
         original: RequestId,
         request: Request,
         is_offer: bool,
     ) -> Result<(), Refusal> {
         let to = if from == self.focus { self.client_call() } else { Some(self.focus) };
-        let to = to.filter(|_| self.passing.len() < MAX_PASSING).ok_or(Refusal::Pending)?;
+        let to = to.filter(|_| self.forwarded.len() < MAX_FORWARDED).ok_or(Refusal::Pending)?;
         let onward = match request.method {
-            Method::Invite | Method::Update => node.sip.modify(to, request),
-            _ => node.sip.send(to, request),
+            Method::Invite | Method::Update => sip.modify(to, request),
+            _ => sip.send(to, request),
         };
-        self.passing.push(Passing { original, onward: onward.ok_or(Refusal::Pending)?, is_offer });
+        self.forwarded.push(Forwarded { original, onward: onward.ok_or(Refusal::Pending)?, is_offer });
         Ok(())
     }
 
@@ -125,21 +134,20 @@ impl Leg {
     fn pass_offer(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         call: CallId,
         id: RequestId,
         request: &Arc<Request>,
     ) -> Result<(), Refusal> {
         // Both sides have offered at once. Each will try again after its own delay.
-        if self.passing.iter().any(|passing| passing.is_offer) {
+        if self.forwarded.iter().any(|forwarded| forwarded.is_offer) {
             return Err(Refusal::Pending);
         }
-        let (side, mut offer) =
-            (self.side_of(call), node.hear(request.sdp(), &request.headers, request.source)?);
+        let (side, mut offer) = (self.side_of(call), offer_in(&node.context, &request)?);
         if let (Client::PreEstablished(session), Some(relay)) = (self.client, &mut self.relay) {
-            let session = standing.get(session).ok_or(Refusal::Unavailable(None))?;
-            let answer = relay.answer_for(node, offer, session, None)?;
-            node.sip.respond(id, Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_string()));
+            let session = pre_established.get(session).ok_or(Refusal::Unavailable(None))?;
+            let answer = relay.answer_for(&mut node.media, offer, session, None)?;
+            node.calls.sip.respond(id, Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_string()));
             return Ok(());
         }
         if self.is_poc_1 {
@@ -150,28 +158,29 @@ impl Leg {
         }
         let qoe = Qoe::read(&offer.sdp);
         if side == Side::Client {
-            self.authorize_raise(node, request, qoe)?;
+            self.authorize_raise(&node.context, &node.plugins, request, qoe)?;
         }
-        let mut onward = self.onward(node, call, request);
+        let mut onward = self.onward(&node.context, &node.plugins, call, request);
         let sdp = match &mut self.relay {
             Some(relay) => {
                 // Step 2: UPDATE cannot ring, so it may not bring a new kind of media.
                 if relay.adds_streams(&offer.sdp) {
                     onward.method = Method::Invite;
                 }
-                relay.offer(node, side, offer, qoe)?
+                relay.offer(&mut node.media, side, offer, qoe)?
             }
             None => offer.sdp,
         };
         let onward =
             Request { source: request.source, ..onward.with_body(sdp::CONTENT_TYPE, sdp.to_string()) };
-        self.pass(node, call, id, onward, true)
+        self.pass(&mut node.calls.sip, call, id, onward, true)
     }
 
     /// A client that asks for more than its Local QoE Profile must be granted it.
     fn authorize_raise(
         &mut self,
-        node: &Node,
+        context: &Context,
+        plugins: &Plugins,
         request: &Arc<Request>,
         asked: Option<Qoe>,
     ) -> Result<(), Refusal> {
@@ -185,8 +194,8 @@ impl Leg {
             wps: None,
         };
         let asked = Qoe { mandatory: true, ..asked };
-        self.qoe = Decider::new(node, request, None).authorize_qoe(
-            node,
+        self.qoe = Decider::new(context, plugins, request, None).authorize_qoe(
+            context,
             invitation,
             Stage::Originating,
             &self.user,
@@ -198,11 +207,12 @@ impl Leg {
     fn pass_back(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         onward: RequestId,
         response: &Response,
     ) {
-        let Some(passing) = self.passing.extract_if(.., |passing| passing.onward == onward).next() else {
+        let Some(forwarded) = self.forwarded.extract_if(.., |forwarded| forwarded.onward == onward).next()
+        else {
             return;
         };
         let mut back = Response {
@@ -212,59 +222,70 @@ impl Leg {
         };
         back.headers.copy(&response.headers, &END_TO_END);
         back.headers.remove("Content-Type");
-        if !passing.is_offer || !response.is_success() {
-            self.relay.iter_mut().filter(|_| passing.is_offer).for_each(|relay| relay.withdraw(node));
-            return node.sip.respond(passing.original, back);
-        }
-        let answer =
-            node.hear(response.sdp(), &response.headers, response.source).and_then(|answer| match &mut self
-                .relay
-            {
-                Some(relay) => relay.answer(node, &answer, None),
-                None => Ok(answer.sdp),
-            });
-        match answer {
-            Ok(answer) => {
-                node.sip.respond(passing.original, back.with_body(sdp::CONTENT_TYPE, answer.to_string()))
+        if !forwarded.is_offer || !response.is_success() {
+            if let Some(relay) = self.relay.as_mut().filter(|_| forwarded.is_offer) {
+                relay.withdraw(&mut node.media);
             }
+            return node.calls.sip.respond(forwarded.original, back);
+        }
+        let answer = answer_in(&node.context, &response).and_then(|answer| match &mut self.relay {
+            Some(relay) => relay.answer(&mut node.media, &answer, None),
+            None => Ok(answer.sdp),
+        });
+        match answer {
+            Ok(answer) => node
+                .calls
+                .sip
+                .respond(forwarded.original, back.with_body(sdp::CONTENT_TYPE, answer.to_string())),
             // The other side has accepted a session with no media in it.
             Err(refusal) => {
-                node.sip.respond(passing.original, refusal.response(&node.config, &Headers::default()));
-                self.release(node, standing, &Headers::default());
+                node.calls
+                    .sip
+                    .respond(forwarded.original, refusal.response(&node.context.config, &Headers::default()));
+                self.release(node, pre_established, &Headers::default());
             }
         }
     }
 
-    fn follow(&mut self, node: &mut Node, call: CallId, answer: Response) {
-        if let Ok(heard) = node.hear(answer.sdp(), &answer.headers, answer.source) {
-            self.follow_peer(node, self.side_of(call), &heard, answer.source);
+    fn follow(
+        &mut self,
+        context: &Context,
+        sip: &mut Endpoint,
+        media: &mut UserPlane,
+        call: CallId,
+        answer: Response,
+    ) {
+        if let Ok(remote) = answer_in(context, &answer) {
+            self.follow_peer(context, sip, media, self.side_of(call), &remote, answer.source);
         }
     }
 
     /// One side's media has moved, and the other need not know.
     pub fn follow_peer(
         &mut self,
-        node: &mut Node,
+        context: &Context,
+        sip: &mut Endpoint,
+        media: &mut UserPlane,
         side: Side,
-        peer: &Heard,
+        peer: &RemoteSdp,
         source: Option<talkburst_sip::Flow>,
     ) {
         match &self.relay {
             Some(relay) => relay.follow(
-                node,
+                media,
                 side,
                 peer,
                 side == Side::Client && matches!(self.client, Client::PreEstablished(_)),
             ),
-            None => drop(node.sip.modify(self.focus, update(node, &peer.sdp, source))),
+            None => drop(sip.modify(self.focus, update(context, &peer.sdp, source))),
         }
     }
 }
 
-fn update(node: &Node, offer: &Sdp, source: Option<talkburst_sip::Flow>) -> Request {
+fn update(context: &Context, offer: &Sdp, source: Option<talkburst_sip::Flow>) -> Request {
     Request {
         source,
-        ..Request::new(Method::Update, node.sip.own_uri("", None))
+        ..Request::new(Method::Update, context.own_uri("", None))
             .with_body(sdp::CONTENT_TYPE, offer.to_string())
     }
 }

@@ -3,28 +3,30 @@
 
 use std::sync::Arc;
 
-use talkburst_sip::sdp;
+use talkburst_policy::Plugins;
 use talkburst_sip::{
     CallEvent, CallId, Flow, Headers, Method, NameAddr, Refresher, Request, RequestId, Response, Uri,
 };
+use talkburst_sip::{Endpoint, sdp};
 
 use super::Participating;
 use super::leg::{Client, Leg, Setup};
 use super::pre_established::PreEstablishedSessions;
 use super::relay::{Relay, Side};
-use crate::content::sdp_part;
-use crate::decider::{Decider, carried_priority};
-use crate::invite::{Identity, Invite};
-use crate::node::{Loan, Node, Owner};
-use crate::offer::Plan;
-use crate::refer::Referral;
-use crate::refusal::{Refusal, passed_on};
-use crate::roles::{self, Role};
-use crate::{SessionKind, focus_uri, tags};
 use talkburst_media::floor::tbcp::Connect;
 
+use crate::context::Context;
+use crate::decider::{Decider, call_family, carried_priority};
+use crate::node::{BorrowedPorts, Calls, Node, Owner};
+use crate::offer::{Plan, UserPlane};
+use crate::request::{
+    Identity, Invite, Referral, Refusal, SessionKind, answer_in, focus_uri, passed_on, sdp_part, tags,
+    wants_privacy,
+};
+use crate::roles::{Role, authorize_caller, determine_role, remote_target};
+
 /// What a caller asks of the callees, and the focus passes on.
-pub(super) const WISHES: [&str; 7] = [
+pub(super) const CALLER_PREFERENCES: [&str; 7] = [
     "Accept-Contact",
     "Reject-Contact",
     "Privacy",
@@ -49,9 +51,9 @@ impl Participating {
         uri: Uri,
         flow: Flow,
     ) -> Result<(), Refusal> {
-        let relay = Relay::new(node);
+        let relay = Relay::new(&mut node.media);
         let mut leg = invite_focus(node, relay, invite, uri, flow)?;
-        node.owners.insert(call, Owner::Leg(leg.focus));
+        node.calls.set_owner(call, Owner::Leg(leg.focus));
         leg.client = Client::OnDemand(call);
         leg.setup =
             Some(Setup::Originating(Box::new(Originating { flow: invite.request.source, referral: None })));
@@ -66,20 +68,22 @@ impl Participating {
         call: CallId,
         request: Request,
     ) -> Result<CallId, Refusal> {
-        let session = self.standing.get(call).ok_or(Refusal::Unavailable(None))?;
-        let mut invite = Invite::read(node, Arc::new(request))?;
-        let mut leg = if let Role::Originating(uri, flow) = roles::determine(node, &invite, true)? {
-            let decider = Decider::new(node, &invite.request, None);
-            roles::authorize_caller(node, &mut invite, &decider)?;
-            let mut relay = Relay::new(node);
-            relay.borrow_ports(node, session, &Plan::of(&session.client.sdp));
+        let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
+        let mut invite = Invite::read(&node.context, Arc::new(request))?;
+        let mut leg = if let Role::Originating(uri, flow) = determine_role(&node.context, &invite, true)? {
+            let decider = Decider::new(&node.context, &node.plugins, &invite.request, None);
+            authorize_caller(&node.context, &mut invite, &decider)?;
+            let mut relay = Relay::new(&mut node.media);
+            relay.borrow_ports(&mut node.media, session, &Plan::of(&session.client.sdp));
             invite_focus(node, relay, &invite, uri, flow)?
         } else {
             // The focus here treats it like any call of a served user, and counts it as that user's session.
-            let (focus, borrower) = node.sip.invite_locally(Request::clone(&invite.request));
-            node.loans
-                .insert(borrower, Loan { ports: session.ports().clone(), connect: Some(Connect::default()) });
-            Leg::open(node, focus, session.user.clone(), true)
+            let (focus, borrower) = node.calls.sip.invite_locally(Request::clone(&invite.request));
+            node.handoffs.lend_ports(
+                borrower,
+                BorrowedPorts { ports: session.ports().clone(), connect: Some(Connect::default()) },
+            );
+            Leg::open(&mut node.calls, &mut node.load, focus, session.user.clone(), true)
         };
         session.reserve(leg.focus, None);
         leg.client = Client::PreEstablished(call);
@@ -98,14 +102,15 @@ fn invite_focus(
     flow: Flow,
 ) -> Result<Leg, Refusal> {
     let offer = node
-        .require_room()
+        .load
+        .require_room(&node.context.config)
         .and(invite.offer())
-        .and_then(|offer| relay.offer(node, Side::Client, offer.clone(), invite.qoe));
-    let offer = offer.inspect_err(|_| relay.close(node))?;
+        .and_then(|offer| relay.offer(&mut node.media, Side::Client, offer.clone(), invite.qoe));
+    let offer = offer.inspect_err(|_| relay.close(&mut node.media))?;
     let user = &invite.originator;
     let mut request =
         Request::new(Method::Invite, uri.without_headers()).with("Max-Forwards", invite.hops_left());
-    let own_uri = node.sip.own_uri(if invite.anonymous { "" } else { user.address.user() }, Some(flow));
+    let own_uri = node.context.own_uri(if invite.anonymous { "" } else { user.address.user() }, Some(flow));
     let claimed = [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| invite.contact_claims(tag));
     request.headers.push(
         "Contact",
@@ -114,15 +119,15 @@ fn invite_focus(
     request.headers.push("To", format_args!("<{}>", uri.bare()));
     request.headers.push(
         "Call-ID",
-        format_args!("{}-{}", node.sip.token(), crate::call_family(invite.headers().call_id())),
+        format_args!("{}-{}", node.calls.sip.token(), call_family(invite.headers().call_id())),
     );
     if !invite.anonymous {
         request.headers.push("From", user.header());
     }
-    if !invite.anonymous || node.trusts(Some(flow)) {
+    if !invite.anonymous || node.context.trusts(Some(flow)) {
         request.headers.push("P-Asserted-Identity", user.header());
     }
-    request.headers.copy(invite.headers(), &WISHES);
+    request.headers.copy(invite.headers(), &CALLER_PREFERENCES);
     invite.carry_priority(&mut request.headers);
     invite.content.write(
         &mut request,
@@ -130,10 +135,10 @@ fn invite_focus(
         invite.content.list.as_ref().map(|(part, _)| part.clone()),
     );
 
-    let focus = node.sip.invite(request, flow);
-    let mut leg = Leg::open(node, focus, user.address.clone(), false);
+    let focus = node.calls.sip.invite(request, flow);
+    let mut leg = Leg::open(&mut node.calls, &mut node.load, focus, user.address.clone(), false);
     (leg.relay, leg.qoe) = (Some(relay), invite.asked_qoe().profile);
-    leg.set_engaged(node, true);
+    leg.count_as_session(&mut node.load, true);
     Ok(leg)
 }
 
@@ -141,23 +146,30 @@ impl Leg {
     pub fn on_focus_event(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         mut setup: Box<Originating>,
         event: CallEvent,
     ) {
         let failure = match event {
-            CallEvent::Answered(answer) => match self.on_focus_answer(node, standing, &setup, &answer) {
-                Ok(()) => return Referral::conclude(setup.referral.take(), node, &answer),
-                Err(refusal) => refusal.response(&node.config, &Headers::default()),
+            CallEvent::Answered(answer) => match self.on_focus_answer(
+                &node.context,
+                &mut node.calls,
+                &mut node.media,
+                pre_established,
+                &setup,
+                &answer,
+            ) {
+                Ok(()) => return Referral::conclude(setup.referral.take(), &mut node.calls.sip, &answer),
+                Err(refusal) => refusal.response(&node.context.config, &Headers::default()),
             },
             CallEvent::Failed(failure) => passed_on(&failure),
             other => {
                 match (other, self.client) {
                     (CallEvent::Progress(progress), Client::OnDemand(call)) => {
-                        node.sip.progress(call, for_client(node, &setup, &progress))
+                        node.calls.sip.progress(call, for_client(&node.context, &setup, &progress))
                     }
                     (CallEvent::Request(id, _) | CallEvent::Offer(id, _) | CallEvent::Refresh(id, _), _) => {
-                        node.sip.respond(id, Response::new(491))
+                        node.calls.sip.respond(id, Response::new(491))
                     }
                     _ => {}
                 }
@@ -165,36 +177,38 @@ impl Leg {
                 return;
             }
         };
-        Referral::conclude(setup.referral.take(), node, &failure);
+        Referral::conclude(setup.referral.take(), &mut node.calls.sip, &failure);
         if let Client::OnDemand(call) = self.client {
-            node.reject(call, failure);
+            node.calls.reject(call, failure);
         }
-        self.release(node, standing, &Headers::default());
+        self.release(node, pre_established, &Headers::default());
     }
 
     fn on_focus_answer(
         &mut self,
-        node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        context: &Context,
+        calls: &mut Calls,
+        media: &mut UserPlane,
+        pre_established: &mut PreEstablishedSessions,
         setup: &Originating,
         answer: &Response,
     ) -> Result<(), Refusal> {
-        let identity = identity_in(node, setup, answer);
+        let identity = identity_in(context, setup, answer);
         let session_type = SessionKind::named_in(&identity).map_or(0, SessionKind::tbcp_code);
         let mut connect = None;
         if let Client::PreEstablished(call) = self.client {
             connect =
                 Some(Connect { session: Some(identity.to_string()), session_type, ..Connect::default() });
-            let session = standing.get(call).ok_or(Refusal::Unavailable(None))?;
-            session.attach(node, self.focus, self.relay.as_ref().map(|relay| relay.room), identity);
+            let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
+            session.attach(media, self.focus, self.relay.as_ref().map(|relay| relay.room), identity);
         }
         let Some(relay) = &mut self.relay else { return Ok(()) };
-        let heard = node.hear(answer.sdp(), &answer.headers, answer.source)?;
-        let sdp = relay.answer(node, &heard, connect)?;
+        let remote = answer_in(context, &answer)?;
+        let sdp = relay.answer(media, &remote, connect)?;
         if let Client::OnDemand(call) = self.client {
-            node.accept(
+            calls.accept(
                 call,
-                for_client(node, setup, answer).with_body(sdp::CONTENT_TYPE, sdp.to_string()),
+                for_client(context, setup, answer).with_body(sdp::CONTENT_TYPE, sdp.to_string()),
                 Refresher::Caller,
             );
         }
@@ -202,22 +216,22 @@ impl Leg {
     }
 }
 
-fn identity_in(node: &Node, setup: &Originating, response: &Response) -> Uri {
+fn identity_in(context: &Context, setup: &Originating, response: &Response) -> Uri {
     let focus = response.headers.address("Contact");
     focus.map_or_else(
-        || node.sip.own_uri("", setup.flow),
-        |focus| focus_uri::for_client(node, &focus.uri, setup.flow),
+        || context.own_uri("", setup.flow),
+        |focus| focus_uri::for_client(context, &focus.uri, setup.flow),
     )
 }
 
-fn for_client(node: &Node, setup: &Originating, response: &Response) -> Response {
-    let contact = NameAddr::new(None, identity_in(node, setup, response))
+fn for_client(context: &Context, setup: &Originating, response: &Response) -> Response {
+    let contact = NameAddr::new(None, identity_in(context, setup, response))
         .with_param(tags::TALKBURST)
         .with_param(tags::FOCUS);
     let mut onward = Response { reason: response.reason.clone(), ..Response::new(response.status) }
         .with("Contact", contact);
     onward.headers.copy(&response.headers, &["Warning", "P-Answer-State"]);
-    if !crate::invite::wants_privacy(&response.headers) {
+    if !wants_privacy(&response.headers) {
         onward.headers.copy(&response.headers, &["P-Asserted-Identity"]);
     }
     onward
@@ -225,14 +239,16 @@ fn for_client(node: &Node, setup: &Originating, response: &Response) -> Response
 
 /// Sends a served user's SUBSCRIBE or REFER on to a remote focus. Its NOTIFYs come back the same way (7.3.2.4).
 pub(crate) fn forward(
-    node: &mut Node,
+    context: &Context,
+    plugins: &Plugins,
+    sip: &mut Endpoint,
     id: RequestId,
     request: &Arc<Request>,
     sender: &Identity,
 ) -> Result<(), Refusal> {
-    let served = node.directory.has_user(&sender.address);
+    let served = context.directory.has_user(&sender.address);
     let (uri, flow) =
-        roles::remote_target(node, &request.uri).filter(|_| served).ok_or(Refusal::NotFound(None))?;
+        remote_target(context, &request.uri).filter(|_| served).ok_or(Refusal::NotFound(None))?;
     if request.headers.number("Max-Forwards") == Some(0) {
         return Err(Refusal::TooManyHops);
     }
@@ -247,10 +263,10 @@ pub(crate) fn forward(
     ] {
         onward.headers.remove(name);
     }
-    if node.trusts(Some(flow)) || !crate::invite::wants_privacy(&request.headers) {
+    if context.trusts(Some(flow)) || !wants_privacy(&request.headers) {
         onward.headers.push("P-Asserted-Identity", sender.header());
     }
-    onward.headers.append(carried_priority(node, request, Some(&sender.address)));
-    node.sip.forward_request(id, onward, flow);
+    onward.headers.append(carried_priority(context, plugins, request, Some(&sender.address)));
+    sip.forward_request(id, onward, flow);
     Ok(())
 }

@@ -3,11 +3,11 @@
 use talkburst_sip::sdp::Sdp;
 
 use super::pre_established::PreEstablished;
-use crate::node::Node;
-use crate::offer::{Describer, Heard, Plan, Qoe};
-use crate::refusal::Refusal;
 use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_media::{Command, PeerId, RoomId, RoomKind};
+
+use crate::offer::{LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
+use crate::request::Refusal;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Side {
@@ -24,10 +24,10 @@ impl Side {
 pub(super) struct Relay {
     pub room: RoomId,
     /// By side.
-    describers: [Describer; 2],
+    local: [LocalSdp; 2],
     /// The offer in force, and the streams of it that were accepted.
     agreed: (Sdp, Plan),
-    pending: Option<(Side, Heard, Plan)>,
+    pending: Option<(Side, RemoteSdp, Plan)>,
     is_open: bool,
 }
 
@@ -36,16 +36,16 @@ pub(super) fn nothing_to_relay() -> Refusal {
 }
 
 impl Relay {
-    pub fn new(node: &mut Node) -> Box<Self> {
-        let room = node.new_room();
-        let describers = [(); 2].map(|()| Describer::new(node.config.media_address, room.0));
-        Box::new(Self { room, describers, agreed: Default::default(), pending: None, is_open: false })
+    pub fn new(media: &mut UserPlane) -> Box<Self> {
+        let room = media.new_room();
+        let local = [(); 2].map(|()| media.local_sdp(room));
+        Box::new(Self { room, local, agreed: Default::default(), pending: None, is_open: false })
     }
 
     /// Makes the client's side use a pre-established session's ports.
-    pub fn borrow_ports(&mut self, node: &mut Node, session: &PreEstablished, plan: &Plan) {
-        let ports = &mut self.describers[Side::Client as usize].ports;
-        ports.close(node.media.as_mut());
+    pub fn borrow_ports(&mut self, media: &mut UserPlane, session: &PreEstablished, plan: &Plan) {
+        let ports = &mut self.local[Side::Client as usize].ports;
+        ports.close(media);
         *ports = session.ports().lend(plan);
     }
 
@@ -57,19 +57,17 @@ impl Relay {
     /// The offer to pass on (7.3.2.1a).
     pub fn offer(
         &mut self,
-        node: &mut Node,
+        media: &mut UserPlane,
         from: Side,
-        offer: Heard,
+        offer: RemoteSdp,
         qoe: Option<Qoe>,
     ) -> Result<Sdp, Refusal> {
         let plan = Plan::of(&offer.sdp);
         if plan.is_empty() {
             return Err(nothing_to_relay());
         }
-        self.describers
-            .iter_mut()
-            .try_for_each(|describer| describer.ports.open(&plan, node.media.as_mut()))?;
-        let onward = self.describers[from.other() as usize].offer(&offer.sdp, &plan, qoe);
+        self.local.iter_mut().try_for_each(|local| local.ports.open(&plan, media))?;
+        let onward = self.local[from.other() as usize].offer(&offer.sdp, &plan, qoe);
         self.pending = Some((from, offer, plan));
         Ok(onward)
     }
@@ -77,8 +75,8 @@ impl Relay {
     /// Starts relaying what was accepted, and gives the answer to pass back (7.3.2.1b).
     pub fn answer(
         &mut self,
-        node: &mut Node,
-        answer: &Heard,
+        media: &mut UserPlane,
+        answer: &RemoteSdp,
         connect: Option<Connect>,
     ) -> Result<Sdp, Refusal> {
         let (from, offer, plan) = self.pending.take().ok_or_else(nothing_to_relay)?;
@@ -90,80 +88,82 @@ impl Relay {
         if from == Side::Focus {
             ends.reverse();
         }
-        self.connect(node, ends, connect);
-        let onward =
-            self.describers[from as usize].pass_answer((&offer.sdp, &offered), (&answer.sdp, &accepted));
-        self.agree(node, offer.sdp, offered);
+        self.connect(media, ends, connect);
+        let onward = self.local[from as usize].pass_answer((&offer.sdp, &offered), (&answer.sdp, &accepted));
+        self.agree(media, offer.sdp, offered);
         Ok(onward)
     }
 
     /// Answers the focus for a client that has a pre-established session (7.3.2.1c).
     pub fn answer_for(
         &mut self,
-        node: &mut Node,
-        offer: Heard,
+        media: &mut UserPlane,
+        offer: RemoteSdp,
         session: &PreEstablished,
         connect: Option<Connect>,
     ) -> Result<Sdp, Refusal> {
         let (offered, accepted) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
-        self.borrow_ports(node, session, &accepted);
-        self.describers[Side::Focus as usize].ports.open(&offered, node.media.as_mut())?;
-        self.connect(node, [(&session.client, &accepted), (&offer, &offered)], connect);
-        let answer = self.describers[Side::Focus as usize].answer(
+        self.borrow_ports(media, session, &accepted);
+        self.local[Side::Focus as usize].ports.open(&offered, media)?;
+        self.connect(media, [(&session.client, &accepted), (&offer, &offered)], connect);
+        let answer = self.local[Side::Focus as usize].answer(
             &offer.sdp,
             &offered,
             session.floor_params(),
             session.qoe,
         );
-        self.agree(node, offer.sdp, offered);
+        self.agree(media, offer.sdp, offered);
         Ok(answer)
     }
 
-    /// The client is seated first, so that nothing the focus has already sent is lost.
-    fn connect(&mut self, node: &mut Node, [client, focus]: [(&Heard, &Plan); 2], connect: Option<Connect>) {
+    /// The client is connected first, so that nothing the focus has already sent is lost.
+    fn connect(
+        &mut self,
+        media: &mut UserPlane,
+        [client, focus]: [(&RemoteSdp, &Plan); 2],
+        connect: Option<Connect>,
+    ) {
         if !std::mem::replace(&mut self.is_open, true) {
-            node.media.command(self.room, Command::Open(RoomKind::Bridge, node.config.floor));
+            media.open_room(self.room, RoomKind::Bridge);
         }
-        self.seat(node, Side::Client, client);
+        self.set_streams(media, Side::Client, client);
         if let Some(connect) = connect {
-            node.media.command(
+            media.command(
                 self.room,
                 Command::SendReliably(PeerId(Side::Client as u32), Tbcp::Connect(connect)),
             );
         }
-        self.seat(node, Side::Focus, focus);
+        self.set_streams(media, Side::Focus, focus);
     }
 
-    fn seat(&self, node: &mut Node, side: Side, (peer, plan): (&Heard, &Plan)) {
-        let wire = peer.wire(plan, &self.describers[side as usize].ports);
-        node.media.command(self.room, Command::SetStreams(PeerId(side as u32), wire));
+    fn set_streams(&self, media: &mut UserPlane, side: Side, (peer, plan): (&RemoteSdp, &Plan)) {
+        let streams = peer.streams(plan, &self.local[side as usize].ports);
+        media.command(self.room, Command::SetStreams(PeerId(side as u32), streams));
     }
 
-    fn agree(&mut self, node: &mut Node, offer: Sdp, plan: Plan) {
+    fn agree(&mut self, media: &mut UserPlane, offer: Sdp, plan: Plan) {
         self.agreed = (offer, plan);
-        self.withdraw(node);
+        self.withdraw(media);
     }
 
     /// Forgets an offer that was refused, and closes the ports that are not in use.
-    pub fn withdraw(&mut self, node: &mut Node) {
+    pub fn withdraw(&mut self, media: &mut UserPlane) {
         self.pending = None;
-        self.describers
-            .iter_mut()
-            .for_each(|describer| describer.ports.trim(&self.agreed.1, node.media.as_mut()));
+        self.local.iter_mut().for_each(|local| local.ports.trim(&self.agreed.1, media));
     }
 
     /// One side's addresses have changed, with no new offer to the other.
-    pub fn follow(&self, node: &mut Node, side: Side, peer: &Heard, by_codec: bool) {
+    pub fn follow(&self, media: &mut UserPlane, side: Side, peer: &RemoteSdp, by_codec: bool) {
         let (offer, plan) = &self.agreed;
         let (_, moved) =
             if by_codec { plan.matched(offer, &peer.sdp) } else { plan.answered(offer, &peer.sdp) };
-        self.seat(node, side, (peer, &moved));
+        self.set_streams(media, side, (peer, &moved));
     }
 
-    pub fn close(&mut self, node: &mut Node) {
+    pub fn close(&mut self, media: &mut UserPlane) {
         if self.is_open {
-            node.media.command(self.room, Command::Close);
+            media.command(self.room, Command::Close);
         }
-        self.describers.iter_mut().for_each(|describer| describer.ports.close(node.media.as_mut()));
+        self.local.iter_mut().for_each(|local| local.ports.close(media));
     }
 }

@@ -2,30 +2,30 @@
 
 use talkburst_policy::wit::qoe_authorization::Stage;
 
+use crate::context::Context;
 use crate::decider::Decider;
-use crate::invite::Invite;
-use crate::node::Node;
+use crate::directory::{Pattern, QoeProfile, User};
 use crate::offer::{Qoe, speech_only};
-use crate::refusal::{Refusal, Warning};
-use crate::{Pattern, Settings, User, tags};
+use crate::presence::{Presences, Settings};
+use crate::request::{Invite, Refusal, Warning, tags};
 
 /// Returns the user's settings. What the user must not get is taken out of `invite`.
 pub(super) fn screen(
-    node: &Node,
+    context: &Context,
+    presences: &Presences,
     invite: &mut Invite,
     decider: &Decider,
     user: &User,
 ) -> Result<Settings, Refusal> {
     require(invite.wants_talkburst(), Refusal::Forbidden(None))?;
     require(invite.contact_claims(tags::FOCUS), Refusal::Forbidden(Some(Warning::NoFocus)))?;
-    let settings = node.settings_of(user).ok_or(Refusal::Unavailable(None))?;
+    let settings = presences.settings_of(user, context.now.unix).ok_or(Refusal::Unavailable(None))?;
     require(!is_listed(&user.reject_from, invite), Refusal::Forbidden(None))?;
     require(!(invite.anonymous && user.reject_anonymous), Refusal::AnonymityDisallowed)?;
-    require(!settings.barred || has_box(node, user), Refusal::Unavailable(None))?;
+    require(!settings.barred || has_box(context, presences, user), Refusal::Unavailable(None))?;
     invite.offer()?;
-    let invitation = invite.invitation();
-    invite.content.limit(node, decider, invitation, Some(settings.takes_included_media))?;
-    authorize_offer(node, invite, decider, user)?;
+    decider.limit_content(context, invite, Some(settings.takes_included_media))?;
+    authorize_offer(context, invite, decider, user)?;
     if settings.is_poc_1() {
         reduce_for_poc_1(invite);
     }
@@ -44,22 +44,27 @@ pub(super) fn is_listed(rule: &[Pattern], invite: &Invite) -> bool {
         .any(|address| Pattern::any(rule, address))
 }
 
-fn has_box(node: &Node, user: &User) -> bool {
-    user.network_box || has_ue_box(node, user)
+fn has_box(context: &Context, presences: &Presences, user: &User) -> bool {
+    user.network_box || has_ue_box(context, presences, user)
 }
 
-pub(super) fn has_ue_box(node: &Node, user: &User) -> bool {
-    node.presences.bindings(&user.address, node.now.unix).any(|binding| binding.is_box())
+pub(super) fn has_ue_box(context: &Context, presences: &Presences, user: &User) -> bool {
+    presences.bindings(&user.address, context.now.unix).any(|binding| binding.is_box())
 }
 
 /// Step 10. Resource-Priority with no profile counts as a request for government use.
-fn authorize_offer(node: &Node, invite: &mut Invite, decider: &Decider, user: &User) -> Result<(), Refusal> {
+fn authorize_offer(
+    context: &Context,
+    invite: &mut Invite,
+    decider: &Decider,
+    user: &User,
+) -> Result<(), Refusal> {
     let asked = match (invite.qoe, invite.wps) {
-        (_, Some(_)) => Qoe { profile: crate::QoeProfile::GovernmentUse, ..invite.asked_qoe() },
+        (_, Some(_)) => Qoe { profile: QoeProfile::GovernmentUse, ..invite.asked_qoe() },
         _ => invite.asked_qoe(),
     };
     let granted =
-        decider.authorize_qoe(node, invite.invitation(), Stage::Terminating, &user.address, asked)?;
+        decider.authorize_qoe(context, invite.invitation(), Stage::Terminating, &user.address, asked)?;
     if granted < asked.profile {
         invite.grant(granted.min(invite.asked_qoe().profile));
     }
@@ -68,7 +73,9 @@ fn authorize_offer(node: &Node, invite: &mut Invite, decider: &Decider, user: &U
 
 /// 7.3.2a: a PoC 1 client knows speech and TBCP, and nothing of QoE or included content.
 fn reduce_for_poc_1(invite: &mut Invite) {
-    invite.offer.iter_mut().for_each(|offer| speech_only(&mut offer.sdp));
+    if let Ok(offer) = &mut invite.offer {
+        speech_only(&mut offer.sdp);
+    }
     invite.content.remove_parts(|_| true);
     (invite.content.list, invite.qoe, invite.wps) = (None, None, None);
 }

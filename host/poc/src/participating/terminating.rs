@@ -4,21 +4,22 @@ use std::sync::Arc;
 
 use talkburst_policy::wit::box_routing::{self, Moment};
 use talkburst_policy::wit::{answer_mode, media_path};
-use talkburst_sip::{CallId, Flow, Headers, Params, RequestId, Response, Uri, preferences};
+use talkburst_sip::{CallId, Flow, Headers, Params, RequestId, Response, Timers, Uri, preferences};
 
 use super::Participating;
 use super::leg::{Client, Leg, Setup};
 use super::pre_established::PreEstablishedSessions;
 use super::screening::{is_listed, screen};
+use crate::context::Context;
 use crate::decider::Decider;
-use crate::invite::Invite;
-use crate::node::{Node, Owner, Receiver, Timer};
-use crate::refusal::{Refusal, Warning, passed_on};
-use crate::{Binding, Pattern, Settings, User, tags};
+use crate::directory::{Pattern, User};
+use crate::node::{Load, Node, Owner, Receiver, Timer};
+use crate::presence::{Binding, Settings};
+use crate::request::{Invite, Refusal, Warning, passed_on, tags};
 
 /// Who is being invited, and how it is to answer.
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum Way {
+pub(super) enum Delivery {
     Automatic,
     /// Automatic, by overriding the user's setting.
     Forced,
@@ -27,7 +28,7 @@ pub(super) enum Way {
     NetworkBox,
 }
 
-impl Way {
+impl Delivery {
     pub fn is_automatic(self) -> bool {
         matches!(self, Self::Automatic | Self::Forced)
     }
@@ -42,7 +43,7 @@ pub(super) struct Terminating {
     pub decider: Decider,
     pub user: Arc<User>,
     pub settings: Settings,
-    pub way: Way,
+    pub delivery: Delivery,
     /// Contacts not tried yet, the best last.
     targets: Vec<Binding>,
     as_proxy: bool,
@@ -64,29 +65,30 @@ impl Participating {
         user: Arc<User>,
         sender: Option<CallId>,
     ) -> Result<(), Refusal> {
-        let settings = screen(node, &mut invite, &decider, &user)?;
+        let settings = screen(&node.context, &node.presences, &mut invite, &decider, &user)?;
         if sender.is_none() {
-            node.require_room()?;
+            node.load.require_room(&node.context.config)?;
         }
-        let mut leg = Leg::open(node, call, user.address.clone(), sender.is_some());
+        let mut leg =
+            Leg::open(&mut node.calls, &mut node.load, call, user.address.clone(), sender.is_some());
         (leg.borrower, leg.is_poc_1) = (sender, settings.is_poc_1());
         self.legs.insert(call, leg);
-        let (way, targets) = (Way::Manual, Vec::new());
+        let (delivery, targets) = (Delivery::Manual, Vec::new());
         let mut setup = Box::new(Terminating {
             invite,
             decider,
             user,
             settings,
-            way,
+            delivery,
             targets,
             as_proxy: false,
             has_rung: false,
             unconfirmed: false,
             re_invite: None,
         });
-        self.with_leg(call, |leg, standing| {
-            let outcome = leg.route(node, standing, &mut setup);
-            leg.go_on(node, standing, setup, outcome);
+        self.with_leg(call, |leg, pre_established| {
+            let outcome = leg.route(node, pre_established, &mut setup);
+            leg.go_on(node, pre_established, setup, outcome);
         });
         Ok(())
     }
@@ -104,7 +106,7 @@ impl Leg {
     pub fn go_on(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         mut setup: Box<Terminating>,
         outcome: Result<Attempt, Refusal>,
     ) {
@@ -112,14 +114,18 @@ impl Leg {
             Ok(Attempt::Waiting) => self.setup = Some(Setup::Terminating(setup)),
             Ok(Attempt::Answered) => node.timers.cancel(&Timer::Alert(self.focus)),
             Ok(Attempt::Failed(moment, failure)) => {
-                self.drop_client(node, standing, &Headers::default());
+                self.drop_client(node, pre_established, &Headers::default());
                 match self.fall_back(node, &mut setup, moment) {
                     Ok(true) => self.setup = Some(Setup::Terminating(setup)),
                     // The user's own answer tells the caller more than why there is no box.
-                    Ok(false) | Err(_) => self.fail(node, standing, setup.with_release(failure)),
+                    Ok(false) | Err(_) => self.fail(node, pre_established, setup.with_release(failure)),
                 }
             }
-            Err(refusal) => self.fail(node, standing, refusal.response(&node.config, setup.invite.headers())),
+            Err(refusal) => self.fail(
+                node,
+                pre_established,
+                refusal.response(&node.context.config, setup.invite.headers()),
+            ),
         }
     }
 
@@ -130,10 +136,10 @@ impl Leg {
         setup: &mut Terminating,
         moment: Moment,
     ) -> Result<bool, Refusal> {
-        if setup.way == Way::NetworkBox {
+        if setup.delivery == Delivery::NetworkBox {
             return Ok(false);
         }
-        match setup.ask_box_routing(node, moment.clone())? {
+        match setup.ask_box_routing(&node.context, &node.presences, moment.clone())? {
             box_routing::Verdict::NetworkBox(named) => {
                 self.invite_network_box(node, setup, named, &moment).map(|()| true)
             }
@@ -145,25 +151,31 @@ impl Leg {
     fn route(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         setup: &mut Terminating,
     ) -> Result<Attempt, Refusal> {
-        setup.way = match setup.ask_box_routing(node, Moment::Invitation)? {
+        setup.delivery = match setup.ask_box_routing(&node.context, &node.presences, Moment::Invitation)? {
             box_routing::Verdict::Unavailable => return Err(Refusal::Unavailable(None)),
             box_routing::Verdict::NetworkBox(named) => {
                 return self
                     .invite_network_box(node, setup, named, &Moment::Invitation)
                     .map(|()| Attempt::Waiting);
             }
-            box_routing::Verdict::UeBox => Way::UeBox,
-            box_routing::Verdict::Client => setup.ask_answer_mode(node)?,
+            box_routing::Verdict::UeBox => Delivery::UeBox,
+            box_routing::Verdict::Client => setup.ask_answer_mode(&node.context, &node.load)?,
         };
-        if let Some(session) = standing.free_for(&self.user).filter(|_| !setup.way.is_box()) {
-            if setup.way.is_automatic() {
+        if let Some(session) = pre_established.free_for(&self.user).filter(|_| !setup.delivery.is_box()) {
+            if setup.delivery.is_automatic() {
                 return self.answer_over_pre_established(node, session, setup, None);
             }
             if session.suits(&setup.invite) {
-                return self.ring_over_pre_established(node, session, setup);
+                return self.ring_over_pre_established(
+                    &node.context,
+                    &mut node.calls.sip,
+                    &mut node.timers,
+                    session,
+                    setup,
+                );
             }
         }
         self.invite_on_demand(node, setup)
@@ -173,9 +185,10 @@ impl Leg {
     fn invite_on_demand(&mut self, node: &mut Node, setup: &mut Terminating) -> Result<Attempt, Refusal> {
         // A phone claims no capability, and its stand-in has them.
         let preferences = if setup.user.plain_phone { Headers::default() } else { setup.preferences() };
-        setup.targets = node.presences.targets(&self.user, setup.way.is_box(), &preferences, node.now.unix);
-        let registered_here = node.presences.bindings(&self.user, node.now.unix).next().is_some();
-        let (uri, flow, path) = match (setup.targets.pop(), node.next_hop()) {
+        setup.targets =
+            node.presences.targets(&self.user, setup.delivery.is_box(), &preferences, node.context.now.unix);
+        let registered_here = node.presences.bindings(&self.user, node.context.now.unix).next().is_some();
+        let (uri, flow, path) = match (setup.targets.pop(), node.context.next_hop()) {
             (Some(Binding { contact, flow, path, .. }), _) => (contact.uri, flow, path),
             // A user who registers at the SIP core is found by the core.
             (None, Some(core)) if !registered_here => (self.user.uri(), core, Vec::new()),
@@ -186,31 +199,33 @@ impl Leg {
                     Refusal::Unavailable(lacks_capability.then_some(Warning::NoDispatcherCapability));
                 return Ok(Attempt::Failed(
                     Moment::Failed(480),
-                    refusal.response(&node.config, setup.invite.headers()),
+                    refusal.response(&node.context.config, setup.invite.headers()),
                 ));
             }
         };
         // Anonymity needs a B2BUA, and so does rewriting the offer for a PoC 1 client or a phone.
         let needs_b2bua = setup.invite.anonymous || self.is_poc_1 || setup.user.plain_phone;
-        if setup.way == Way::Manual && !self.is_local && !needs_b2bua {
-            let question =
-                media_path::Question { invitation: setup.invite.invitation(), anchor: node.config.anchor };
-            setup.as_proxy = setup.decider.ask(node, question)? == media_path::Verdict::Leave;
+        if setup.delivery == Delivery::Manual && !self.is_local && !needs_b2bua {
+            let question = media_path::Question {
+                invitation: setup.invite.invitation(),
+                anchor: node.context.config.anchor,
+            };
+            setup.as_proxy = setup.decider.ask(&node.context, question)? == media_path::Verdict::Leave;
         }
         self.invite_contact(node, setup, uri, flow, &path)?;
-        if setup.way.is_automatic() {
+        if setup.delivery.is_automatic() {
             setup.unconfirmed = true;
-            self.set_engaged(node, true);
+            self.count_as_session(&mut node.load, true);
             let progress = Response::new(183).with("P-Answer-State", "Unconfirmed").with("Require", "100rel");
-            node.sip.progress(self.focus, setup.response(node, progress, None));
+            node.calls.sip.progress(self.focus, setup.response(&node.context, progress, None));
         }
-        self.start_alert_timer(node, setup);
+        self.start_alert_timer(&node.context, &mut node.timers, setup);
         Ok(Attempt::Waiting)
     }
 
-    pub fn start_alert_timer(&self, node: &mut Node, setup: &Terminating) {
-        let limit = if setup.user.network_box { node.config.alert_time } else { node.config.ring_time };
-        node.start_timer(Timer::Alert(self.focus), limit);
+    pub fn start_alert_timer(&self, context: &Context, timers: &mut Timers<Timer>, setup: &Terminating) {
+        let limit = if setup.user.network_box { context.config.alert_time } else { context.config.ring_time };
+        timers.set(Timer::Alert(self.focus), context.after(limit));
     }
 
     fn invite_contact(
@@ -225,31 +240,40 @@ impl Leg {
         let mut invite = if setup.as_proxy {
             setup.invite_to_forward(uri)
         } else {
-            self.invite_for_client(node, setup, uri, Some(flow))?
+            self.invite_for_client(
+                &node.context,
+                &mut node.calls.sip,
+                &mut node.media,
+                setup,
+                uri,
+                Some(flow),
+            )?
         };
         path.iter().for_each(|route| invite.headers.push("Route", route));
         let call = if setup.as_proxy {
             let branch = node
+                .calls
                 .sip
-                .forward(self.focus, invite, flow, setup.warnings(node))
+                .forward(self.focus, invite, flow, setup.warnings(&node.context))
                 .ok_or(Refusal::Unavailable(None))?;
             self.client = Client::Proxied(branch);
             branch
         } else {
             let call = if setup.user.plain_phone {
-                node.hand_over(
+                node.handoffs.invite(
+                    &mut node.calls.sip,
                     invite,
                     &setup.decider,
                     &setup.invite.caller,
                     Receiver::Phone(setup.user.clone(), flow),
                 )
             } else {
-                node.sip.invite(invite, flow)
+                node.calls.sip.invite(invite, flow)
             };
             self.client = Client::OnDemand(call);
             call
         };
-        node.owners.insert(call, Owner::Leg(self.focus));
+        node.calls.set_owner(call, Owner::Leg(self.focus));
         Ok(())
     }
 
@@ -261,10 +285,10 @@ impl Leg {
         failure: &Response,
     ) -> Result<Attempt, Refusal> {
         if let (Client::OnDemand(call) | Client::Proxied(call), None) = (self.client, failure.source)
-            && !setup.way.is_box()
+            && !setup.delivery.is_box()
             && let Some(next) = setup.targets.pop()
         {
-            node.owners.remove(&call);
+            node.calls.disown(call);
             return self
                 .invite_contact(node, setup, next.contact.uri, next.flow, &next.path)
                 .map(|()| Attempt::Waiting);
@@ -276,16 +300,16 @@ impl Leg {
     pub fn on_unanswered(
         &mut self,
         node: &mut Node,
-        standing: &mut PreEstablishedSessions,
+        pre_established: &mut PreEstablishedSessions,
         setup: Box<Terminating>,
     ) {
-        self.go_on(node, standing, setup, Ok(Attempt::Failed(Moment::Unanswered, Response::new(504))));
+        self.go_on(node, pre_established, setup, Ok(Attempt::Failed(Moment::Unanswered, Response::new(504))));
     }
 }
 
 impl Terminating {
     /// Step 14.
-    fn ask_answer_mode(&self, node: &Node) -> Result<Way, Refusal> {
+    fn ask_answer_mode(&self, context: &Context, load: &Load) -> Result<Delivery, Refusal> {
         let (invite, user, headers) = (&self.invite, &self.user, self.invite.headers());
         let requires = |name| headers.get(name).is_some_and(|value| Params::split(value).1.has("require"));
         let mut streams =
@@ -294,7 +318,7 @@ impl Terminating {
             .accept_media
             .as_ref()
             .is_none_or(|kinds| streams.all(|media| kinds.iter().any(|kind| *kind == media.kind)));
-        let caller = node.directory.user(&invite.caller.address);
+        let caller = context.directory.user(&invite.caller.address);
         let question = answer_mode::Question {
             invitation: invite.invitation(),
             prefers_automatic: self.settings.automatic_answer,
@@ -303,12 +327,12 @@ impl Terminating {
             override_requested: headers.is("Priv-Answer-Mode", "Auto"),
             caller_may_override: caller.is_some_and(|caller| caller.may_override_answer_mode)
                 || Pattern::any(&user.override_from, &invite.caller.address),
-            sessions: node.sessions_of(&user.address),
+            sessions: load.sessions_of(&user.address),
         };
-        match self.decider.ask(node, question)? {
-            answer_mode::Verdict::Automatic => Ok(Way::Automatic),
-            answer_mode::Verdict::Forced => Ok(Way::Forced),
-            answer_mode::Verdict::Manual => Ok(Way::Manual),
+        match self.decider.ask(context, question)? {
+            answer_mode::Verdict::Automatic => Ok(Delivery::Automatic),
+            answer_mode::Verdict::Forced => Ok(Delivery::Forced),
+            answer_mode::Verdict::Manual => Ok(Delivery::Manual),
             answer_mode::Verdict::Reject(why) => Err(Refusal::not_allowed(&why)),
         }
     }

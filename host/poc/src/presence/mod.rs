@@ -5,19 +5,22 @@
 
 mod publish;
 mod register;
-mod saving;
+
 mod settings;
 
-use foldhash::HashMap;
 use std::time::Duration;
+
+use foldhash::{HashMap, HashMapExt};
 
 pub(crate) use publish::publish;
 pub(crate) use register::register;
-pub(crate) use saving::{Change, Unsaved};
+
 pub use settings::Settings;
 use talkburst_sip::{Flow, Headers, NameAddr, preferences};
 
-use crate::{Address, tags};
+use crate::directory::{Address, Directory, User};
+use crate::event::Event;
+use crate::request::tags;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Binding {
@@ -78,12 +81,38 @@ impl Presence {
     }
 }
 
-#[derive(Default)]
-pub(crate) struct Presences(pub HashMap<Address, Presence>);
+/// What a REGISTER or a PUBLISH changes, and how that is reported.
+pub(crate) struct Change {
+    pub user: Address,
+    pub part: Stored,
+    pub event: Event,
+}
+
+pub(crate) struct Presences(HashMap<Address, Presence>);
 
 impl Presences {
-    pub fn settings(&self, user: &Address, now: Duration) -> Option<&Settings> {
-        self.0.get(user)?.settings(now)
+    /// With room for this many users, since all calls would wait while a large table grew.
+    pub fn with_capacity(users: usize) -> Self {
+        Self(HashMap::with_capacity(users))
+    }
+
+    /// What has expired may still be among them.
+    pub fn all(&self) -> &HashMap<Address, Presence> {
+        &self.0
+    }
+
+    pub fn forget(&mut self, user: &Address) {
+        self.0.remove(user);
+    }
+
+    pub fn keep_only_users_of(&mut self, directory: &Directory) {
+        self.0.retain(|user, _| directory.has_user(user));
+    }
+
+    /// A plain phone publishes nothing, and has the defaults.
+    pub fn settings_of(&self, user: &User, now: Duration) -> Option<Settings> {
+        let published = self.0.get(&user.address).and_then(|presence| presence.settings(now)).cloned();
+        published.or_else(|| user.plain_phone.then(Settings::default))
     }
 
     pub fn bindings(&self, user: &Address, now: Duration) -> impl Iterator<Item = &Binding> {

@@ -3,32 +3,40 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use talkburst_sip::{NameAddr, Request, Response};
+use talkburst_policy::Plugins;
+use talkburst_sip::{Endpoint, NameAddr, Request, Response};
 
+use super::Presences;
 use super::{Binding, Change, Presence};
-use crate::Event;
+use crate::context::Context;
 use crate::decider::authorize_priority;
-use crate::node::Node;
-use crate::refusal::{Refusal, Warning};
+use crate::event::Event;
+use crate::request::{Refusal, Warning, lifetime};
 
 /// The most that one binding may hold of Contact, Path and Call-ID.
 const MAX_BINDING_BYTES: usize = 4096;
 
-pub(crate) fn register(node: &Node, request: &Arc<Request>) -> Result<(Response, Option<Change>), Refusal> {
-    let named = request.headers.address("To").and_then(|to| node.address_of(&to.uri));
-    let user = named.filter(|user| node.directory.has_user(user)).ok_or(Refusal::NotFound(None))?;
-    let priority = authorize_priority(node, request, &user)?;
+pub(crate) fn register(
+    context: &Context,
+    plugins: &Plugins,
+    sip: &Endpoint,
+    presences: &Presences,
+    request: &Arc<Request>,
+) -> Result<(Response, Option<Change>), Refusal> {
+    let named = request.headers.address("To").and_then(|to| context.address_of(&to.uri));
+    let user = named.filter(|user| context.directory.has_user(user)).ok_or(Refusal::NotFound(None))?;
+    let priority = authorize_priority(context, plugins, request, &user)?;
 
-    let mut presence = node.presences.draft(&user, node.now.unix);
+    let mut presence = presences.draft(&user, context.now.unix);
     let contacts: Vec<_> = request.headers.list("Contact").collect();
     match contacts[..] {
         ["*"] if request.headers.number("Expires") == Some(0) => remove(&mut presence, request, |_| true)?,
-        _ => contacts.iter().try_for_each(|contact| bind(node, &mut presence, request, contact))?,
+        _ => contacts.iter().try_for_each(|contact| bind(context, sip, &mut presence, request, contact))?,
     }
 
     let mut response = Response::new(200).with("P-Associated-URI", format_args!("<{user}>"));
     for binding in &presence.bindings {
-        let seconds = (binding.expires - node.now.unix).as_millis().div_ceil(1000);
+        let seconds = (binding.expires - context.now.unix).as_millis().div_ceil(1000);
         response.headers.push("Contact", format_args!("{};expires={seconds}", binding.contact));
     }
     response.headers.copy(&request.headers, &["Path"]);
@@ -46,24 +54,30 @@ pub(crate) fn register(node: &Node, request: &Arc<Request>) -> Result<(Response,
     ))
 }
 
-fn bind(node: &Node, presence: &mut Presence, request: &Request, written: &str) -> Result<(), Refusal> {
+fn bind(
+    context: &Context,
+    sip: &Endpoint,
+    presence: &mut Presence,
+    request: &Request,
+    written: &str,
+) -> Result<(), Refusal> {
     let bad_contact =
         || Refusal::BadRequest("A Contact is not a SIP address, or is * without Expires: 0".into());
     let contact =
         written.parse().ok().filter(|contact: &NameAddr| contact.uri.is_sip()).ok_or_else(bad_contact)?;
     let asked = contact.params().get("expires").and_then(|seconds| seconds.parse().ok());
-    let seconds = node.lifetime(asked.or(request.headers.number("Expires")))?;
+    let seconds = lifetime(&context.config, asked.or(request.headers.number("Expires")))?;
     // Only a proxy that we trust may put itself on the way to a user.
     let path: Vec<_> =
-        request.headers.list("Path").filter(|_| node.trusts(request.source)).map(str::to_owned).collect();
-    let flow = if path.is_empty() { node.sip.flow_to_sender(request, &contact.uri) } else { request.source };
+        request.headers.list("Path").filter(|_| context.trusts(request.source)).map(str::to_owned).collect();
+    let flow = if path.is_empty() { sip.flow_to_sender(request, &contact.uri) } else { request.source };
     let binding = Binding {
         contact: contact.without_params(&["expires"]),
         flow: flow.ok_or_else(bad_contact)?,
         path,
         call_id: request.headers.call_id().to_owned(),
         sequence: request.headers.cseq().map_or(0, |(sequence, _)| sequence),
-        expires: node.now.unix + Duration::from_secs(seconds.into()),
+        expires: context.now.unix + Duration::from_secs(seconds.into()),
     };
     if written.len() + binding.call_id.len() + binding.path.iter().map(String::len).sum::<usize>()
         > MAX_BINDING_BYTES
@@ -78,8 +92,8 @@ fn bind(node: &Node, presence: &mut Presence, request: &Request, written: &str) 
     if seconds == 0 {
         return Ok(());
     }
-    if presence.bindings.len() >= node.config.max_contacts {
-        let cause = format!("A user may register at most {} contacts", node.config.max_contacts);
+    if presence.bindings.len() >= context.config.max_contacts {
+        let cause = format!("A user may register at most {} contacts", context.config.max_contacts);
         return Err(Refusal::Forbidden(Some(Warning::Plain(cause))));
     }
     presence.bindings.push(binding);

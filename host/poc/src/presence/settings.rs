@@ -4,8 +4,7 @@ use roxmltree::Node;
 use talkburst_policy::wit::box_routing::Willingness;
 use talkburst_sip::Request;
 
-use crate::refusal::Refusal;
-use crate::{tags, xml};
+use crate::request::{Refusal, tags, xml};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Settings {

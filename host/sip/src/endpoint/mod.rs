@@ -206,15 +206,9 @@ impl Endpoint {
         &self.listeners
     }
 
-    /// Whether a URI names one of our own sockets.
-    pub fn is_own(&self, uri: &Uri) -> bool {
-        crate::dialog::names_us(uri, &self.listeners)
-    }
-
     /// A URI that reaches us from the far end of `flow`, for a Contact header.
     pub fn own_uri(&self, user: &str, flow: Option<Flow>) -> Uri {
-        let listener = flow.map_or(self.listeners[0], |flow| flow.local);
-        Uri::at(user, listener.address, listener.transport)
+        crate::dialog::own_uri(user, flow, &self.listeners)
     }
 
     /// The way to a `contact` that the sender of `request` gave for itself.

@@ -260,7 +260,9 @@ impl Endpoint {
         let relay = self.relays.all.get(&hop.dialog).filter(|_| count_hop(&mut request.headers))?;
         let is_own = |route: &str| {
             self.own_routes.iter().any(|(_, own)| own == route)
-                || route.parse().is_ok_and(|route: NameAddr| self.is_own(&route.uri))
+                || route
+                    .parse()
+                    .is_ok_and(|route: NameAddr| crate::dialog::names_us(&route.uri, &self.listeners))
         };
         while request.headers.first("Route").is_some_and(is_own) {
             request.headers.replace_first("Route", None);

@@ -2,7 +2,7 @@
 
 use anyhow::Context;
 use talkburst_media::codec::g711::{PCMA, PCMU};
-use talkburst_poc::offer::{FloorParams, Heard, Plan, Qoe};
+use talkburst_poc::offer::{FloorParams, Plan, Qoe, RemoteSdp};
 use talkburst_poc::{QoeProfile, tags, xml};
 use talkburst_sip::sdp::{self, Media, Sdp};
 use talkburst_sip::{Method, NameAddr, Part, Request, Uri, write_parts};
@@ -12,16 +12,16 @@ use super::presence::request;
 use super::radio::{FarEnd, Radio};
 
 /// The server's speech and floor lines, if it has G.711.
-pub(super) fn far_end(heard: &Heard) -> Option<(FarEnd, usize, usize)> {
-    let speech = Plan::of(&heard.sdp).0.into_iter().next()?;
-    let (media, floor) = (&heard.sdp.media[speech.line], speech.floor?);
+pub(super) fn far_end(remote: &RemoteSdp) -> Option<(FarEnd, usize, usize)> {
+    let speech = Plan::of(&remote.sdp).0.into_iter().next()?;
+    let (media, floor) = (&remote.sdp.media[speech.line], speech.floor?);
     let payload_type = media
         .formats
         .iter()
         .filter_map(|format| format.parse().ok())
         .find(|format| [PCMU, PCMA].contains(format))?;
     Some((
-        FarEnd { rtp: heard.address(media), floor: heard.address(&heard.sdp.media[floor]), payload_type },
+        FarEnd { rtp: remote.address(media), floor: remote.address(&remote.sdp.media[floor]), payload_type },
         speech.line,
         floor,
     ))
@@ -115,7 +115,7 @@ pub(super) fn invite(
 pub(super) fn answer(
     options: &Options,
     radio: &mut Radio,
-    offer: &Heard,
+    offer: &RemoteSdp,
     version: u64,
 ) -> anyhow::Result<Sdp> {
     let (far, speech_line, floor_line) =

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
-use talkburst_poc::offer::Heard;
+use talkburst_poc::offer::RemoteSdp;
 use talkburst_poc::tags;
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{
@@ -208,8 +208,8 @@ impl Task {
         Ok(Radio::open(self.server.local.address.ip(), self.options.priority)?)
     }
 
-    fn heard(&self, body: Option<bytes::Bytes>) -> anyhow::Result<Heard> {
-        Ok(Heard {
+    fn remote_sdp(&self, body: Option<bytes::Bytes>) -> anyhow::Result<RemoteSdp> {
+        Ok(RemoteSdp {
             sdp: Sdp::parse(&body.context("the server sent no SDP")?)?,
             from: self.server.remote.ip(),
         })
@@ -240,7 +240,7 @@ impl Task {
     }
 
     fn answer_to(&mut self, request: &Request) -> anyhow::Result<Response> {
-        let offer = self.heard(request.sdp())?;
+        let offer = self.remote_sdp(request.sdp())?;
         let call = self.call.as_mut().context("there is no call")?;
         call.answers += 1;
         let answer = call::answer(&self.options, &mut call.radio, &offer, call.answers)?;
@@ -316,7 +316,7 @@ impl Task {
             CallEvent::Invited(invite) => self.on_invited(id, invite)?,
             CallEvent::Progress(progress) if progress.status == 180 => self.tell(Event::Ringing),
             CallEvent::Answered(answer) | CallEvent::AnswerChanged(answer) => {
-                let far = self.heard(answer.sdp()).ok().and_then(|heard| call::far_end(&heard));
+                let far = self.remote_sdp(answer.sdp()).ok().and_then(|remote| call::far_end(&remote));
                 let (Some(call), Some((far, ..))) = (&mut self.call, far) else {
                     self.tell(Event::Failed("the call has no G.711 speech with a floor".into()));
                     return self.end_call();

@@ -6,32 +6,31 @@ use std::collections::HashMap;
 use std::net::SocketAddr;
 
 use talkburst_sip::sdp::Sdp;
-use talkburst_sip::{CallId, Flow, Headers, RequestId, Uri, preferences};
+use talkburst_sip::{CallId, Endpoint, Flow, Headers, RequestId, Uri, preferences};
 
 use super::relay::nothing_to_relay;
-use crate::invite::{Invite, contact_claims};
-use crate::node::Node;
-use crate::offer::Ports;
-use crate::offer::{Describer, FloorParams, Heard, Plan, Qoe};
-use crate::refusal::Refusal;
-use crate::{Address, tags};
 use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_media::{Command, PeerId, RoomId};
 
-const SEAT: PeerId = PeerId(0);
+use crate::directory::Address;
+use crate::node::Calls;
+use crate::offer::{FloorParams, LocalSdp, Plan, Ports, Qoe, RemoteSdp, UserPlane};
+use crate::request::{Invite, Refusal, contact_claims, tags};
+
+const CLIENT_PEER: PeerId = PeerId(0);
 
 pub(super) struct PreEstablished {
     pub call: CallId,
     pub user: Address,
     pub flow: Option<Flow>,
     /// The client's SDP, cut down to the streams and codecs that were agreed.
-    pub client: Heard,
+    pub client: RemoteSdp,
     pub qoe: Option<Qoe>,
     /// Contact, Privacy, P-Asserted-Identity and Resource-Priority of its INVITE.
     headers: Headers,
     /// Where its ports wait between calls.
     room: RoomId,
-    describer: Describer,
+    local: LocalSdp,
     usage: Option<Usage>,
 }
 
@@ -45,20 +44,20 @@ struct Usage {
 }
 
 /// An SDP with only the streams and formats of `plan`, and their floor.
-fn cut_down(mut heard: Heard, plan: &Plan) -> Heard {
-    for (line, media) in heard.sdp.media.iter_mut().enumerate() {
-        match plan.0.iter().find(|pick| pick.line == line) {
-            Some(pick) => media.formats = pick.format.iter().cloned().collect(),
+fn cut_down(mut remote: RemoteSdp, plan: &Plan) -> RemoteSdp {
+    for (line, media) in remote.sdp.media.iter_mut().enumerate() {
+        match plan.0.iter().find(|stream| stream.line == line) {
+            Some(stream) => media.formats = stream.format.iter().cloned().collect(),
             None if plan.floor() == Some(line) => {}
             None => *media = media.rejected(),
         }
     }
-    heard
+    remote
 }
 
 impl PreEstablished {
     pub fn ports(&self) -> &Ports {
-        &self.describer.ports
+        &self.local.ports
     }
 
     fn plan(&self) -> Plan {
@@ -77,7 +76,7 @@ impl PreEstablished {
     pub fn accepts(&self, offer: &Sdp) -> Option<(Plan, Plan)> {
         let whole = Plan::of(offer);
         let (offered, accepted) = whole.matched(offer, &self.client.sdp);
-        let speech = |plan: &Plan| plan.0.first().map(|pick| pick.line);
+        let speech = |plan: &Plan| plan.0.first().map(|stream| stream.line);
         (offered.keeps_first_of(&whole)
             && offered.floor().is_some()
             && speech(&accepted) == speech(&self.plan()))
@@ -103,27 +102,27 @@ impl PreEstablished {
     /// Our side of the session as it stands: an answer to the client, or an offer that changes no stream.
     pub fn offer(&mut self, qoe: Option<Qoe>) -> Sdp {
         let floor = self.floor_params().with("tb_granted", None).with("timestamp", None);
-        self.describer.answer(&self.client.sdp, &Plan::for_session(&self.client.sdp), floor, qoe)
+        self.local.answer(&self.client.sdp, &Plan::for_session(&self.client.sdp), floor, qoe)
     }
 
     /// Takes new addresses from the client, for the same streams and codecs.
-    pub fn follow(&mut self, heard: Heard) -> Result<(), Refusal> {
+    pub fn follow(&mut self, remote: RemoteSdp) -> Result<(), Refusal> {
         let plan = self.plan();
-        let (kept, moved) = plan.matched(&self.client.sdp, &heard.sdp);
+        let (kept, moved) = plan.matched(&self.client.sdp, &remote.sdp);
         if !kept.keeps_first_of(&plan)
             || moved.floor().is_none()
-            || moved.0.iter().any(|pick| pick.slot != pick.line)
+            || moved.0.iter().any(|stream| stream.slot != stream.line)
         {
             return Err(nothing_to_relay());
         }
         let addresses =
-            |peer: &Heard| peer.sdp.media.iter().map(|media| peer.address(media)).collect::<Vec<_>>();
-        let mut heard = cut_down(heard, &moved);
-        Qoe::write(self.qoe, &mut heard.sdp);
-        if addresses(&heard) != addresses(&self.client) {
-            self.describer.ports.forget_latches();
+            |peer: &RemoteSdp| peer.sdp.media.iter().map(|media| peer.address(media)).collect::<Vec<_>>();
+        let mut remote = cut_down(remote, &moved);
+        Qoe::write(self.qoe, &mut remote.sdp);
+        if addresses(&remote) != addresses(&self.client) {
+            self.local.ports.forget_latches();
         }
-        self.client = heard;
+        self.client = remote;
         Ok(())
     }
 
@@ -132,8 +131,8 @@ impl PreEstablished {
     }
 
     /// Gives the ports to a call's room.
-    pub fn attach(&mut self, node: &mut Node, leg: CallId, bridge: Option<RoomId>, identity: Uri) {
-        node.media.command(self.room, Command::Remove(SEAT));
+    pub fn attach(&mut self, media: &mut UserPlane, leg: CallId, bridge: Option<RoomId>, identity: Uri) {
+        media.command(self.room, Command::Remove(CLIENT_PEER));
         self.usage = Some(Usage { leg, ringing: None, attached: Some((identity, bridge)) });
     }
 
@@ -142,9 +141,11 @@ impl PreEstablished {
     }
 
     /// Between calls the ports are still read, so that the way through the client's NAT stays known.
-    fn rest(&self, node: &mut Node) {
-        node.media
-            .command(self.room, Command::SetStreams(SEAT, self.client.wire(&self.plan(), self.ports())));
+    fn rest(&self, media: &mut UserPlane) {
+        media.command(
+            self.room,
+            Command::SetStreams(CLIENT_PEER, self.client.streams(&self.plan(), self.ports())),
+        );
     }
 }
 
@@ -180,18 +181,20 @@ impl PreEstablishedSessions {
 
     pub fn note_latch(&mut self, port: u16, peer: SocketAddr) {
         if let Some(session) = self.by_port.get(&(port & !1)).and_then(|call| self.by_call.get_mut(call)) {
-            session.describer.ports.note_latch(port, peer);
+            session.local.ports.note_latch(port, peer);
         }
     }
 
     /// 7.3.2.6.2: the call is over, and the pre-established session stays.
-    pub fn detach(&mut self, node: &mut Node, call: CallId) {
+    pub fn detach(&mut self, sip: &mut Endpoint, media: &mut UserPlane, call: CallId) {
         let Some(session) = self.get(call) else { return };
         let Some(usage) = session.usage.take() else { return };
-        usage.ringing.into_iter().for_each(|re_invite| node.sip.cancel_modification(call, re_invite));
+        if let Some(re_invite) = usage.ringing {
+            sip.cancel_modification(call, re_invite);
+        }
         if usage.attached.is_some() {
-            session.rest(node);
-            node.media.command(session.room, Command::SendReliably(SEAT, Tbcp::Disconnect));
+            session.rest(media);
+            media.command(session.room, Command::SendReliably(CLIENT_PEER, Tbcp::Disconnect));
         }
     }
 
@@ -211,17 +214,17 @@ impl PreEstablishedSessions {
     }
 
     /// Returns the leg that was using it.
-    fn end(&mut self, node: &mut Node, call: CallId) -> Option<CallId> {
+    fn end(&mut self, calls: &mut Calls, media: &mut UserPlane, call: CallId) -> Option<CallId> {
         let mut session = self.take(call)?;
-        node.hang_up(call, Headers::default());
-        node.media.command(session.room, Command::Close);
-        session.describer.ports.close(node.media.as_mut());
+        calls.hang_up(call, Headers::default());
+        media.command(session.room, Command::Close);
+        session.local.ports.close(media);
         session.usage.map(|usage| usage.leg)
     }
 
-    pub fn end_all(&mut self, node: &mut Node) {
+    pub fn end_all(&mut self, calls: &mut Calls, media: &mut UserPlane) {
         for call in self.by_call.keys().copied().collect::<Vec<_>>() {
-            self.end(node, call);
+            self.end(calls, media, call);
         }
     }
 }

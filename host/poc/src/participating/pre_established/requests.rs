@@ -2,26 +2,26 @@
 
 use std::sync::Arc;
 
-use talkburst_sip::sdp;
 use talkburst_sip::{
     CallEvent, CallId, Headers, Method, NameAddr, Refresher, Request, RequestId, Response, read_parts,
     write_parts,
 };
+use talkburst_sip::{Endpoint, sdp};
 
-use super::{PreEstablished, SEAT, cut_down};
-use crate::content::sdp_part;
-use crate::invite::Invite;
-use crate::node::{Node, Owner};
-use crate::offer::{Describer, Heard, Plan, Qoe};
-use crate::participating::Participating;
-use crate::participating::leg::Setup;
-use crate::participating::originating::WISHES;
-use crate::participating::relay::{Side, nothing_to_relay};
-use crate::refer::{Referral, Referred, asks_for_bye};
-use crate::refusal::{Refusal, Warning};
-use crate::{tags, uri_list};
+use super::{CLIENT_PEER, PreEstablished, cut_down};
 use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_media::{Command, RoomKind};
+
+use crate::context::Context;
+use crate::node::{Node, Owner};
+use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane};
+use crate::participating::Participating;
+use crate::participating::leg::Setup;
+use crate::participating::originating::CALLER_PREFERENCES;
+use crate::participating::relay::{Side, nothing_to_relay};
+use crate::request::{
+    Invite, Referral, Referred, Refusal, Warning, answer_in, asks_for_bye, offer_in, sdp_part, tags, uri_list,
+};
 
 impl Participating {
     /// 7.3.1.2. A user has one such session, so a new one replaces the old.
@@ -29,7 +29,7 @@ impl Participating {
         if !invite.wants_talkburst() {
             return Err(Refusal::Forbidden(Some(Warning::Routing)));
         }
-        let (user, room) = (&invite.originator, node.new_room());
+        let (user, room) = (&invite.originator, node.media.new_room());
         let mut headers = Headers::default();
         headers.copy(invite.headers(), &["Contact", "Privacy"]);
         headers.push("P-Asserted-Identity", user.header());
@@ -42,68 +42,72 @@ impl Participating {
             qoe: invite.qoe,
             headers,
             room,
-            describer: Describer::new(node.config.media_address, room.0),
+            local: node.media.local_sdp(room),
             usage: None,
         };
         session
-            .agree(node, invite.offer()?.clone())
-            .inspect_err(|_| session.describer.ports.close(node.media.as_mut()))?;
-        if let Some(old) = self.standing.by_user.get(&user.address).copied() {
+            .agree(&mut node.media, invite.offer()?.clone())
+            .inspect_err(|_| session.local.ports.close(&mut node.media))?;
+        if let Some(old) = self.pre_established.by_user.get(&user.address).copied() {
             self.end_pre_established(node, old);
         }
-        node.media.command(room, Command::Open(RoomKind::Bridge, node.config.floor));
-        session.rest(node);
+        node.media.open_room(room, RoomKind::Bridge);
+        session.rest(&mut node.media);
 
-        let identity = node.sip.own_uri(&format!("pre-established-{call}"), session.flow);
+        let identity = node.context.own_uri(&format!("pre-established-{call}"), session.flow);
         let response = Response::new(200)
             .with(
                 "Contact",
                 NameAddr::new(None, identity).with_param(tags::TALKBURST).with_param(tags::FOCUS),
             )
-            .with("P-Asserted-Identity", format_args!("<{}>", node.config.conference_factory()))
+            .with("P-Asserted-Identity", format_args!("<{}>", node.context.config.conference_factory()))
             .with_body(sdp::CONTENT_TYPE, session.offer(invite.qoe).to_string());
-        node.owners.insert(call, Owner::PreEstablished);
-        node.accept(call, response, Refresher::Caller);
-        self.standing.insert(session);
+        node.calls.set_owner(call, Owner::PreEstablished);
+        node.calls.accept(call, response, Refresher::Caller);
+        self.pre_established.insert(session);
         Ok(())
     }
 
     fn end_pre_established(&mut self, node: &mut Node, call: CallId) {
-        if let Some(leg) = self.standing.end(node, call) {
-            self.with_leg(leg, |leg, standing| leg.release(node, standing, &Headers::default()));
+        if let Some(leg) = self.pre_established.end(&mut node.calls, &mut node.media, call) {
+            self.with_leg(leg, |leg, pre_established| {
+                leg.release(node, pre_established, &Headers::default())
+            });
         }
     }
 
     pub fn on_pre_established_event(&mut self, node: &mut Node, call: CallId, event: CallEvent) {
-        let Some(session) = self.standing.get(call) else { return };
+        let Some(session) = self.pre_established.get(call) else { return };
         match (event, session.usage.as_ref().map(|usage| usage.leg)) {
             (CallEvent::Ended(_), _) => self.end_pre_established(node, call),
             (CallEvent::Offer(id, request), _) => {
-                let offer = node.hear(request.sdp(), &request.headers, request.source);
-                let answer = offer.and_then(|offer| self.modify(node, call, offer, true));
-                node.answer(id, &request, answer);
+                let offer = offer_in(&node.context, &request);
+                let answer = offer.and_then(|offer| {
+                    self.modify(&node.context, &mut node.calls.sip, &mut node.media, call, offer, true)
+                });
+                node.calls.answer(&node.context, id, &request, answer);
             }
             (CallEvent::AnswerChanged(answer), _) => {
-                let _ = node
-                    .hear(answer.sdp(), &answer.headers, answer.source)
-                    .and_then(|heard| self.modify(node, call, heard, false));
+                let _ = answer_in(&node.context, &answer).and_then(|remote| {
+                    self.modify(&node.context, &mut node.calls.sip, &mut node.media, call, remote, false)
+                });
             }
             (CallEvent::Request(id, request), _) if request.method == Method::Refer => {
                 if let Err(refusal) = self.on_refer(node, call, id, &request) {
-                    node.answer(id, &request, Err(refusal));
+                    node.calls.answer(&node.context, id, &request, Err(refusal));
                 }
             }
             (event, Some(leg)) => self.on_leg_event(node, leg, call, event),
-            (CallEvent::Refresh(id, _), None) => node.sip.respond(id, Response::new(200)),
+            (CallEvent::Refresh(id, _), None) => node.calls.sip.respond(id, Response::new(200)),
             (CallEvent::Request(id, request), None) => {
-                node.answer(id, &request, Err(Refusal::MethodNotAllowed))
+                node.calls.answer(&node.context, id, &request, Err(Refusal::MethodNotAllowed))
             }
             // The user took a call that its caller had just given up.
             (CallEvent::Response(_, answer), None)
                 if answer.is_success()
                     && answer.headers.cseq().is_some_and(|(_, method)| method == Method::Invite) =>
             {
-                node.media.command(session.room, Command::SendReliably(SEAT, Tbcp::Disconnect));
+                node.media.command(session.room, Command::SendReliably(CLIENT_PEER, Tbcp::Disconnect));
             }
             _ => {}
         }
@@ -112,25 +116,28 @@ impl Participating {
     /// Streams and codecs can change only by an offer between calls; addresses at any time.
     fn modify(
         &mut self,
-        node: &mut Node,
+        context: &Context,
+        sip: &mut Endpoint,
+        media: &mut UserPlane,
         call: CallId,
-        heard: Heard,
+        remote: RemoteSdp,
         is_offer: bool,
     ) -> Result<Response, Refusal> {
-        let mut session = self.standing.take(call).ok_or(Refusal::Pending)?;
+        let mut session = self.pre_established.take(call).ok_or(Refusal::Pending)?;
         let leg = session.usage.as_ref().map(|usage| usage.leg);
         let outcome =
-            if leg.is_none() && is_offer { session.agree(node, heard) } else { session.follow(heard) };
+            if leg.is_none() && is_offer { session.agree(media, remote) } else { session.follow(remote) };
         match leg.filter(|_| session.attached().is_some()) {
-            Some(leg) => self
-                .with_leg(leg, |leg, _| leg.follow_peer(node, Side::Client, &session.client, session.flow)),
-            None => session.rest(node),
+            Some(leg) => self.with_leg(leg, |leg, _| {
+                leg.follow_peer(context, sip, media, Side::Client, &session.client, session.flow)
+            }),
+            None => session.rest(media),
         }
-        session.describer.ports.trim(&Plan::for_session(&session.client.sdp), node.media.as_mut());
+        session.local.ports.trim(&Plan::for_session(&session.client.sdp), media);
         let answer = outcome.map(|()| {
             Response::new(200).with_body(sdp::CONTENT_TYPE, session.offer(session.qoe).to_string())
         });
-        self.standing.insert(session);
+        self.pre_established.insert(session);
         answer
     }
 
@@ -142,24 +149,26 @@ impl Participating {
         id: RequestId,
         refer: &Arc<Request>,
     ) -> Result<(), Refusal> {
-        let referred = Referred::read(node, refer)?;
-        let session = self.standing.get(call).ok_or(Refusal::Unavailable(None))?;
+        let referred = Referred::read(&node.context, refer)?;
+        let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
         let leaves = |uri| {
             asks_for_bye(uri) && session.attached().is_none_or(|(identity, _)| identity.user() == uri.user())
         };
         match (session.usage.as_ref().map(|usage| usage.leg), &referred.uris[..]) {
             (Some(leg), [uri]) if leaves(uri) => {
-                let referral = Referral::accept(node, id, refer, Some(call), false);
-                self.with_leg(leg, |leg, standing| leg.release(node, standing, &Headers::default()));
-                Referral::conclude(referral, node, &Response::new(200));
+                let referral = Referral::accept(&mut node.calls.sip, id, refer, Some(call), false);
+                self.with_leg(leg, |leg, pre_established| {
+                    leg.release(node, pre_established, &Headers::default())
+                });
+                Referral::conclude(referral, &mut node.calls.sip, &Response::new(200));
             }
             // During a call, any other REFER adds or expels someone.
             (Some(leg), _) => self.on_leg_event(node, leg, call, CallEvent::Request(id, refer.clone())),
             (None, [uri]) if asks_for_bye(uri) => return Err(Refusal::NotFound(None)),
             (None, _) => {
-                let invite = session.invite_for(node, refer, referred);
+                let invite = session.invite_for(&node.context, refer, referred);
                 let leg = self.originate_over(node, call, invite)?;
-                let referral = Referral::accept(node, id, refer, Some(call), false);
+                let referral = Referral::accept(&mut node.calls.sip, id, refer, Some(call), false);
                 if let Some(Setup::Originating(setup)) =
                     self.legs.get_mut(&leg).and_then(|leg| leg.setup.as_mut())
                 {
@@ -173,23 +182,23 @@ impl Participating {
 
 impl PreEstablished {
     /// One codec for each stream, since Connect cannot tell the client which of several a call uses.
-    fn agree(&mut self, node: &mut Node, offer: Heard) -> Result<(), Refusal> {
+    fn agree(&mut self, media: &mut UserPlane, offer: RemoteSdp) -> Result<(), Refusal> {
         let plan = Plan::for_session(&offer.sdp);
         if plan.is_empty() {
             return Err(nothing_to_relay());
         }
-        self.describer.ports.open(&plan, node.media.as_mut())?;
-        self.describer.ports.forget_latches();
+        self.local.ports.open(&plan, media)?;
+        self.local.ports.forget_latches();
         self.client = cut_down(offer, &plan);
         Qoe::write(self.qoe, &mut self.client.sdp);
         Ok(())
     }
 
     /// The INVITE that the client would have sent on demand.
-    fn invite_for(&self, node: &Node, refer: &Request, referred: Referred) -> Request {
-        let factory = node.config.conference_factory().uri();
+    fn invite_for(&self, context: &Context, refer: &Request, referred: Referred) -> Request {
+        let factory = context.config.conference_factory().uri();
         let (uri, list) = match (referred.list, referred.uris.into_iter().next()) {
-            (None, Some(one)) if names_person(node, &one) => {
+            (None, Some(one)) if names_person(context, &one) => {
                 (factory, Some(uri_list::of([one.bare().as_str()].into_iter())))
             }
             (None, Some(session)) => (session, None),
@@ -197,10 +206,11 @@ impl PreEstablished {
         };
         let mut invite = Request { source: self.flow, ..Request::new(Method::Invite, uri.without_headers()) };
         let headers = &mut invite.headers;
-        headers.copy(&refer.headers, &WISHES);
+        headers.copy(&refer.headers, &CALLER_PREFERENCES);
         headers.copy(&refer.headers, &["Call-ID", "Subject", "Alert-Info", "Call-Info", "Resource-Priority"]);
         let named = refer.headers.address("Refer-To");
-        for (name, value) in WISHES.iter().filter_map(|name| Some((name, named.as_ref()?.uri.header(name)?)))
+        for (name, value) in
+            CALLER_PREFERENCES.iter().filter_map(|name| Some((name, named.as_ref()?.uri.header(name)?)))
         {
             headers.set(name, value);
         }
@@ -218,9 +228,9 @@ impl PreEstablished {
 }
 
 /// A served user, or someone elsewhere whom the client marks with `session=1-1` or a `tel:` URI.
-fn names_person(node: &Node, uri: &talkburst_sip::Uri) -> bool {
-    let served = node.address_of(uri).is_some_and(|address| node.directory.has_user(&address));
+fn names_person(context: &Context, uri: &talkburst_sip::Uri) -> bool {
+    let served = context.address_of(uri).is_some_and(|address| context.directory.has_user(&address));
     served
         || !uri.is_sip()
-        || (uri.params().get("session").is_some_and(|kind| kind == "1-1") && !node.sip.is_own(uri))
+        || (uri.params().get("session").is_some_and(|kind| kind == "1-1") && !context.is_own(uri))
 }

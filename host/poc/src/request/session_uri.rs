@@ -3,9 +3,9 @@
 use std::fmt;
 use std::str::FromStr;
 
-use talkburst_sip::Uri;
+use talkburst_sip::{Endpoint, Uri};
 
-use crate::node::Node;
+use crate::context::Context;
 
 const PREFIX: &str = "session-";
 
@@ -14,15 +14,14 @@ const PREFIX: &str = "session-";
 pub struct SessionId(u64);
 
 impl SessionId {
-    pub(crate) fn new(node: &mut Node) -> Self {
-        Self(u64::from_str_radix(&node.sip.token(), 16).unwrap_or_default())
+    pub(crate) fn new(sip: &mut Endpoint) -> Self {
+        Self(u64::from_str_radix(&sip.token(), 16).unwrap_or_default())
     }
 
-    pub(crate) fn named_by(node: &Node, uri: &Uri) -> Option<Self> {
-        uri.user()?
-            .parse()
-            .ok()
-            .filter(|_| node.address_of(uri).is_some_and(|address| address.domain() == node.config.domain))
+    pub(crate) fn named_by(context: &Context, uri: &Uri) -> Option<Self> {
+        uri.user()?.parse().ok().filter(|_| {
+            context.address_of(uri).is_some_and(|address| address.domain() == context.config.domain)
+        })
     }
 }
 

@@ -1,11 +1,15 @@
 //! The users served here and the groups owned here.
 
+mod address;
+
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
+pub use talkburst_policy::wit::box_routing::BoxRule;
+pub use talkburst_policy::wit::types::QoeProfile;
 use talkburst_sip::Uri;
 
-use crate::{Address, BoxRule, Pattern, QoeProfile};
+pub use self::address::{Address, Pattern};
 
 /// What proves a user by digest.
 #[derive(Clone, PartialEq)]

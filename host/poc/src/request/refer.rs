@@ -1,10 +1,9 @@
 //! Reading a REFER (RFC 3515, RFC 5368), and reporting on it unless the sender wants no reports (RFC 4488).
 
-use talkburst_sip::{CallId, Headers, Method, Part, Request, RequestId, Response, Uri, read_parts};
+use talkburst_sip::{CallId, Endpoint, Headers, Method, Part, Request, RequestId, Response, Uri, read_parts};
 
-use crate::node::Node;
-use crate::refusal::Refusal;
-use crate::uri_list;
+use super::{Refusal, uri_list};
+use crate::context::Context;
 
 pub(crate) struct Referred {
     pub uris: Vec<Uri>,
@@ -13,7 +12,7 @@ pub(crate) struct Referred {
 }
 
 impl Referred {
-    pub fn read(node: &Node, refer: &Request) -> Result<Self, Refusal> {
+    pub fn read(context: &Context, refer: &Request) -> Result<Self, Refusal> {
         let mut named = refer.headers.addresses("Refer-To");
         let (Some(target), None) = (named.next(), named.next()) else {
             return Err(Refusal::BadRequest("A REFER needs exactly one Refer-To".into()));
@@ -26,8 +25,10 @@ impl Referred {
         let list = parts.into_iter().find(uri_list::is_list);
         let list =
             list.ok_or_else(|| Refusal::BadRequest("Refer-To names a URI list that the body lacks".into()))?;
-        let uris =
-            uri_list::read(&list, node.config.max_participants)?.into_iter().map(|entry| entry.uri).collect();
+        let uris = uri_list::read(&list, context.config.max_participants)?
+            .into_iter()
+            .map(|entry| entry.uri)
+            .collect();
         Ok(Self { uris, list: Some(list) })
     }
 }
@@ -49,14 +50,14 @@ pub(crate) struct Referral {
 impl Referral {
     /// Accepts a REFER that came in `dialog`, or outside any. A list gets no reports (RFC 5368 5).
     pub fn accept(
-        node: &mut Node,
+        sip: &mut Endpoint,
         id: RequestId,
         refer: &Request,
         dialog: Option<CallId>,
         is_list: bool,
     ) -> Option<Self> {
         if is_list || refer.headers.is("Refer-Sub", "false") {
-            node.sip.respond(id, Response::new(202).with("Refer-Sub", "false"));
+            sip.respond(id, Response::new(202).with("Refer-Sub", "false"));
             return None;
         }
         let event = refer
@@ -65,39 +66,39 @@ impl Referral {
             .map_or_else(|| "refer".to_owned(), |(sequence, _)| format!("refer;id={sequence}"));
         let referral = match dialog {
             Some(dialog) => {
-                node.sip.respond(id, Response::new(202));
+                sip.respond(id, Response::new(202));
                 Self { dialog, event, own_dialog: false }
             }
             None => {
-                let contact = node.sip.own_uri(refer.uri.user().unwrap_or_default(), refer.source);
-                let dialog = node.sip.accept_subscription(
+                let contact = sip.own_uri(refer.uri.user().unwrap_or_default(), refer.source);
+                let dialog = sip.accept_subscription(
                     id,
                     Response::new(202).with("Contact", format_args!("<{contact}>")),
                 )?;
                 Self { dialog, event, own_dialog: true }
             }
         };
-        referral.notify(node, &Response::new(100), "active;expires=180");
+        referral.notify(sip, &Response::new(100), "active;expires=180");
         Some(referral)
     }
 
-    fn notify(&self, node: &mut Node, response: &Response, state: &str) {
+    fn notify(&self, sip: &mut Endpoint, response: &Response, state: &str) {
         let mut fragment =
             format!("SIP/2.0 {} {}\r\n", response.status, response.reason.replace(['\r', '\n'], " "));
         fragment.extend(response.headers.all("Warning").map(|warning| format!("Warning: {warning}\r\n")));
-        let notify = Request::new(Method::Notify, node.sip.own_uri("", None))
+        let notify = Request::new(Method::Notify, sip.own_uri("", None))
             .with("Event", &self.event)
             .with("Subscription-State", state)
             .with_body("message/sipfrag;version=2.0", fragment);
-        node.sip.send(self.dialog, notify);
+        sip.send(self.dialog, notify);
     }
 
     /// Reports the final response, and ends the subscription.
-    pub fn conclude(referral: Option<Self>, node: &mut Node, response: &Response) {
+    pub fn conclude(referral: Option<Self>, sip: &mut Endpoint, response: &Response) {
         let Some(referral) = referral else { return };
-        referral.notify(node, response, "terminated;reason=noresource");
+        referral.notify(sip, response, "terminated;reason=noresource");
         if referral.own_dialog {
-            node.sip.hang_up(referral.dialog, Headers::default());
+            sip.hang_up(referral.dialog, Headers::default());
         }
     }
 }

@@ -6,10 +6,8 @@ use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{Headers, Part, Request, write_parts};
 
-use crate::decider::Decider;
-use crate::node::Node;
-use crate::refusal::{Refusal, Warning};
-use crate::uri_list::{self, Recipient};
+use super::{Refusal, Warning, uri_list};
+use crate::request::uri_list::Recipient;
 
 const CONDITIONS_TYPE: &str = "application/vnd.cbus";
 
@@ -20,8 +18,15 @@ pub(crate) struct Content {
     headers: Headers,
     /// The URI list as it came, and its entries.
     pub list: Option<(Part, Vec<Recipient>)>,
-    /// Whether included media, text, and referenced media have been removed.
-    discarded: [bool; 3],
+    discarded: Discarded,
+}
+
+/// Which kinds of content have been removed.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Discarded {
+    included_media: bool,
+    text: bool,
+    referenced_media: bool,
 }
 
 impl Content {
@@ -32,7 +37,7 @@ impl Content {
             list.map(|part| uri_list::read(&part, list_limit).map(|entries| (part, entries))).transpose()?;
         let mut headers = Headers::default();
         headers.copy(request, &["Subject", "Alert-Info", "Call-Info"]);
-        Ok(Self { parts, headers, list, discarded: [false; 3] })
+        Ok(Self { parts, headers, list, discarded: Discarded::default() })
     }
 
     pub fn recipients(&self) -> &[Recipient] {
@@ -43,52 +48,53 @@ impl Content {
         self.headers.get("Subject")
     }
 
-    /// Asks `media-limits`, if there is anything to ask about.
-    pub fn limit(
-        &mut self,
-        node: &Node,
-        decider: &Decider,
-        invitation: Invitation,
+    /// What to ask `media-limits`, if there is anything to ask about.
+    pub fn question(
+        &self,
+        invitation: impl FnOnce() -> Invitation,
         user_takes_media: Option<bool>,
-    ) -> Result<(), Refusal> {
+    ) -> Option<Question> {
         if self.parts.is_empty() && self.headers.iter().next().is_none() {
-            return Ok(());
+            return None;
         }
         let describe =
             |part: &Part| media_limits::Part { media_type: part.media_type(), size: part.body.len() as u32 };
         let values = |name| self.headers.list(name).map(str::to_owned).collect();
-        let question = Question {
-            invitation,
+        Some(Question {
+            invitation: invitation(),
             parts: self.parts.iter().map(describe).collect(),
             subject: self.subject().map(str::to_owned),
             alert_info: values("Alert-Info"),
             call_info: values("Call-Info"),
             user_takes_media,
-        };
-        let removal = match decider.ask(node, question)? {
+        })
+    }
+
+    pub fn limit(&mut self, verdict: Verdict) -> Result<(), Refusal> {
+        let removal = match verdict {
             Verdict::Keep => return Ok(()),
             Verdict::Strip(removal) => removal,
             Verdict::TooLarge => return Err(Refusal::TooLarge(None)),
             Verdict::Unsupported(accepted) => return Err(Refusal::UnsupportedType(accepted)),
         };
         self.remove_parts(|position| removal.parts.contains(&(position as u32)));
-        for (remove, name, kind) in [
-            (removal.subject, "Subject", 1),
-            (removal.alert_info, "Alert-Info", 2),
-            (removal.call_info, "Call-Info", 2),
-        ] {
-            if remove && self.headers.has(name) {
+        let mut remove = |is_unwanted: bool, name| {
+            let is_removed = is_unwanted && self.headers.has(name);
+            if is_removed {
                 self.headers.remove(name);
-                self.discarded[kind] = true;
             }
-        }
+            is_removed
+        };
+        self.discarded.text |= remove(removal.subject, "Subject");
+        self.discarded.referenced_media |= remove(removal.alert_info, "Alert-Info");
+        self.discarded.referenced_media |= remove(removal.call_info, "Call-Info");
         Ok(())
     }
 
     pub fn remove_parts(&mut self, unwanted: impl Fn(usize) -> bool) {
         let (before, mut positions) = (self.parts.len(), 0..);
         self.parts.retain(|_| positions.next().is_some_and(|position| !unwanted(position)));
-        self.discarded[0] |= self.parts.len() < before;
+        self.discarded.included_media |= self.parts.len() < before;
     }
 
     /// Takes out the conditions of a dynamic group, which are for the controlling function alone.
@@ -97,12 +103,16 @@ impl Content {
     }
 
     pub fn is_whole(&self) -> bool {
-        self.discarded == [false; 3]
+        self.discarded == Discarded::default()
     }
 
     /// One warning 108 for each kind of content that was removed (7.3.2.1 note 2).
     pub fn warnings(&self) -> impl Iterator<Item = Warning> {
-        self.discarded.into_iter().filter(|discarded| *discarded).map(|_| Warning::MediaDiscarded)
+        let Discarded { included_media, text, referenced_media } = self.discarded;
+        [included_media, text, referenced_media]
+            .into_iter()
+            .filter(|discarded| *discarded)
+            .map(|_| Warning::MediaDiscarded)
     }
 
     /// Gives a request the offer, what is left of the content, and a URI list.

@@ -2,7 +2,11 @@
 
 use talkburst_sip::{Headers, Params, Response, quote, write_parts};
 
-use crate::{Address, Config, uri_list};
+use super::uri_list;
+use crate::config::Config;
+use crate::directory::Address;
+use crate::offer::NoFreePort;
+use crate::request::uri_list::ListError;
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Warning {
@@ -122,10 +126,6 @@ impl Refusal {
         Self::Forbidden(Some(Warning::NotAllowed(why.to_owned())))
     }
 
-    pub fn no_ports() -> Self {
-        Self::Overloaded(10, "No media port is free")
-    }
-
     pub fn response(&self, config: &Config, request: &Headers) -> Response {
         let plain = |cause: &str| Some(Warning::Plain(cause.to_owned()));
         let (response, warning) = match self {
@@ -164,9 +164,27 @@ impl Refusal {
                 (Response::new(503).with("Retry-After", seconds), plain(cause))
             }
         };
-        warning
-            .into_iter()
-            .fold(response, |response, warning| response.with("Warning", warning.header(config, request)))
+        match warning {
+            Some(warning) => response.with("Warning", warning.header(config, request)),
+            None => response,
+        }
+    }
+}
+
+impl From<ListError> for Refusal {
+    fn from(error: ListError) -> Self {
+        match error {
+            ListError::Malformed(cause) => Self::BadRequest(cause),
+            ListError::TooLong(limit) => {
+                Self::TooLarge(Some(Warning::Plain(format!("The URI list has more than {limit} entries"))))
+            }
+        }
+    }
+}
+
+impl From<NoFreePort> for Refusal {
+    fn from(_: NoFreePort) -> Self {
+        Self::Overloaded(10, "No media port is free")
     }
 }
 

@@ -4,8 +4,8 @@ use std::net::IpAddr;
 
 use talkburst_sip::sdp::{Attributes, Media, Sdp};
 
-use super::{FloorParams, Pick, Plan, Qoe};
-use crate::offer::Ports;
+use super::Ports;
+use super::{FloorParams, Plan, PlannedStream, Qoe};
 
 /// Attributes about the peer's own transport, which ends here. `upcc` is an optimisation that we lack.
 const NOT_RELAYED: [&str; 13] = [
@@ -26,7 +26,7 @@ const NOT_RELAYED: [&str; 13] = [
 
 /// Our side of one call's SDP exchanges.
 #[derive(Clone, Debug)]
-pub(crate) struct Describer {
+pub(crate) struct LocalSdp {
     address: IpAddr,
     origin: (u64, u64),
     pub ports: Ports,
@@ -47,7 +47,7 @@ fn relayed(attributes: &Attributes, format: Option<&str>) -> Attributes {
     kept
 }
 
-impl Describer {
+impl LocalSdp {
     pub fn new(address: IpAddr, session_id: u64) -> Self {
         Self { address, origin: (session_id, 0), ports: Ports::default() }
     }
@@ -60,19 +60,19 @@ impl Describer {
         &mut self,
         model: &Sdp,
         plan: &Plan,
-        content: impl Fn(&Pick) -> Media,
-        floor: impl Fn(&Pick) -> FloorParams,
+        content: impl Fn(&PlannedStream) -> Media,
+        floor: impl Fn(&PlannedStream) -> FloorParams,
     ) -> Sdp {
         let mut media: Vec<_> = model.media.iter().map(Media::rejected).collect();
-        for pick in &plan.0 {
-            let Some(port) = self.ports.get(pick.slot) else { continue };
-            let mut line = content(pick);
-            line.attributes = relayed(&line.attributes, pick.format.as_deref());
-            line.formats = pick.format.clone().map_or(line.formats, |format| vec![format]);
-            media[pick.line] = Media { port: port.number, address: None, ..line };
-            if let Some(floor_line) = pick.floor.filter(|_| plan.carries_floor(pick)) {
+        for stream in &plan.0 {
+            let Some(port) = self.ports.get(stream.slot) else { continue };
+            let mut line = content(stream);
+            line.attributes = relayed(&line.attributes, stream.format.as_deref());
+            line.formats = stream.format.clone().map_or(line.formats, |format| vec![format]);
+            media[stream.line] = Media { port: port.number, address: None, ..line };
+            if let Some(floor_line) = stream.floor.filter(|_| plan.carries_floor(stream)) {
                 media[floor_line].port = port.number + 1;
-                floor(pick).write(&mut media[floor_line]);
+                floor(stream).write(&mut media[floor_line]);
             }
         }
         bind(&mut media, model, plan);
@@ -82,9 +82,10 @@ impl Describer {
 
     /// Passes on an offer (7.3.2.1a).
     pub fn offer(&mut self, offer: &Sdp, plan: &Plan, qoe: Option<Qoe>) -> Sdp {
-        let floor =
-            |pick: &Pick| pick.floor.map(|line| FloorParams::read(&offer.media[line])).unwrap_or_default();
-        let mut sdp = self.describe(offer, plan, |pick| with_direction(offer, pick.line, false), floor);
+        let floor = |stream: &PlannedStream| {
+            stream.floor.map(|line| FloorParams::read(&offer.media[line])).unwrap_or_default()
+        };
+        let mut sdp = self.describe(offer, plan, |stream| with_direction(offer, stream.line, false), floor);
         Qoe::write(qoe, &mut sdp);
         sdp
     }
@@ -94,7 +95,7 @@ impl Describer {
         let mut sdp = self.describe(
             offer,
             plan,
-            |pick| with_direction(offer, pick.line, true),
+            |stream| with_direction(offer, stream.line, true),
             |_| floor.within(plan.floor_params(offer)),
         );
         Qoe::write(qoe, &mut sdp);
@@ -103,14 +104,14 @@ impl Describer {
 
     /// Passes on an answer (7.3.2.1b). The plans are those of `Plan::answered`.
     pub fn pass_answer(&mut self, (offer, offered): (&Sdp, &Plan), (answer, accepted): (&Sdp, &Plan)) -> Sdp {
-        let theirs = |own: &Pick| accepted.0.iter().find(|other| other.slot == own.slot);
-        let content = |own: &Pick| {
+        let theirs = |own: &PlannedStream| accepted.0.iter().find(|other| other.slot == own.slot);
+        let content = |own: &PlannedStream| {
             theirs(own).map(|other| with_direction(answer, other.line, false)).unwrap_or_default()
         };
         let params = |sdp: &Sdp, line: Option<usize>| {
             line.map(|line| FloorParams::read(&sdp.media[line])).unwrap_or_default()
         };
-        let floor = |own: &Pick| {
+        let floor = |own: &PlannedStream| {
             params(answer, theirs(own).and_then(|other| other.floor)).within(params(offer, own.floor))
         };
         let mut sdp = self.describe(offer, offered, content, floor);
@@ -132,18 +133,19 @@ fn bind(media: &mut [Media], model: &Sdp, plan: &Plan) {
     if matches!(&plan.0[..], [only] if model.media[only.line].kind == "audio") {
         return;
     }
-    let label = |pick: &Pick| {
-        model.media[pick.line]
+    let label = |stream: &PlannedStream| {
+        model.media[stream.line]
             .attributes
             .get("label")
-            .map_or_else(|| format!("s{}", pick.line), str::to_owned)
+            .map_or_else(|| format!("s{}", stream.line), str::to_owned)
     };
-    for pick in plan.0.iter().filter(|pick| pick.floor.is_some()) {
-        media[pick.line].attributes.push("label", label(pick));
+    for stream in plan.0.iter().filter(|stream| stream.floor.is_some()) {
+        media[stream.line].attributes.push("label", label(stream));
     }
-    for (id, carrier) in plan.0.iter().filter(|pick| plan.carries_floor(pick)).enumerate() {
+    for (id, carrier) in plan.0.iter().filter(|stream| plan.carries_floor(stream)).enumerate() {
         let Some(line) = carrier.floor else { continue };
-        let labels: Vec<_> = plan.0.iter().filter(|pick| pick.floor == carrier.floor).map(label).collect();
+        let labels: Vec<_> =
+            plan.0.iter().filter(|stream| stream.floor == carrier.floor).map(label).collect();
         let given = model.media[line]
             .attributes
             .get("floorid")
@@ -156,8 +158,8 @@ fn bind(media: &mut [Media], model: &Sdp, plan: &Plan) {
 /// 7.3.2a: an offer as a PoC 1 client understands it, with speech and its floor alone.
 pub(crate) fn speech_only(offer: &mut Sdp) {
     let plan = Plan::of(offer);
-    let speech = plan.0.first().filter(|pick| offer.media[pick.line].kind == "audio");
-    let kept = [speech.map(|pick| pick.line), speech.and_then(|pick| pick.floor)];
+    let speech = plan.0.first().filter(|stream| offer.media[stream.line].kind == "audio");
+    let kept = [speech.map(|stream| stream.line), speech.and_then(|stream| stream.floor)];
     for (line, media) in offer.media.iter_mut().enumerate() {
         if !kept.contains(&Some(line)) {
             *media = media.rejected();

@@ -2,8 +2,7 @@
 
 use talkburst_sip::{Part, Uri};
 
-use crate::refusal::{Refusal, Warning};
-use crate::{tags, xml};
+use super::{tags, xml};
 
 const HIDDEN: &str = "sip:anonymous@anonymous.invalid";
 
@@ -16,24 +15,28 @@ pub(crate) struct Recipient {
     count: u32,
 }
 
+pub(crate) enum ListError {
+    Malformed(String),
+    /// With the most entries allowed.
+    TooLong(usize),
+}
+
 pub(crate) fn is_list(part: &Part) -> bool {
     part.headers.is("Content-Type", tags::URI_LIST_TYPE)
 }
 
-pub(crate) fn read(part: &Part, limit: usize) -> Result<Vec<Recipient>, Refusal> {
-    let text = xml::decode(&part.body).map_err(Refusal::BadRequest)?;
-    let document = xml::parse(&text).map_err(Refusal::BadRequest)?;
+pub(crate) fn read(part: &Part, limit: usize) -> Result<Vec<Recipient>, ListError> {
+    let text = xml::decode(&part.body).map_err(ListError::Malformed)?;
+    let document = xml::parse(&text).map_err(ListError::Malformed)?;
     if xml::all(document.root(), "entry").nth(limit).is_some() {
-        return Err(Refusal::TooLarge(Some(Warning::Plain(format!(
-            "The URI list has more than {limit} entries"
-        )))));
+        return Err(ListError::TooLong(limit));
     }
     let read_entry = |entry| {
         let uri = xml::attribute(entry, "uri").and_then(|uri| uri.parse().ok());
         let (copy, anonymize) = (xml::attribute(entry, "copyControl"), xml::attribute(entry, "anonymize"));
         Ok(Recipient {
             uri: uri
-                .ok_or_else(|| Refusal::BadRequest("An entry of the URI list has no valid uri".into()))?,
+                .ok_or_else(|| ListError::Malformed("An entry of the URI list has no valid uri".into()))?,
             // 7.3.2.2.1 note 2: an entry with neither attribute is anonymised.
             anonymize: anonymize.map_or(copy.is_none(), xml::is_true),
             copy: copy.map_or(Some("to"), |copy| {

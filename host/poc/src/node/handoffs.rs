@@ -1,0 +1,79 @@
+//! What goes with a call from one of our own roles to another, beside its SIP messages.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use talkburst_media::floor::tbcp::Connect;
+use talkburst_sip::{CallId, Endpoint, Flow, Request};
+
+use crate::decider::Decider;
+use crate::directory::User;
+use crate::offer::Ports;
+use crate::request::Identity;
+
+pub(crate) struct Handoff {
+    /// The same generation of plugins decides the whole set-up.
+    pub decider: Decider,
+    /// The person calling, even if anonymous on the wire.
+    pub caller: Identity,
+    /// The sender's side of the call.
+    pub sender: CallId,
+    pub to: Receiver,
+}
+
+pub(crate) enum Receiver {
+    /// The function that the Request-URI calls for.
+    Role,
+    Box,
+    /// The client that we play for this user's phone, which is at the end of this flow.
+    Phone(Arc<User>, Flow),
+}
+
+/// A pre-established session's ports, for the controlling function here to use in place of its own,
+/// so that media is relayed only once.
+pub(crate) struct BorrowedPorts {
+    /// By line of the client's SDP.
+    pub ports: Ports,
+    pub connect: Option<Connect>,
+}
+
+#[derive(Default)]
+pub(crate) struct Handoffs {
+    /// By the receiver's side of the call.
+    invites: HashMap<CallId, Handoff>,
+    /// By the controlling function's side of the call.
+    ports: HashMap<CallId, BorrowedPorts>,
+}
+
+impl Handoffs {
+    pub fn held(&self) -> usize {
+        self.invites.len() + self.ports.len()
+    }
+
+    /// Sends an INVITE to another of our own roles, and returns the sender's side of the call.
+    pub fn invite(
+        &mut self,
+        sip: &mut Endpoint,
+        invite: Request,
+        decider: &Decider,
+        caller: &Identity,
+        to: Receiver,
+    ) -> CallId {
+        let (sender, receiver) = sip.invite_locally(invite);
+        self.invites
+            .insert(receiver, Handoff { decider: decider.clone(), caller: caller.clone(), sender, to });
+        sender
+    }
+
+    pub fn take(&mut self, call: CallId) -> Option<Handoff> {
+        self.invites.remove(&call)
+    }
+
+    pub fn lend_ports(&mut self, call: CallId, ports: BorrowedPorts) {
+        self.ports.insert(call, ports);
+    }
+
+    pub fn take_ports(&mut self, call: CallId) -> Option<BorrowedPorts> {
+        self.ports.remove(&call)
+    }
+}

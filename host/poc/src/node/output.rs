@@ -1,0 +1,41 @@
+//! What the core asks of the program around it.
+
+use talkburst_sip::{CallId, RequestId};
+
+use crate::directory::Address;
+use crate::event::Event;
+use crate::presence::Stored;
+use crate::request::SessionId;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ProbeId(pub(crate) SessionId, pub(crate) usize);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Ticket(pub(crate) RequestId);
+
+#[derive(Debug)]
+pub enum Output {
+    Event(Event),
+    /// Send HEAD to this URL, follow no redirect, and report with `Core::probed`.
+    Probe(ProbeId, String),
+    /// Store this user's state, and report with `Core::saved`, in order.
+    Save(Ticket, Address, Stored),
+    /// Find the node that hosts this group, or with `may_host` become it, and report with `Core::located`.
+    Locate {
+        parked: Parked,
+        group: Address,
+        may_host: bool,
+    },
+}
+
+/// A request that waits for `Core::located`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Parked(pub(crate) ParkedRequest);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum ParkedRequest {
+    Invite(CallId),
+    Request(RequestId),
+    /// On this pre-established session.
+    Refer(CallId, RequestId),
+}

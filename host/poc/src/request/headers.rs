@@ -1,0 +1,43 @@
+//! Single headers that several procedures read.
+
+use talkburst_sip::{Headers, NameAddr, Params, preferences};
+
+use super::Refusal;
+use crate::config::Config;
+
+/// The level of the `wps` namespace (RFC 4412). Other namespaces are ignored unless required.
+pub(crate) fn priority_of(headers: &Headers) -> Result<Option<u8>, Refusal> {
+    let level = |value: &str| {
+        let (namespace, level) = value.split_once('.')?;
+        level.parse().ok().filter(|level| namespace.eq_ignore_ascii_case("wps") && *level <= 4)
+    };
+    match headers.list("Resource-Priority").find_map(level) {
+        None if headers.lists("Require", "resource-priority") && headers.has("Resource-Priority") => {
+            Err(Refusal::UnknownPriority)
+        }
+        level => Ok(level),
+    }
+}
+
+pub(crate) fn wants_privacy(headers: &Headers) -> bool {
+    headers.list("Privacy").any(|values| Params(values).has("id"))
+}
+
+/// Whether the Contact has a feature tag, as a header or a URI parameter.
+pub(crate) fn contact_claims(headers: &Headers, tag: &str) -> bool {
+    claims(headers.address("Contact").as_ref(), tag)
+}
+
+pub(crate) fn claims(contact: Option<&NameAddr>, tag: &str) -> bool {
+    let params = contact.into_iter().flat_map(|contact| [contact.params(), contact.uri.params()]);
+    params.into_iter().any(|params| preferences::claims(params, tag))
+}
+
+/// The life to grant a registration, publication or subscription.
+pub(crate) fn lifetime(config: &Config, asked: Option<u32>) -> Result<u32, Refusal> {
+    let (shortest, longest) = (config.min_expires, config.max_expires);
+    match asked.unwrap_or(shortest.max(3600)) {
+        seconds if seconds > 0 && seconds < shortest => Err(Refusal::TooBrief(shortest)),
+        seconds => Ok(seconds.min(longest)),
+    }
+}

@@ -1,0 +1,145 @@
+//! An initial INVITE, read once.
+
+use std::sync::Arc;
+
+use talkburst_policy::wit::types::Invitation;
+use talkburst_sip::{Headers, NameAddr, Request, preferences, split_session};
+
+use super::{
+    Content, Identity, Refusal, SessionKind, Warning, claims, priority_of, read_sdp, tags, wants_privacy,
+};
+use crate::context::Context;
+use crate::directory::{Address, QoeProfile};
+use crate::offer::{Qoe, RemoteSdp};
+
+#[derive(Clone)]
+pub(crate) struct Invite {
+    pub request: Arc<Request>,
+    pub target: Address,
+    pub contact: Option<NameAddr>,
+    /// The Authenticated Originator: a person, or the group on whose behalf a focus invites.
+    pub originator: Identity,
+    /// The same, as it was written, with its URI parameters.
+    pub asserted: NameAddr,
+    pub referrer: Option<Address>,
+    /// The person behind the call.
+    pub caller: Identity,
+    pub anonymous: bool,
+    pub crisis: bool,
+    pub wps: Option<u8>,
+    /// `None` if the offer names no profile, which means basic.
+    pub qoe: Option<Qoe>,
+    /// A missing or bad offer is refused at the step that needs it.
+    pub offer: Result<RemoteSdp, Refusal>,
+    pub content: Content,
+}
+
+impl Invite {
+    pub fn read(context: &Context, request: Arc<Request>) -> Result<Self, Refusal> {
+        let headers = &request.headers;
+        if headers.number("Max-Forwards") == Some(0) {
+            return Err(Refusal::TooManyHops);
+        }
+        let target = context.address_of(&request.uri).ok_or(Refusal::NotFound(None))?;
+        let (originator, asserted) = Identity::of_sender(context, &request)?;
+        let referrer = headers.address("Referred-By").and_then(|referrer| Identity::read(context, &referrer));
+        let for_group = SessionKind::named_in(&asserted.uri).is_some_and(SessionKind::has_group);
+        let from = || headers.address("From").and_then(|from| Identity::read(context, &from));
+        let contact = headers.address("Contact");
+        let by_focus = for_group && claims(contact.as_ref(), tags::FOCUS);
+        let caller = by_focus.then(|| referrer.clone().or_else(from)).flatten();
+
+        let (session, parts) =
+            split_session(headers, &request.body).map_err(|error| Refusal::BadRequest(error.to_string()))?;
+        let offer = match session {
+            None if !parts.is_empty()
+                && !headers
+                    .get("Content-Type")
+                    .is_some_and(|kind| kind.to_ascii_lowercase().starts_with("multipart/")) =>
+            {
+                Err(Refusal::UnsupportedType(vec!["application/sdp".into(), "multipart/mixed".into()]))
+            }
+            body => read_sdp(context, body, headers, contact.as_ref(), request.source),
+        };
+        Ok(Self {
+            target,
+            contact,
+            caller: caller.unwrap_or_else(|| originator.clone()),
+            originator,
+            asserted,
+            referrer: referrer.map(|referrer| referrer.address),
+            anonymous: wants_privacy(headers),
+            crisis: headers.is("Priority", tags::CRISIS),
+            wps: priority_of(headers)?,
+            qoe: offer.as_ref().ok().and_then(|offer| Qoe::read(&offer.sdp)),
+            offer,
+            content: Content::read(headers, parts, context.config.max_participants)?,
+            request,
+        })
+    }
+
+    pub fn headers(&self) -> &Headers {
+        &self.request.headers
+    }
+
+    pub fn offer(&self) -> Result<&RemoteSdp, Refusal> {
+        self.offer.as_ref().map_err(Clone::clone)
+    }
+
+    pub fn asked_qoe(&self) -> Qoe {
+        self.qoe.unwrap_or_default()
+    }
+
+    /// Applies a granted profile. Below government use, the Resource-Priority goes too.
+    pub fn grant(&mut self, profile: QoeProfile) {
+        if let Some(qoe) = &mut self.qoe {
+            qoe.profile = profile;
+        }
+        self.wps.take_if(|_| profile < QoeProfile::GovernmentUse);
+    }
+
+    /// 7.2.1.3.1 step 10 b: Resource-Priority goes with the profile for government use.
+    pub fn require_profile_for_priority(&self) -> Result<(), Refusal> {
+        let conflicts =
+            self.wps.is_some() && self.offer.is_ok() && self.asked_qoe().profile != QoeProfile::GovernmentUse;
+        if conflicts { Err(Refusal::Forbidden(Some(Warning::Qoe))) } else { Ok(()) }
+    }
+
+    pub fn wants_talkburst(&self) -> bool {
+        preferences::predicates(self.headers(), "Accept-Contact")
+            .any(|wanted| preferences::claims(wanted, tags::TALKBURST))
+    }
+
+    pub fn contact_claims(&self, tag: &str) -> bool {
+        claims(self.contact.as_ref(), tag)
+    }
+
+    /// The group that a focus invites to.
+    pub fn group(&self) -> Option<&Address> {
+        SessionKind::named_in(&self.asserted.uri)
+            .is_some_and(SessionKind::has_group)
+            .then_some(&self.originator.address)
+    }
+
+    /// Max-Forwards for a request that this one causes, so that a loop through us ends.
+    pub fn hops_left(&self) -> u32 {
+        self.headers().number("Max-Forwards").map_or(69, |hops| hops.min(70).saturating_sub(1))
+    }
+
+    /// Adds the Resource-Priority, unchanged, if it has been granted.
+    pub fn carry_priority(&self, onward: &mut Headers) {
+        if self.wps.is_some() {
+            onward.copy(self.headers(), &["Resource-Priority"]);
+        }
+    }
+
+    pub fn invitation(&self) -> Invitation {
+        Invitation {
+            caller: self.caller.party(self.anonymous),
+            target: self.target.as_str().into(),
+            crisis: self.crisis,
+            qoe: self.asked_qoe().profile,
+            wps: self.wps,
+        }
+    }
+}

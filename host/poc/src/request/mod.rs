@@ -1,0 +1,23 @@
+//! Reading requests, and refusing them. Nothing here changes any state of ours.
+
+mod content;
+pub(crate) mod focus_uri;
+mod headers;
+mod identity;
+mod invite;
+mod refer;
+mod refusal;
+mod sdp;
+mod session_uri;
+pub mod tags;
+pub(crate) mod uri_list;
+pub mod xml;
+
+pub(crate) use content::{Content, sdp_part};
+pub(crate) use headers::{claims, contact_claims, lifetime, priority_of, wants_privacy};
+pub(crate) use identity::Identity;
+pub(crate) use invite::Invite;
+pub(crate) use refer::{Referral, Referred, asks_for_bye};
+pub(crate) use refusal::{Refusal, Warning, passed_on};
+pub(crate) use sdp::{answer_in, offer_in, read_sdp};
+pub use session_uri::{SessionId, SessionKind};
