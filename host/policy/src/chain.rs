@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use sha2::{Digest, Sha256};
 
 use crate::host::Environment;
-use crate::plugins::{Audience, PluginEvent, Record};
-use crate::version::{Occasion, Version};
+use crate::plugins::{PluginEvent, Record, Subscribers};
+use crate::version::{AskContext, Version};
 use crate::{Ask, Decision, Facts, Limits, Mode, OnFailure, Outcome, Question, STOCK, Step, Verdict};
 
 /// A plugin that was set aside with nothing to take its place gets another chance after this long.
@@ -37,7 +37,7 @@ pub(crate) struct Link {
 /// the middle cannot split its decisions between two policies.
 pub struct Chain {
     pub(crate) links: Vec<Link>,
-    pub(crate) audience: Arc<Audience>,
+    pub(crate) subscribers: Arc<Subscribers>,
 }
 
 impl Chain {
@@ -54,9 +54,9 @@ impl Chain {
 
     fn decide_any(&self, question: Question, facts: &Arc<dyn Facts>, now: u64) -> Result<Verdict, Undecided> {
         let mut steps = Vec::with_capacity(1);
-        let record_lookups = self.audience.wants_lookups();
+        let record_lookups = self.subscribers.wants_lookups();
         for link in &self.links {
-            let Some(step) = link.ask(&question, facts, now, record_lookups, &self.audience) else {
+            let Some(step) = link.ask(&question, facts, now, record_lookups, &self.subscribers) else {
                 continue;
             };
             let settles = match step.outcome {
@@ -76,7 +76,7 @@ impl Chain {
         let plugin = || decision.decider().map_or_else(|| STOCK.into(), |step| step.plugin.clone());
         let verdict = decision.verdict().cloned().ok_or_else(|| Undecided { plugin: plugin() });
         tracing::debug!(call = ?decision.call, "{decision}");
-        self.audience.tell_decision(decision);
+        self.subscribers.tell_decision(decision);
         verdict
     }
 
@@ -103,7 +103,7 @@ impl Link {
         facts: &Arc<dyn Facts>,
         now: u64,
         record_lookups: bool,
-        audience: &Audience,
+        subscribers: &Subscribers,
     ) -> Option<Step> {
         let (hook, version) = (question.hook(), self.serving());
         if !version.hooks().contains(&hook) || !self.covers(&question.invitation().caller.address) {
@@ -116,7 +116,7 @@ impl Link {
         }
         let (name, limits, environment) = (&self.name, &self.limits, &self.environment);
         let mut step =
-            version.ask(question, &Occasion { name, limits, environment, facts, now, record_lookups });
+            version.ask(question, &AskContext { name, limits, environment, facts, now, record_lookups });
         step.shadow = self.mode == Mode::Shadow;
         self.record.note(hook, &step);
         if let Outcome::Failed(cause) = &step.outcome {
@@ -129,7 +129,7 @@ impl Link {
             let stand_in = Some(self.serving())
                 .filter(|serving| !serving.is_set_aside())
                 .map(|serving| serving.sha256.to_string());
-            audience.tell(PluginEvent::SetAside {
+            subscribers.tell(PluginEvent::SetAside {
                 name: name.to_string(),
                 sha256: version.sha256.to_string(),
                 stand_in,

@@ -27,7 +27,7 @@ pub(crate) struct Version {
 }
 
 /// Everything about one asking but the question.
-pub(crate) struct Occasion<'a> {
+pub(crate) struct AskContext<'a> {
     pub name: &'a Arc<str>,
     pub limits: &'a Limits,
     pub environment: &'a Arc<Environment>,
@@ -60,16 +60,16 @@ impl Version {
         in_a_row >= FAILURES_IN_A_ROW
     }
 
-    pub fn ask(&self, question: &Question, occasion: &Occasion<'_>) -> Step {
+    pub fn ask(&self, question: &Question, context: &AskContext<'_>) -> Step {
         let started = Instant::now();
         let mut host = Host::new(
-            occasion.facts.clone(),
-            occasion.environment.clone(),
-            occasion.now,
-            occasion.record_lookups,
+            context.facts.clone(),
+            context.environment.clone(),
+            context.now,
+            context.record_lookups,
         );
         let (answer, fuel) = match &self.body {
-            Body::Wasm(plugin) => plugin.decide(question, &mut host, occasion.limits),
+            Body::Wasm(plugin) => plugin.decide(question, &mut host, context.limits),
             Body::Native(policy) => {
                 let answer = catch_unwind(AssertUnwindSafe(|| question.put_to(policy.as_ref(), &mut host)));
                 (answer.map_err(|_| Failure::Trap("it panicked".into())), 0)
@@ -77,7 +77,7 @@ impl Version {
         };
         let outcome = match answer {
             Ok(None) => Outcome::Passed,
-            Ok(Some(verdict)) => match bounds::check(question, &verdict, occasion.facts.as_ref()) {
+            Ok(Some(verdict)) => match bounds::check(question, &verdict, context.facts.as_ref()) {
                 Ok(()) => Outcome::Verdict(verdict),
                 Err(why) => Outcome::Failed(format!(
                     "the verdict {:.120} is out of bounds: {why}",
@@ -87,7 +87,7 @@ impl Version {
             Err(failure) => Outcome::Failed(failure.to_string()),
         };
         let Host { reason, output, lookups, .. } = host;
-        let (plugin, sha256) = (occasion.name.clone(), self.sha256.clone());
+        let (plugin, sha256) = (context.name.clone(), self.sha256.clone());
         Step {
             plugin,
             sha256,
@@ -164,6 +164,7 @@ impl Candidate {
 
     pub fn ask(&self, question: &Question, facts: &Arc<dyn Facts>, now: u64) -> Step {
         let (name, limits, environment) = (&self.name, &self.limits, &self.environment);
-        self.version.ask(question, &Occasion { name, limits, environment, facts, now, record_lookups: true })
+        self.version
+            .ask(question, &AskContext { name, limits, environment, facts, now, record_lookups: true })
     }
 }

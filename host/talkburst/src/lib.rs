@@ -37,16 +37,17 @@ mod cluster;
 pub mod config;
 mod error;
 mod event;
+mod handle;
 mod media;
+mod monitor;
 mod server;
-#[cfg_attr(not(feature = "sqlite"), allow(dead_code, reason = "no backend reads the rows"))]
 mod store;
 mod transport;
-mod watch;
 
 pub use config::Config;
 pub use error::Error;
 pub use event::{Event, Events};
-pub use server::{Builder, Directory, Server};
+pub use handle::{Builder, Server};
+pub use server::Directory;
 /// The policy engine. It is also a crate of its own, for use with another SIP stack.
 pub use talkburst_policy as policy;

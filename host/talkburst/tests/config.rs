@@ -65,3 +65,13 @@ fn printing_a_configuration_shows_no_secret() {
         !printed.contains("secret") && printed.contains("redis://127.0.0.1:6379") && printed.contains("ann")
     );
 }
+
+#[test]
+fn a_file_and_a_program_get_the_same_defaults() {
+    use talkburst::config::{Group, GroupKind, User};
+    let entries =
+        "[[user]]\naddress = 'sip:a@x'\n[[group]]\naddress = 'sip:g@x'\nkind = 'chat'\nmembers = ['sip:a@x']";
+    let config = read(format!("domain = 'x'\n{entries}")).unwrap();
+    assert_eq!(config.users, [User::new("sip:a@x")]);
+    assert_eq!(config.groups, [Group::new("sip:g@x", GroupKind::Chat, ["sip:a@x"])]);
+}

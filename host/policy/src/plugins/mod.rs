@@ -15,8 +15,8 @@ use parking_lot::Mutex;
 
 use self::folder::Folder;
 use self::registry::Registry;
-pub(crate) use self::status::{Audience, Record};
 pub use self::status::{HookCounts, PluginEvent, PluginState, PluginStatus};
+pub(crate) use self::status::{Record, Subscribers};
 use crate::version::{Body, Version};
 use crate::wasm::{WasmPlugin, sha256};
 use crate::{Chain, Decision, LoadError, Mode, OnFailure, Policy, PolicyOptions, STOCK, STOCK_WASM};
@@ -56,7 +56,7 @@ struct Shared {
     /// Held throughout a scan.
     folder: Mutex<Folder>,
     chain: ArcSwap<Chain>,
-    audience: Arc<Audience>,
+    subscribers: Arc<Subscribers>,
     hint: SyncSender<()>,
 }
 
@@ -69,15 +69,16 @@ impl Plugins {
     pub fn start(options: PolicyOptions) -> Result<Self, PolicyError> {
         let stock = STOCK_PLUGIN.as_ref().map_err(|cause| PolicyError::Load(STOCK.into(), cause.clone()))?;
         let stock = Version::new(Body::Wasm(Box::new(stock.twin())), &stock.description.sha256);
-        let (registry, audience) =
-            (Registry::new(options.clone(), Arc::new(stock)), Arc::<Audience>::default());
-        let chain = ArcSwap::from_pointee(Chain { links: registry.links(), audience: audience.clone() });
+        let (registry, subscribers) =
+            (Registry::new(options.clone(), Arc::new(stock)), Arc::<Subscribers>::default());
+        let chain =
+            ArcSwap::from_pointee(Chain { links: registry.links(), subscribers: subscribers.clone() });
         let (hint, hints) = sync_channel(1);
         let shared = Shared {
             registry: Mutex::new(registry),
             folder: Mutex::default(),
             chain,
-            audience,
+            subscribers,
             hint: hint.clone(),
         };
         let plugins = Self(Arc::new(shared));
@@ -194,7 +195,7 @@ impl Plugins {
         self.0
             .change(|registry| registry.remove(name))
             .ok_or_else(|| PolicyError::Unknown(name.to_owned()))?;
-        self.0.audience.tell(PluginEvent::Removed { name: name.to_owned() });
+        self.0.subscribers.tell(PluginEvent::Removed { name: name.to_owned() });
         Ok(())
     }
 
@@ -213,7 +214,7 @@ impl Plugins {
             slot.previous = slot.current.replace(previous.clone());
             Ok(previous)
         })?;
-        self.0.audience.tell(loaded(name, &version));
+        self.0.subscribers.tell(loaded(name, &version));
         Ok(())
     }
 
@@ -224,16 +225,16 @@ impl Plugins {
 
     /// Calls `listener` on every later change. It must not block.
     pub fn on_event(&self, listener: impl Fn(&PluginEvent) + Send + Sync + 'static) {
-        status::join(&self.0.audience.of_events, Arc::new(listener));
+        status::join(&self.0.subscribers.of_events, Arc::new(listener));
     }
 
     /// Calls `listener` after every later decision, on the thread that asked. It must not block.
     pub fn on_decision(&self, listener: impl Fn(&Arc<Decision>) + Send + Sync + 'static) {
-        status::join(&self.0.audience.of_decisions, Arc::new(listener));
+        status::join(&self.0.subscribers.of_decisions, Arc::new(listener));
     }
 
     pub(crate) fn record_lookups(&self) {
-        self.0.audience.lookups.store(true, Relaxed);
+        self.0.subscribers.lookups.store(true, Relaxed);
     }
 }
 
@@ -256,7 +257,7 @@ impl Shared {
     fn change<T>(&self, edit: impl FnOnce(&mut Registry) -> T) -> T {
         let mut registry = self.registry.lock();
         let outcome = edit(&mut registry);
-        self.chain.store(Arc::new(Chain { links: registry.links(), audience: self.audience.clone() }));
+        self.chain.store(Arc::new(Chain { links: registry.links(), subscribers: self.subscribers.clone() }));
         outcome
     }
 
@@ -301,7 +302,7 @@ impl Shared {
                 PluginEvent::Rejected { name: name.to_owned(), cause: cause.clone(), kept }
             }
         });
-        self.audience.tell(event);
+        self.subscribers.tell(event);
         compiled.map(drop)
     }
 
@@ -312,7 +313,7 @@ impl Shared {
         let gone: Vec<_> = self.registry.lock().iter().filter_map(gone).collect();
         for name in gone {
             self.change(|registry| registry.remove(&name));
-            self.audience.tell(PluginEvent::Removed { name });
+            self.subscribers.tell(PluginEvent::Removed { name });
         }
     }
 }

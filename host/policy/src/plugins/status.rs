@@ -109,7 +109,7 @@ pub struct HookCounts {
 }
 
 #[derive(Default)]
-pub(crate) struct Tallies {
+pub(crate) struct HookCounters {
     asked: AtomicU64,
     verdicts: AtomicU64,
     failures: AtomicU64,
@@ -120,19 +120,19 @@ pub(crate) struct Tallies {
 /// A plugin's history, which outlives its versions.
 #[derive(Default)]
 pub(crate) struct Record {
-    pub hooks: [Tallies; Hook::ALL.len()],
+    pub hooks: [HookCounters; Hook::ALL.len()],
     pub last_failure: Mutex<Option<String>>,
 }
 
 impl Record {
     pub fn note(&self, hook: Hook, step: &Step) {
-        let tallies = &self.hooks[hook as usize];
-        tallies.asked.fetch_add(1, Relaxed);
-        tallies.nanoseconds.fetch_add(step.time.as_nanos() as u64, Relaxed);
+        let counters = &self.hooks[hook as usize];
+        counters.asked.fetch_add(1, Relaxed);
+        counters.nanoseconds.fetch_add(step.time.as_nanos() as u64, Relaxed);
         match &step.outcome {
-            Outcome::Verdict(_) => drop(tallies.verdicts.fetch_add(1, Relaxed)),
+            Outcome::Verdict(_) => drop(counters.verdicts.fetch_add(1, Relaxed)),
             Outcome::Failed(cause) => {
-                tallies.failures.fetch_add(1, Relaxed);
+                counters.failures.fetch_add(1, Relaxed);
                 *self.last_failure.lock() = Some(format!("{hook}: {cause}"));
             }
             Outcome::Passed => {}
@@ -140,13 +140,13 @@ impl Record {
     }
 
     pub fn counts(&self, hook: Hook) -> HookCounts {
-        let tallies = &self.hooks[hook as usize];
+        let counters = &self.hooks[hook as usize];
         HookCounts {
-            asked: tallies.asked.load(Relaxed),
-            verdicts: tallies.verdicts.load(Relaxed),
-            failures: tallies.failures.load(Relaxed),
-            disagreements: tallies.disagreements.load(Relaxed),
-            time: Duration::from_nanos(tallies.nanoseconds.load(Relaxed)),
+            asked: counters.asked.load(Relaxed),
+            verdicts: counters.verdicts.load(Relaxed),
+            failures: counters.failures.load(Relaxed),
+            disagreements: counters.disagreements.load(Relaxed),
+            time: Duration::from_nanos(counters.nanoseconds.load(Relaxed)),
         }
     }
 }
@@ -155,13 +155,13 @@ type Listeners<T> = ArcSwap<Vec<Arc<dyn Fn(&T) + Send + Sync>>>;
 
 /// Those who listen to the plugins.
 #[derive(Default)]
-pub(crate) struct Audience {
+pub(crate) struct Subscribers {
     pub of_events: Listeners<PluginEvent>,
     pub of_decisions: Listeners<Arc<Decision>>,
     pub lookups: AtomicBool,
 }
 
-impl Audience {
+impl Subscribers {
     pub fn wants_lookups(&self) -> bool {
         self.lookups.load(Relaxed)
     }

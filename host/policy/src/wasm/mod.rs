@@ -75,10 +75,10 @@ pub(crate) struct WasmPlugin {
     linked: InstancePre<Sandbox>,
     decide: Vec<(Hook, ComponentExportIndex)>,
     /// Never contended in a server, where one task asks every question.
-    warm: Mutex<Option<Warm>>,
+    warm: Mutex<Option<WarmInstance>>,
 }
 
-struct Warm {
+struct WarmInstance {
     store: Store<Sandbox>,
     exports: Exports,
     limits: Limits,
@@ -108,7 +108,7 @@ impl WasmPlugin {
         Self { description, linked, decide, warm: Mutex::new(None) }
     }
 
-    fn start(&self, limits: &Limits) -> Result<Warm, LoadError> {
+    fn start(&self, limits: &Limits) -> Result<WarmInstance, LoadError> {
         let failed = |error: wasmtime::Error| LoadError::Start(error.into());
         let mut store = Store::new(self.linked.engine(), Sandbox::new(limits));
         store.limiter(|sandbox| sandbox);
@@ -124,7 +124,7 @@ impl WasmPlugin {
             exports.bind(*hook, &instance, &mut store, decide).map_err(mismatch)?;
         }
         let memory_mark = store.data().memory_bytes.midpoint(limits.memory_bytes);
-        Ok(Warm { store, exports, limits: *limits, memory_mark })
+        Ok(WarmInstance { store, exports, limits: *limits, memory_mark })
     }
 
     /// Returns the answer, and the fuel that it took.

@@ -11,9 +11,9 @@ use serde_json::{Value, json};
 use talkburst_poc::call_family;
 use talkburst_policy::{Outcome, Verdict};
 
-use super::{Answer, Filter, Problem, Server};
+use super::capture::{Call, Capture, CapturedDecision, CapturedStep, Message, Ring};
+use super::{Answer, Api, Filter, Problem};
 use crate::server::blocking;
-use crate::watch::{self, Call, Decided, History, Message, Said, Tape};
 
 /// A call to a large group has more messages than anyone reads.
 const LADDER_MESSAGES: usize = 500;
@@ -23,8 +23,8 @@ fn time(unix: Duration) -> String {
 }
 
 /// So that calls do not wait for a search.
-fn copy(tape: &Mutex<Tape>) -> Tape {
-    tape.lock().clone()
+fn copy(ring: &Mutex<Ring>) -> Ring {
+    ring.lock().clone()
 }
 
 fn call_view(call: &Call<'_>) -> Value {
@@ -34,12 +34,12 @@ fn call_view(call: &Call<'_>) -> Value {
         "caller": call.caller,
         "target": call.target,
         "status": call.status,
-        "outcome": watch::outcome(call.status),
+        "outcome": call.outcome(),
         "setup_seconds": call.after.as_secs_f64(),
     })
 }
 
-fn step_view((said, verdict): &(Said<'_>, Option<Verdict>)) -> Value {
+fn step_view((said, verdict): &(CapturedStep<'_>, Option<Verdict>)) -> Value {
     let outcome = match (verdict, said.failure) {
         (Some(verdict), _) => Outcome::Verdict(verdict.clone()),
         (None, Some(cause)) => Outcome::Failed(cause.to_owned()),
@@ -57,7 +57,7 @@ fn step_view((said, verdict): &(Said<'_>, Option<Verdict>)) -> Value {
     })
 }
 
-fn decision_view(decision: &Decided<'_>) -> Value {
+fn decision_view(decision: &CapturedDecision<'_>) -> Value {
     json!({
         "time": time(decision.time),
         "call": decision.call,
@@ -68,11 +68,12 @@ fn decision_view(decision: &Decided<'_>) -> Value {
     })
 }
 
-fn newest(decisions: &Mutex<Tape>, filter: &Filter) -> Json<Value> {
-    let wanted = |decision: &&Decided<'_>| decision.question.invitation().target.contains(&filter.search);
+fn newest(decisions: &Mutex<Ring>, filter: &Filter) -> Json<Value> {
+    let wanted =
+        |decision: &&CapturedDecision<'_>| decision.question.invitation().target.contains(&filter.search);
     Json(
         copy(decisions)
-            .play(Decided::read)
+            .records(CapturedDecision::read)
             .iter()
             .rev()
             .filter(wanted)
@@ -82,24 +83,24 @@ fn newest(decisions: &Mutex<Tape>, filter: &Filter) -> Json<Value> {
     )
 }
 
-pub(super) async fn decisions(State(server): Server, Query(filter): Query<Filter>) -> Answer {
-    Ok(blocking(move || newest(&server.watch.history.decisions, &filter)).await?)
+pub(super) async fn decisions(State(api): State<Api>, Query(filter): Query<Filter>) -> Answer {
+    Ok(blocking(move || newest(&api.monitor.capture.decisions, &filter)).await?)
 }
 
-pub(super) async fn disagreements(State(server): Server, Query(filter): Query<Filter>) -> Answer {
-    Ok(blocking(move || newest(&server.watch.history.disagreements, &filter)).await?)
+pub(super) async fn disagreements(State(api): State<Api>, Query(filter): Query<Filter>) -> Answer {
+    Ok(blocking(move || newest(&api.monitor.capture.disagreements, &filter)).await?)
 }
 
-fn calls_on(tape: &Tape) -> Vec<Call<'_>> {
-    tape.play(|reader| Call::deserialize(reader))
+fn calls_in(ring: &Ring) -> Vec<Call<'_>> {
+    ring.records(|reader| Call::deserialize(reader))
 }
 
-pub(super) async fn list(State(server): Server, Query(filter): Query<Filter>) -> Answer {
+pub(super) async fn list(State(api): State<Api>, Query(filter): Query<Filter>) -> Answer {
     let found = move || {
         let wanted =
             |call: &&Call<'_>| [call.caller, call.target].iter().any(|one| one.contains(&filter.search));
-        let tape = copy(&server.watch.history.calls);
-        calls_on(&tape).iter().rev().filter(wanted).take(filter.limit).map(call_view).collect()
+        let ring = copy(&api.monitor.capture.calls);
+        calls_in(&ring).iter().rev().filter(wanted).take(filter.limit).map(call_view).collect()
     };
     Ok(Json(blocking(found).await?))
 }
@@ -157,13 +158,13 @@ fn without_credentials(message: &str) -> String {
     shown.collect()
 }
 
-pub(super) async fn ladder(State(server): Server, Path(id): Path<String>) -> Answer {
-    blocking(move || ladder_of(&server.watch.history, &id)).await?
+pub(super) async fn ladder(State(api): State<Api>, Path(id): Path<String>) -> Answer {
+    blocking(move || ladder_of(&api.monitor.capture, &id)).await?
 }
 
-fn ladder_of(history: &History, id: &str) -> Answer {
-    let [calls, messages, decisions] = [&history.calls, &history.messages, &history.decisions].map(copy);
-    let calls = calls_on(&calls);
+fn ladder_of(capture: &Capture, id: &str) -> Answer {
+    let [calls, messages, decisions] = [&capture.calls, &capture.messages, &capture.decisions].map(copy);
+    let calls = calls_in(&calls);
     // A decision may name one of our legs, and not the call itself.
     let by_leg = || calls.iter().rfind(|call| id.ends_with(&call_family(call.id)));
     let call = calls.iter().rfind(|call| call.id == id).or_else(by_leg);
@@ -171,7 +172,7 @@ fn ladder_of(history: &History, id: &str) -> Answer {
     let family = Family { id: call.id.to_owned(), suffix: call_family(call.id) };
     let clues = [Finder::new(&family.id), Finder::new(&family.suffix)];
     let (messages, decisions) =
-        (messages.play(|reader| Message::deserialize(reader)), decisions.play(Decided::read));
+        (messages.records(|reader| Message::deserialize(reader)), decisions.records(CapturedDecision::read));
     let likely =
         messages.iter().filter(|message| clues.iter().any(|clue| clue.find(message.bytes).is_some()));
     let messages: Value = likely.filter_map(|message| family.view(message)).take(LADDER_MESSAGES).collect();

@@ -8,28 +8,52 @@ use axum::response::{IntoResponse, Response};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
+use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use talkburst_policy::{HookCounts, PluginState, PluginStatus};
 
-use super::{Answer, Problem, Server, counts};
+use super::{Answer, Api, Problem, counts};
 
-pub(super) async fn scrape(State(server): Server) -> Answer<Response> {
-    let (mut registry, watch, counts) =
-        (Registry::with_prefix("talkburst"), &server.watch, counts(&server).await?);
-    registry.register("calls", "Calls that got their final response", watch.calls.clone());
-    registry.register("call_setup_seconds", "From an INVITE to its 200", watch.setup_time.clone());
+/// What is counted as it happens. The rest is read for each scrape.
+pub(super) struct Metrics {
+    pub calls: Family<[(&'static str, &'static str); 1], Counter>,
+    pub setup_time: Histogram,
+    pub grant_time: Histogram,
+    pub packets_received: Counter,
+    pub packets_sent: Counter,
+    pub shed: Counter,
+}
+
+impl Default for Metrics {
+    fn default() -> Self {
+        Self {
+            calls: Family::default(),
+            setup_time: Histogram::new(exponential_buckets(0.000_25, 2.0, 18)),
+            grant_time: Histogram::new(exponential_buckets(0.000_005, 2.0, 14)),
+            packets_received: Counter::default(),
+            packets_sent: Counter::default(),
+            shed: Counter::default(),
+        }
+    }
+}
+
+pub(super) async fn scrape(State(Api { server, monitor, .. }): State<Api>) -> Answer<Response> {
+    let (mut registry, metrics, counts) =
+        (Registry::with_prefix("talkburst"), &monitor.metrics, counts(&server).await?);
+    registry.register("calls", "Calls that got their final response", metrics.calls.clone());
+    registry.register("call_setup_seconds", "From an INVITE to its 200", metrics.setup_time.clone());
     registry.register(
         "floor_grant_seconds",
         "From waking for a floor message to sending Granted",
-        watch.grant_time.clone(),
+        metrics.grant_time.clone(),
     );
     registry.register(
         "media_packets_received",
         "RTP, RTCP and TBCP packets read",
-        watch.packets_received.clone(),
+        metrics.packets_received.clone(),
     );
-    registry.register("media_packets_sent", "RTP, RTCP and TBCP packets sent", watch.packets_sent.clone());
-    registry.register("requests_shed", "Requests that waited too long under overload", watch.shed.clone());
+    registry.register("media_packets_sent", "RTP, RTCP and TBCP packets sent", metrics.packets_sent.clone());
+    registry.register("requests_shed", "Requests that waited too long under overload", metrics.shed.clone());
     registry.register(
         "sessions",
         "Sessions controlled here, and calls relayed",

@@ -1,9 +1,12 @@
 //! The admin API, the metrics and the console. `openapi.json` describes the routes.
 
+mod access;
 mod calls;
-mod guard;
+mod capture;
+mod directory;
 mod metrics;
-mod people;
+mod monitor;
+mod plugin_changes;
 mod plugins;
 mod recordings;
 mod sessions;
@@ -12,7 +15,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::SystemTime;
 
-use axum::extract::{DefaultBodyLimit, State};
+use axum::extract::{DefaultBodyLimit, FromRef, State};
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, post, put};
@@ -24,12 +27,50 @@ use serde_json::{Value, json};
 use talkburst_policy::PolicyError;
 use tokio::net::TcpListener;
 
+pub(crate) use self::monitor::AdminMonitor;
+use self::plugin_changes::{FolderPlugins, PluginChanges};
 use crate::Error;
+#[cfg(feature = "redis")]
+use crate::cluster::Cluster;
 use crate::server::Shared;
 use crate::store::Store;
 
 /// A plugin that carries an interpreter takes about a third of this.
 const MAX_PLUGIN_BYTES: usize = 64 << 20;
+
+/// What the routes work on.
+#[derive(Clone)]
+pub(crate) struct Api {
+    server: Arc<Shared>,
+    monitor: Arc<AdminMonitor>,
+    plugin_changes: Arc<dyn PluginChanges>,
+    #[cfg(feature = "redis")]
+    cluster: Option<Arc<Cluster>>,
+}
+
+impl Api {
+    pub fn new(server: Arc<Shared>, monitor: Arc<AdminMonitor>) -> Self {
+        Self {
+            plugin_changes: Arc::new(FolderPlugins(server.plugins.clone())),
+            server,
+            monitor,
+            #[cfg(feature = "redis")]
+            cluster: None,
+        }
+    }
+
+    #[cfg(feature = "redis")]
+    pub fn with_cluster(self, cluster: Option<Arc<Cluster>>) -> Self {
+        let Some(cluster) = cluster else { return self };
+        Self { plugin_changes: cluster.plugins.clone(), cluster: Some(cluster), ..self }
+    }
+}
+
+impl FromRef<Api> for Arc<Shared> {
+    fn from_ref(api: &Api) -> Self {
+        api.server.clone()
+    }
+}
 
 type Server = State<Arc<Shared>>;
 type Answer<T = Json<Value>> = Result<T, Problem>;
@@ -90,18 +131,24 @@ fn time(time: SystemTime) -> String {
     DateTime::<Utc>::from(time).to_rfc3339_opts(chrono::SecondsFormat::Micros, true)
 }
 
-pub(crate) async fn serve(socket: TcpListener, shared: Arc<Shared>) {
+pub(crate) async fn serve(socket: TcpListener, api: Api) {
     let file = |kind: &'static str, text: &'static str| {
         get(move || async move { ([(header::CONTENT_TYPE, kind)], text) })
     };
     let script = |text| file("text/javascript; charset=utf-8", text);
-    let api = Router::new()
+    let version_1 = Router::new()
         .route("/status", get(status))
-        .route("/users", get(people::users))
-        .route("/users/{address}", get(people::user).put(people::put_user).delete(people::remove_user))
-        .route("/groups", get(people::groups))
-        .route("/groups/{address}", get(people::group).put(people::put_group).delete(people::remove_group))
-        .route("/registrations", get(people::registrations))
+        .route("/users", get(directory::users))
+        .route(
+            "/users/{address}",
+            get(directory::user).put(directory::put_user).delete(directory::remove_user),
+        )
+        .route("/groups", get(directory::groups))
+        .route(
+            "/groups/{address}",
+            get(directory::group).put(directory::put_group).delete(directory::remove_group),
+        )
+        .route("/registrations", get(directory::registrations))
         .route("/sessions", get(sessions::list))
         .route("/sessions/{id}", delete(sessions::end))
         .route("/sessions/{id}/participants/{address}", delete(sessions::expel))
@@ -119,9 +166,9 @@ pub(crate) async fn serve(socket: TcpListener, shared: Arc<Shared>) {
         .route("/recordings", get(recordings::list))
         .route("/recordings/{file}", get(recordings::audio));
     let routes = Router::new()
-        .nest("/api/v1", api)
+        .nest("/api/v1", version_1)
         .route("/metrics", get(metrics::scrape))
-        .route_layer(middleware::from_fn_with_state(shared.clone(), guard::require_operator))
+        .route_layer(middleware::from_fn_with_state(api.server.clone(), access::require_operator))
         .route("/healthz", get(health))
         .route("/readyz", get(readiness))
         .route("/openapi.json", file("application/json", include_str!("openapi.json")))
@@ -133,8 +180,8 @@ pub(crate) async fn serve(socket: TcpListener, shared: Arc<Shared>) {
         .route("/ladder.js", script(include_str!("console/ladder.js")))
         .route("/views.js", script(include_str!("console/views.js")))
         .fallback(async || Problem(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json".into()))
-        .layer(middleware::map_response(guard::confine))
-        .with_state(shared);
+        .layer(middleware::map_response(access::confine))
+        .with_state(api);
     if let Err(error) = axum::serve(socket, routes).await {
         tracing::error!("the admin API has stopped: {error}");
     }
@@ -145,20 +192,21 @@ async fn health(State(server): Server) -> Answer<&'static str> {
     Ok(server.signalling.with(|_| "ok\n").await?)
 }
 
-fn trouble(server: &Shared) -> Option<String> {
+fn trouble(api: &Api) -> Option<String> {
+    let server = &api.server;
     let store = server
         .store
         .as_ref()
         .and_then(Store::trouble)
         .map(|cause| format!("the store cannot be written: {cause}"));
     #[cfg(feature = "redis")]
-    let store = server.cluster.as_ref().and_then(|cluster| cluster.view.lock().trouble.clone()).or(store);
+    let store = api.cluster.as_ref().and_then(|cluster| cluster.view.lock().trouble.clone()).or(store);
     server.draining.load(Relaxed).then(|| "the server is draining".into()).or(store)
 }
 
-async fn readiness(server: Server) -> Answer<&'static str> {
-    trouble(&server).map_or(Ok(()), |cause| Err(Problem(StatusCode::SERVICE_UNAVAILABLE, cause)))?;
-    health(server).await
+async fn readiness(State(api): State<Api>) -> Answer<&'static str> {
+    trouble(&api).map_or(Ok(()), |cause| Err(Problem(StatusCode::SERVICE_UNAVAILABLE, cause)))?;
+    health(State(api.server)).await
 }
 
 struct Counts {
@@ -169,7 +217,7 @@ struct Counts {
 }
 
 async fn counts(server: &Shared) -> Answer<Counts> {
-    let now = crate::watch::unix_time();
+    let now = crate::server::unix_time();
     let count = move |core: &talkburst_poc::Core| Counts {
         users: core.directory().users.len(),
         groups: core.directory().groups.len(),
@@ -183,17 +231,17 @@ async fn counts(server: &Shared) -> Answer<Counts> {
     Ok(server.signalling.with(move |signalling| count(&signalling.core)).await?)
 }
 
-async fn status(State(server): Server) -> Answer {
-    let (Counts { users, groups, registered, sessions }, trouble) =
-        (counts(&server).await?, trouble(&server));
+async fn status(State(api): State<Api>) -> Answer {
+    let server = &api.server;
+    let (Counts { users, groups, registered, sessions }, trouble) = (counts(server).await?, trouble(&api));
     #[cfg(feature = "redis")]
-    let nodes = server.cluster.as_ref().map(|cluster| cluster.view.lock().nodes.clone()).unwrap_or_default();
+    let nodes = api.cluster.as_ref().map(|cluster| cluster.view.lock().nodes.clone()).unwrap_or_default();
     #[cfg(not(feature = "redis"))]
     let nodes = Vec::<Value>::new();
     Ok(Json(json!({
         "version": env!("CARGO_PKG_VERSION"),
         "domain": server.started_with.domain,
-        "uptime_seconds": server.watch.started.elapsed().as_secs(),
+        "uptime_seconds": api.monitor.started.elapsed().as_secs(),
         "ready": trouble.is_none(),
         "trouble": trouble,
         "listeners": server.listeners.iter().map(ToString::to_string).collect::<Vec<_>>(),
@@ -201,7 +249,7 @@ async fn status(State(server): Server) -> Answer {
         "groups": groups,
         "registered": registered,
         "sessions": sessions,
-        "plugins": plugins::views(&server),
+        "plugins": plugins::views(server),
         "nodes": nodes,
     })))
 }

@@ -19,8 +19,8 @@ pub struct Arguments {
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let path = arguments.file.unwrap_or(arguments.config);
-    let resolved = Config::from_file(&path)?.resolve()?;
-    resolved.doubts().iter().for_each(|doubt| say!("warning: {doubt}"));
+    let (_, resolved) = Config::load(&path)?;
+    resolved.doubts.iter().for_each(|doubt| say!("warning: {doubt}"));
     let mut plugins = Plugins::start(resolved.policy)?.status();
     plugins.retain(|plugin| plugin.name != STOCK);
     if let Some(broken) = plugins.iter().find(|plugin| plugin.state == PluginState::NotLoaded) {

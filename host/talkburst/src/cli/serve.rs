@@ -40,7 +40,15 @@ pub struct Arguments {
 pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let path = arguments.config.as_deref();
     let file_as_read = path.map(stamp_of);
-    let mut config = path.map_or_else(|| Ok(Config::new("localhost")), Config::from_file)?;
+    let (config, resolved) = match path {
+        Some(path) => Config::load(path)?,
+        None => {
+            let config = Config::new("localhost");
+            let resolved = config.resolve()?;
+            (config, resolved)
+        }
+    };
+    let mut config = config.without_directory();
     if path.is_none() {
         tracing::warn!("there are no users yet; give a configuration with --config");
     }
@@ -52,19 +60,19 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         tracing::warn!("the limit on open files cannot be raised: {error}");
     }
     let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    let mut follower =
-        Follower { settings: config.without_people(), usual_admin, hang_up: signal(SignalKind::hangup())? };
+    let mut watcher =
+        ConfigWatcher { settings: config.clone(), usual_admin, hang_up: signal(SignalKind::hangup())? };
     let loaded = file_as_read.into_iter().chain(stamp_beside(&config)).collect();
-    let server = Server::start(config).await?;
+    let server = Server::builder(config).start_resolved(resolved).await?;
     let console = server.admin_address().map(|address| format!(" http://{address}")).unwrap_or_default();
     say!("talkburst ready on {}{console}", server.listeners().join(" "));
     let drains = tokio::select! {
         _ = interrupt.recv() => false,
         _ = terminate.recv() => true,
-        () = follower.run(&server, path, loaded) => false,
+        () = watcher.run(&server, path, loaded) => false,
     };
     if drains {
-        let seconds = follower.settings.drain_seconds;
+        let seconds = watcher.settings.drain_seconds;
         tracing::info!("draining: new calls get 503, and live ones have {seconds} s to end");
         tokio::select! {
             () = server.drain(Duration::from_secs(seconds.into())) => {}
@@ -110,13 +118,13 @@ fn wait_for_change(look: impl Fn() -> Stamp, loaded: &Stamp, hurried: &mpsc::Rec
 }
 
 /// Reloads the configuration on SIGHUP, and when it or a file that it names changes.
-struct Follower {
+struct ConfigWatcher {
     settings: Config,
     usual_admin: Option<String>,
     hang_up: Signal,
 }
 
-impl Follower {
+impl ConfigWatcher {
     async fn run(&mut self, server: &Server, path: Option<&Path>, mut loaded: Stamp) {
         let Some(path) = path else { return std::future::pending().await };
         loop {
@@ -140,9 +148,11 @@ impl Follower {
     }
 
     async fn reload(&mut self, server: &Server, path: PathBuf) -> Result<(), crate::Error> {
-        let mut config = blocking(|| Config::from_file(path)).await??;
+        let load =
+            move || Config::load(&path).map(|(config, resolved)| (config.without_directory(), resolved));
+        let (mut config, resolved) = blocking(load).await??;
         config.admin.listen = config.admin.listen.or(self.usual_admin.clone());
-        self.settings = config.without_people();
-        server.reload(config).await
+        self.settings = config;
+        server.reload_resolved(&self.settings, resolved).await
     }
 }

@@ -8,8 +8,8 @@ use talkburst_sip::sdp::{self, Media, Sdp};
 use talkburst_sip::{Method, NameAddr, Part, Request, Uri, write_parts};
 
 use super::Options;
+use super::media::{CallMedia, FarEnd};
 use super::presence::request;
-use super::radio::{FarEnd, Radio};
 
 /// The server's speech and floor lines, if it has G.711.
 pub(super) fn far_end(remote: &RemoteSdp) -> Option<(FarEnd, usize, usize)> {
@@ -39,11 +39,11 @@ fn own_floor(options: &Options) -> FloorParams {
 
 /// Our speech and floor lines, and an SDP to put them in.
 fn own_lines(
-    radio: &Radio,
+    media: &CallMedia,
     formats: &[u8],
     floor_params: FloorParams,
 ) -> anyhow::Result<(Sdp, Media, Media)> {
-    let [rtp, control] = [radio.sockets[0].local_addr()?, radio.sockets[1].local_addr()?];
+    let [rtp, control] = [media.sockets[0].local_addr()?, media.sockets[1].local_addr()?];
     let line = |kind: &str, port, protocol: &str, formats| Media {
         kind: kind.into(),
         port,
@@ -74,12 +74,12 @@ fn own_lines(
 pub(super) fn invite(
     options: &Options,
     contact: &NameAddr,
-    radio: &Radio,
+    media: &CallMedia,
     target: Option<Uri>,
     list: &[Uri],
     crisis: bool,
 ) -> anyhow::Result<Request> {
-    let (mut offer, speech, floor) = own_lines(radio, &[PCMU, PCMA], own_floor(options))?;
+    let (mut offer, speech, floor) = own_lines(media, &[PCMU, PCMA], own_floor(options))?;
     offer.media = vec![speech, floor];
     Qoe::write(own_qoe(options), &mut offer);
     let target = target
@@ -114,7 +114,7 @@ pub(super) fn invite(
 /// Takes speech and its floor, and rejects any other stream.
 pub(super) fn answer(
     options: &Options,
-    radio: &mut Radio,
+    media: &mut CallMedia,
     offer: &RemoteSdp,
     version: u64,
 ) -> anyhow::Result<Sdp> {
@@ -123,11 +123,11 @@ pub(super) fn answer(
     // Whoever is invited to lead is offered the highest priority, and takes it.
     let offered = FloorParams::read(&offer.sdp.media[floor_line]);
     let params = own_floor(options).with("tb_priority", offered.get("tb_priority")).within(offered);
-    let (mut answer, speech, floor) = own_lines(radio, &[far.payload_type], params)?;
+    let (mut answer, speech, floor) = own_lines(media, &[far.payload_type], params)?;
     answer.origin.1 = version;
     answer.media = offer.sdp.media.iter().map(Media::rejected).collect();
     (answer.media[speech_line], answer.media[floor_line]) = (speech, floor);
     Qoe::write(own_qoe(options), &mut answer);
-    radio.connect(far);
+    media.connect(far);
     Ok(answer)
 }

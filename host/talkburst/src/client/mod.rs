@@ -2,8 +2,8 @@
 
 pub(crate) mod audio;
 mod call;
+mod media;
 mod presence;
-mod radio;
 mod task;
 
 use std::fmt;

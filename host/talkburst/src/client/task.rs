@@ -16,20 +16,21 @@ use talkburst_sip::{
 };
 use tokio::sync::mpsc;
 
+use super::media::CallMedia;
 use super::presence::{Presence, refusal};
-use super::radio::Radio;
 use super::{Command, Event, Options, call};
+use crate::config::Certificates;
 use crate::media::recordings::WAV;
-use crate::transport::{ConnectionLimits, Inbound, PeerName, Tls, Transports};
+use crate::transport::{ConnectionLimits, Inbound, PeerName, Transports};
 
 /// How long quitting waits for the server's answers.
-const FAREWELL: Duration = Duration::from_secs(1);
+const CLOSING_TIME: Duration = Duration::from_secs(1);
 /// Keeps the way through NAT open for the server's INVITEs (RFC 5626 4.4.1).
 const KEEP_ALIVE: Duration = Duration::from_secs(25);
 
 struct Call {
     id: CallId,
-    radio: Radio,
+    media: CallMedia,
     /// An INVITE that waits for the user.
     ringing: Option<Arc<Request>>,
     answers: u64,
@@ -55,7 +56,7 @@ impl Task {
             .and_then(|probe| probe.connect(options.server).and_then(|()| probe.local_addr()));
         let own = probe.with_context(|| format!("there is no route to {}", options.server))?.ip();
         let wanted = Listener { transport: options.transport, address: SocketAddr::new(own, 0) };
-        let tls = Tls::load(&crate::config::Tls {
+        let tls = Certificates::load(&crate::config::Tls {
             authorities: options.authorities.clone(),
             ..Default::default()
         })?;
@@ -113,20 +114,24 @@ impl Task {
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) -> anyhow::Result<()> {
         let (mut quits_at, mut keep_alive) = (None, Instant::now() + KEEP_ALIVE);
         while quits_at.is_none_or(|end| Instant::now() < end && !self.presence.is_settled()) {
-            let radio = self.call.as_ref().map(|call| &call.radio).filter(|radio| radio.is_connected());
-            let deadlines =
-                [self.sip.next_timeout(), self.presence.due, radio.and_then(Radio::next_timeout), quits_at];
+            let media = self.call.as_ref().map(|call| &call.media).filter(|media| media.is_connected());
+            let deadlines = [
+                self.sip.next_timeout(),
+                self.presence.due,
+                media.and_then(CallMedia::next_timeout),
+                quits_at,
+            ];
             let deadline = deadlines.into_iter().flatten().fold(keep_alive, Instant::min);
             let (mut inbound, mut command) = (None, None);
             tokio::select! {
                 received = self.transports.receive() => inbound = Some(received),
                 given = commands.recv(), if quits_at.is_none() => command = Some(given),
-                () = readable(radio) => {}
+                () = readable(media) => {}
                 () = tokio::time::sleep_until(deadline.into()) => {}
             }
             let now = Instant::now();
             self.sip.advance(now);
-            self.run_radio(now)?;
+            self.run_media(now)?;
             match inbound {
                 // Only our server may call us.
                 Some(Inbound::Message(bytes, source)) => {
@@ -139,13 +144,13 @@ impl Task {
                 None => {}
             }
             match command {
-                Some(Some(command)) => {
-                    self.obey(command).unwrap_or_else(|error| self.tell(Event::Failed(format!("{error:#}"))))
-                }
+                Some(Some(command)) => self
+                    .run_command(command)
+                    .unwrap_or_else(|error| self.tell(Event::Failed(format!("{error:#}")))),
                 Some(None) => {
                     self.end_call()?;
                     self.presence.withdraw(&mut self.sip, &self.options, self.server);
-                    quits_at = Some(now + FAREWELL);
+                    quits_at = Some(now + CLOSING_TIME);
                 }
                 None => {}
             }
@@ -166,11 +171,11 @@ impl Task {
         let _ = self.events.try_send(event);
     }
 
-    fn run_radio(&mut self, now: Instant) -> anyhow::Result<()> {
-        let Some(call) = self.call.as_mut().filter(|call| call.radio.is_connected()) else { return Ok(()) };
-        call.radio.receive();
-        call.radio.on_timeout(now);
-        for event in std::mem::take(&mut call.radio.events) {
+    fn run_media(&mut self, now: Instant) -> anyhow::Result<()> {
+        let Some(call) = self.call.as_mut().filter(|call| call.media.is_connected()) else { return Ok(()) };
+        call.media.receive();
+        call.media.on_timeout(now);
+        for event in std::mem::take(&mut call.media.events) {
             if let (Event::Heard { samples, .. }, Some(recording)) = (&event, &mut self.recording) {
                 // Flushing completes the header, so the file plays even if we are killed.
                 samples
@@ -204,8 +209,8 @@ impl Task {
         Ok(())
     }
 
-    fn open_radio(&self) -> anyhow::Result<Radio> {
-        Ok(Radio::open(self.server.local.address.ip(), self.options.priority)?)
+    fn open_media(&self) -> anyhow::Result<CallMedia> {
+        Ok(CallMedia::open(self.server.local.address.ip(), self.options.priority)?)
     }
 
     fn remote_sdp(&self, body: Option<bytes::Bytes>) -> anyhow::Result<RemoteSdp> {
@@ -215,21 +220,21 @@ impl Task {
         })
     }
 
-    fn obey(&mut self, command: Command) -> anyhow::Result<()> {
+    fn run_command(&mut self, command: Command) -> anyhow::Result<()> {
         let Some(call) = &mut self.call else {
             let Command::Call { target, list, crisis } = command else { bail!("there is no call") };
-            let radio = self.open_radio()?;
-            let invite = call::invite(&self.options, &self.contact, &radio, target, &list, crisis)?;
+            let media = self.open_media()?;
+            let invite = call::invite(&self.options, &self.contact, &media, target, &list, crisis)?;
             self.call =
-                Some(Call { id: self.sip.invite(invite, self.server), radio, ringing: None, answers: 0 });
+                Some(Call { id: self.sip.invite(invite, self.server), media, ringing: None, answers: 0 });
             return Ok(());
         };
         match command {
             Command::Call { .. } => bail!("a call is already up"),
             Command::Answer => return self.answer(),
             Command::HangUp => return self.end_call(),
-            Command::Talk(speech) => call.radio.talk(speech),
-            Command::Release => call.radio.release(),
+            Command::Talk(speech) => call.media.talk(speech),
+            Command::Release => call.media.release(),
             Command::Crisis(active) => {
                 let update = Request::new(Method::Update, self.options.user.uri())
                     .with("Priority", if active { tags::CRISIS } else { "normal" });
@@ -243,7 +248,7 @@ impl Task {
         let offer = self.remote_sdp(request.sdp())?;
         let call = self.call.as_mut().context("there is no call")?;
         call.answers += 1;
-        let answer = call::answer(&self.options, &mut call.radio, &offer, call.answers)?;
+        let answer = call::answer(&self.options, &mut call.media, &offer, call.answers)?;
         Ok(Response::new(200).with("Contact", &self.contact).with_body(sdp::CONTENT_TYPE, answer.to_string()))
     }
 
@@ -274,9 +279,9 @@ impl Task {
             .for_each(|level| headers.push("Resource-Priority", format_args!("wps.{level}")));
         self.sip.reject(call.id, Response::new(603));
         self.sip.hang_up(call.id, headers);
-        call.radio.receive();
-        call.radio.finish_hearing();
-        self.run_radio(Instant::now())?;
+        call.media.receive();
+        call.media.finish_hearing();
+        self.run_media(Instant::now())?;
         self.call = None;
         self.tell(Event::Ended);
         Ok(())
@@ -287,14 +292,14 @@ impl Task {
             self.sip.reject(id, Response::new(486));
             return Ok(());
         }
-        let radio = self.open_radio().inspect_err(|_| self.sip.reject(id, Response::new(500)))?;
+        let media = self.open_media().inspect_err(|_| self.sip.reject(id, Response::new(500)))?;
         // The server has weighed the user's setting against the operator's policy.
         let automatic =
             ["Answer-Mode", "Priv-Answer-Mode"].iter().any(|name| invite.headers.is(name, "Auto"));
         let caller = invite.headers.address("From").map(|from| from.uri.to_string()).unwrap_or_default();
         self.tell(Event::Incoming { caller, automatic });
         self.note_priority(&invite);
-        self.call = Some(Call { id, radio, ringing: Some(invite), answers: 0 });
+        self.call = Some(Call { id, media, ringing: Some(invite), answers: 0 });
         if automatic {
             return self.answer();
         }
@@ -321,7 +326,7 @@ impl Task {
                     self.tell(Event::Failed("the call has no G.711 speech with a floor".into()));
                     return self.end_call();
                 };
-                call.radio.connect(far);
+                call.media.connect(far);
                 if is_first_answer {
                     self.tell(Event::Connected);
                 }
@@ -350,8 +355,8 @@ impl Task {
     }
 }
 
-async fn readable(radio: Option<&Radio>) {
-    let Some(Radio { sockets: [speech, floor], .. }) = radio else { return std::future::pending().await };
+async fn readable(media: Option<&CallMedia>) {
+    let Some(CallMedia { sockets: [speech, floor], .. }) = media else { return std::future::pending().await };
     tokio::select! {
         _ = speech.readable() => {}
         _ = floor.readable() => {}

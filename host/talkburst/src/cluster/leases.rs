@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use talkburst_poc::{Address, Host, Parked};
 use tokio::sync::oneshot;
 
-use super::{Link, View};
+use super::{View, WeakServer};
 use crate::server::Shared;
 use crate::store::redis::Redis;
 
@@ -63,11 +63,11 @@ impl Leases {
         Self { redis, node, view, held: HashMap::new() }
     }
 
-    pub fn run(mut self, link: &Link, queue: &Receiver<Job>) {
+    pub fn run(mut self, server: &WeakServer, queue: &Receiver<Job>) {
         let mut due = Instant::now();
         loop {
             let job = queue.recv_timeout(due.saturating_duration_since(Instant::now()));
-            let Some(shared) = link.shared.upgrade() else { return };
+            let Some(shared) = server.shared.upgrade() else { return };
             match job {
                 Ok(Job::Locate(parked, group, may_host)) => {
                     let host = self.locate(group, may_host);
@@ -84,7 +84,7 @@ impl Leases {
                 Err(RecvTimeoutError::Timeout) => {}
             }
             if due <= Instant::now() {
-                let outcome = self.renew(link, &shared);
+                let outcome = self.renew(server, &shared);
                 self.note(outcome.err());
                 due = Instant::now() + RENEWAL;
             }
@@ -128,10 +128,10 @@ impl Leases {
         }
     }
 
-    fn renew(&mut self, link: &Link, shared: &Shared) -> Result<(), String> {
+    fn renew(&mut self, server: &WeakServer, shared: &Shared) -> Result<(), String> {
         let look =
             shared.signalling.with(|signalling| (signalling.core.hosted_groups(), signalling.core.calls()));
-        let Ok((hosted, sessions)) = link.runtime.block_on(look) else { return Ok(()) };
+        let Ok((hosted, sessions)) = server.runtime.block_on(look) else { return Ok(()) };
         self.held.extend(hosted.iter().map(|group| (group.clone(), Instant::now())));
         let unused: Vec<_> =
             self.held.extract_if(|_, wanted| wanted.elapsed() > RENEWAL).map(|(group, _)| group).collect();

@@ -1,6 +1,6 @@
 //! Several nodes on one Redis. Each holds all of the store in memory, and Redis tells it of changes.
 
-mod feed;
+mod change_feed;
 mod leases;
 mod plugins;
 
@@ -12,24 +12,25 @@ use parking_lot::Mutex;
 use serde_json::Value;
 use talkburst_poc::{Address, Host, Parked};
 use talkburst_policy::Plugins;
+use talkburst_sip::Listener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
 use self::leases::{Job, Leases};
 pub(crate) use self::plugins::SharedPlugins;
-use crate::Error;
-use crate::server::Shared;
-use crate::store::redis::Redis;
+use crate::server::{GroupLocator, Shared};
+use crate::store::redis::{Redis, Subscription};
 use crate::store::{Row, Table};
+use crate::{Config, Error};
 
 /// Calls that may wait for Redis at once. Any more are hosted here.
 const QUEUE: usize = 16_384;
 
-type Run = Box<dyn FnOnce(Link) + Send>;
+type Run = Box<dyn FnOnce(WeakServer) + Send>;
 
 /// What the cluster's threads have of the server. They end when it has gone.
 #[derive(Clone)]
-struct Link {
+struct WeakServer {
     shared: Weak<Shared>,
     runtime: Handle,
 }
@@ -50,9 +51,24 @@ pub(crate) struct Cluster {
     threads: Mutex<Vec<(&'static str, Run)>>,
 }
 
-impl Cluster {
+/// A node that listens for changes, and has yet to read the store. In that order it misses none.
+pub(crate) struct Joining {
+    redis: Redis,
+    /// Without one, the change feed subscribes later and reads the store again.
+    subscription: Option<Subscription>,
+}
+
+impl Joining {
+    /// `None` outside a cluster. It blocks.
+    pub fn subscribe(config: &Config) -> Result<Option<Self>, String> {
+        let Some(url) = config.store_location().filter(|_| config.is_clustered()) else { return Ok(None) };
+        let redis = Redis::new(url, &config.domain, config.tls.authorities.as_deref())?;
+        Ok(Some(Self { subscription: redis.subscribe().ok(), redis }))
+    }
+
     /// Loads the shared plugins among `rows`. It blocks.
-    pub fn join(redis: &Redis, node: String, plugins: &Plugins, rows: &[Row]) -> Self {
+    pub fn join(self, node: Listener, plugins: &Plugins, rows: &[Row]) -> Cluster {
+        let Self { redis, subscription } = self;
         let shared_plugins = Arc::new(SharedPlugins::new(redis.clone(), plugins.clone()));
         rows.iter()
             .filter(|row| row.table == Table::Plugins)
@@ -60,15 +76,18 @@ impl Cluster {
         let known: HashSet<_> = rows.iter().map(|row| (row.table, row.address.clone())).collect();
         let (view, (jobs, queue), (changed, names)) =
             (Arc::default(), sync_channel(QUEUE), sync_channel::<String>(1024));
-        let (leases, redis, follower) =
-            (Leases::new(redis.clone(), node, Arc::clone(&view)), redis.clone(), shared_plugins.clone());
+        let (leases, follower) =
+            (Leases::new(redis.clone(), node.to_string(), Arc::clone(&view)), shared_plugins.clone());
         let threads: Vec<(_, Run)> = vec![
-            ("cluster-leases", Box::new(move |link| leases.run(&link, &queue))),
-            ("cluster-feed", Box::new(move |link| feed::run(&link, redis, known, changed))),
+            ("cluster-leases", Box::new(move |server| leases.run(&server, &queue))),
+            (
+                "cluster-feed",
+                Box::new(move |server| change_feed::run(&server, redis, subscription, known, changed)),
+            ),
             // Apart from the feed, so that a long compile does not hold up registrations.
             ("cluster-plugins", Box::new(move |_| names.iter().for_each(|name| follower.follow(&name)))),
         ];
-        Self {
+        Cluster {
             #[cfg(feature = "console")]
             plugins: shared_plugins,
             view,
@@ -76,20 +95,18 @@ impl Cluster {
             threads: threads.into(),
         }
     }
+}
 
+impl Cluster {
     pub fn start(&self, shared: &Arc<Shared>) -> Result<(), Error> {
         for (name, run) in self.threads.lock().drain(..) {
-            let link = Link { shared: Arc::downgrade(shared), runtime: Handle::current() };
-            std::thread::Builder::new().name(name.into()).spawn(move || run(link)).map_err(Error::Thread)?;
+            let server = WeakServer { shared: Arc::downgrade(shared), runtime: Handle::current() };
+            std::thread::Builder::new()
+                .name(name.into())
+                .spawn(move || run(server))
+                .map_err(Error::Thread)?;
         }
         Ok(())
-    }
-
-    /// Never waits. Returns the answer if there is one at once; otherwise `Core::located` follows.
-    pub fn locate(&self, parked: Parked, group: Address, may_host: bool) -> Option<Host> {
-        let is_asked = self.view.lock().trouble.is_none()
-            && self.jobs.try_send(Job::Locate(parked, group, may_host)).is_ok();
-        (!is_asked).then_some(leases::unasked(may_host))
     }
 
     /// Gives up this node's groups, so that the others need not wait for their leases to run out.
@@ -97,5 +114,13 @@ impl Cluster {
         let (done, left) = oneshot::channel();
         let _ = self.jobs.try_send(Job::Leave(done));
         let _ = left.await;
+    }
+}
+
+impl GroupLocator for Cluster {
+    fn locate(&self, parked: Parked, group: Address, may_host: bool) -> Option<Host> {
+        let is_asked = self.view.lock().trouble.is_none()
+            && self.jobs.try_send(Job::Locate(parked, group, may_host)).is_ok();
+        (!is_asked).then_some(leases::unasked(may_host))
     }
 }

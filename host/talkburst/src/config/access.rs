@@ -5,10 +5,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use serde::Deserialize;
-use tokio::net::TcpListener;
 
 use super::ConfigError;
-use crate::Error;
 
 /// The admin API, the metrics and the console.
 #[derive(Clone, Default, PartialEq, Deserialize)]
@@ -28,7 +26,7 @@ impl fmt::Debug for Admin {
 }
 
 impl Admin {
-    pub(super) fn address(&self) -> Result<Option<SocketAddr>, ConfigError> {
+    pub(crate) fn address(&self) -> Result<Option<SocketAddr>, ConfigError> {
         let Some(text) = self.listen.as_deref().filter(|text| !text.eq_ignore_ascii_case("off")) else {
             return Ok(None);
         };
@@ -47,12 +45,6 @@ impl Admin {
             }
             Ok(address) => Ok(Some(address)),
         }
-    }
-
-    pub(crate) async fn bind(&self) -> Result<Option<TcpListener>, Error> {
-        let Some(address) = self.address()? else { return Ok(None) };
-        let socket = TcpListener::bind(address).await;
-        socket.map(Some).map_err(|error| Error::Listen(format!("the admin address {address}"), error))
     }
 }
 

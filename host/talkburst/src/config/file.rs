@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use serde::de::DeserializeOwned;
 
-use super::Config;
+use super::{Config, Resolved};
 
 /// What is wrong with a configuration, and where.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -89,7 +89,11 @@ pub(crate) fn user_cache() -> Option<PathBuf> {
 impl Config {
     /// Reads and checks a file. Paths in it are relative to its folder.
     pub fn from_file(path: impl AsRef<Path>) -> Result<Self, ConfigError> {
-        let path = path.as_ref();
+        Self::load(path.as_ref()).map(|(config, _)| config)
+    }
+
+    /// The same, with what checking it has worked out.
+    pub(crate) fn load(path: &Path) -> Result<(Self, Resolved), ConfigError> {
         let (mut config, text): (Self, _) = read_toml(path)?;
         config.plugins.dir.get_or_insert_with(|| "plugins".into());
         config.network_box.dir.get_or_insert_with(|| "recordings".into());
@@ -111,7 +115,7 @@ impl Config {
             None => (config.store.is_none() && cfg!(feature = "sqlite")).then(|| path.with_extension("db")),
         };
         config.store = store.map(|store| store.to_string_lossy().into_owned()).or(config.store);
-        config.resolve().map_err(|error| {
+        let resolved = config.resolve().map_err(|error| {
             let is_setting =
                 |line: &str, marker: &str| !line.trim_start().starts_with('#') && line.contains(marker);
             let lines = (1..).zip(text.lines());
@@ -126,6 +130,6 @@ impl Config {
             ConfigError { line: error.line.or_else(|| Some(defining(error.marker.as_ref()?)?.0)), ..error }
                 .in_file(path)
         })?;
-        Ok(config)
+        Ok((config, resolved))
     }
 }

@@ -1,10 +1,11 @@
 //! The configuration: one struct for each table of the file, and one field for each key.
 
 mod access;
+mod certificates;
 mod check;
+mod directory;
 mod documents;
 mod file;
-mod people;
 mod policy;
 mod resolve;
 
@@ -16,17 +17,31 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 pub use self::access::{Admin, Tls};
+pub use self::directory::{BoxRule, Group, GroupKind, User};
 pub use self::file::ConfigError;
+#[cfg(feature = "cli")]
+pub(crate) use self::file::read_text;
 #[cfg(any(feature = "cli", feature = "console"))]
 pub(crate) use self::file::with_suggestion;
-pub use self::people::{BoxRule, Group, GroupKind, User};
 pub use self::policy::{DecisionLog, Plugin, PluginFolder, PluginLimits, PluginMode};
+pub(crate) use self::{certificates::Certificates, resolve::Resolved};
 #[cfg(feature = "cli")]
 pub(crate) use self::{
     check::text_table,
     file::{read_toml, user_cache},
 };
-pub(crate) use self::{file::read_text, resolve::Resolved};
+
+/// A store's location, as it may be shown.
+pub(crate) fn without_password(location: &str) -> String {
+    let parts =
+        location.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?.1)));
+    parts.map_or_else(|| location.to_owned(), |(scheme, host)| format!("{scheme}://{host}"))
+}
+
+/// What the procedures use has its default there, and only there.
+fn core_defaults() -> talkburst_poc::Config {
+    talkburst_poc::Config::new("")
+}
 
 fn drain_seconds() -> u32 {
     10
@@ -103,7 +118,7 @@ impl fmt::Debug for Config {
                 let Self { store, $($field),* } = self;
                 f.debug_struct("Config")
                     $(.field(stringify!($field), $field))*
-                    .field("store", &store.as_deref().map(crate::store::shown))
+                    .field("store", &store.as_deref().map(without_password))
                     .finish()
             }};
         }
@@ -149,12 +164,9 @@ impl Config {
             .is_some_and(|store| store.starts_with("redis://") || store.starts_with("rediss://"))
     }
 
-    #[cfg(feature = "cli")]
-    pub(crate) fn without_people(&mut self) -> Self {
-        let people = (std::mem::take(&mut self.users), std::mem::take(&mut self.groups));
-        let rest = self.clone();
-        (self.users, self.groups) = people;
-        rest
+    /// For keeping, once the users and groups are resolved.
+    pub(crate) fn without_directory(self) -> Self {
+        Self { users: Vec::new(), groups: Vec::new(), ..self }
     }
 
     /// The other files that a reload reads.
@@ -200,17 +212,18 @@ pub struct Sip {
 
 impl Default for Sip {
     fn default() -> Self {
+        let core = core_defaults();
         Self {
             listen: vec!["udp://127.0.0.1:5060".into(), "tcp://127.0.0.1:5060".into()],
             advertise: None,
             trusted_peers: Vec::new(),
             next_hop: None,
             dns_servers: Vec::new(),
-            digest_algorithms: vec!["MD5".into(), "SHA-256".into()],
-            ring_seconds: 60,
-            session_seconds: 1800,
-            min_expires: 1,
-            max_expires: 86_400,
+            digest_algorithms: core.digest_algorithms.iter().map(ToString::to_string).collect(),
+            ring_seconds: core.ring_time.as_secs() as u32,
+            session_seconds: core.session_seconds,
+            min_expires: core.min_expires,
+            max_expires: core.max_expires,
         }
     }
 }
@@ -238,7 +251,7 @@ impl Default for Media {
             address: None,
             advertise: None,
             ports: [20_000, 29_999],
-            anchor: true,
+            anchor: core_defaults().anchor,
             content_origins: Vec::new(),
         }
     }
@@ -269,14 +282,14 @@ pub struct Floor {
 
 impl Default for Floor {
     fn default() -> Self {
-        let timers = talkburst_media::floor::FloorTimers::default();
+        let talkburst_poc::Config { floor: timers, talk_seconds, idle_session, .. } = core_defaults();
         Self {
-            talk_seconds: 30,
+            talk_seconds,
             end_of_media_seconds: timers.end_of_media.as_secs_f64(),
             grace_seconds: timers.grace.as_secs_f64(),
             revoke_repeat_seconds: timers.revoke_repeat.as_secs_f64(),
             retry_after_seconds: timers.retry_after.as_secs_f64(),
-            idle_session_seconds: 30.0,
+            idle_session_seconds: idle_session.unwrap_or_default().as_secs_f64(),
             connect_repeat_seconds: timers.connect_repeat.as_secs_f64(),
             connect_repeats: timers.connect_repeats,
         }
@@ -308,11 +321,12 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
+        let core = core_defaults();
         Self {
-            sessions: 20_000,
-            participants: 1000,
-            contacts: 16,
-            requests_per_source: 1000,
+            sessions: core.max_sessions,
+            participants: core.max_participants,
+            contacts: core.max_contacts,
+            requests_per_source: core.requests_per_source,
             connections: 50_000,
             connections_per_source: 1000,
             idle_connection_seconds: 7200,
@@ -340,7 +354,12 @@ pub struct NetworkBox {
 
 impl Default for NetworkBox {
     fn default() -> Self {
-        Self { address: None, alert_seconds: 20, dir: None, max_bytes: 1 << 30 }
+        Self {
+            address: None,
+            alert_seconds: core_defaults().alert_time.as_secs() as u32,
+            dir: None,
+            max_bytes: 1 << 30,
+        }
     }
 }
 

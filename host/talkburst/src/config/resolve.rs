@@ -8,8 +8,7 @@ use talkburst_poc::{self as poc, Directory};
 use talkburst_policy::PolicyOptions;
 use talkburst_sip::{Listener, Transport};
 
-use super::{Config, ConfigError, check, documents};
-use crate::transport::Tls;
+use super::{Certificates, Config, ConfigError, check, documents};
 
 pub(crate) struct Resolved {
     pub core: poc::Config,
@@ -18,9 +17,9 @@ pub(crate) struct Resolved {
     /// Each socket to bind, with the address to give for it.
     pub listeners: Vec<(Listener, IpAddr)>,
     pub media_address: IpAddr,
-    pub tls: Tls,
-    /// What the documents say that we cannot follow.
-    skipped: Vec<String>,
+    pub tls: Certificates,
+    /// What is allowed, but is probably not what the operator meant.
+    pub doubts: Vec<String>,
 }
 
 fn require(holds: bool, key: &str, rule: &str) -> Result<(), ConfigError> {
@@ -90,8 +89,8 @@ impl Config {
         let mut directory = self.directory(&core)?;
         let skipped = self.documents.as_ref().map(|dir| documents::load(dir, &core.domain, &mut directory));
         Ok(Resolved {
-            skipped: skipped.transpose()?.unwrap_or_default(),
-            tls: Tls::load(&self.tls)?,
+            doubts: doubts(&core, &directory, skipped.transpose()?.unwrap_or_default()),
+            tls: Certificates::load(&self.tls)?,
             directory,
             core,
             policy: self.policy()?,
@@ -241,29 +240,36 @@ impl Config {
     }
 }
 
-impl Resolved {
-    /// What is allowed, but is probably not what the operator meant.
-    pub fn doubts(&self) -> Vec<String> {
-        let Directory { users, groups, .. } = &self.directory;
-        let unreachable = |member: &&poc::Address| {
-            !users.contains_key(*member)
-                && self.core.next_hop.is_none()
-                && member.uri().socket_address().is_none()
-        };
-        let mut doubts: Vec<_> = groups
-            .values()
-            .flat_map(|group| group.members().iter().chain(&group.dispatchers).filter(unreachable).map(|member| (&group.address, member)))
-            .map(|(group, member)| format!("{member} is in {group}, but is no user here, and there is no next_hop to invite it through"))
-            .collect();
-        doubts.sort();
-        doubts.extend(self.skipped.iter().cloned());
-        let locked_out = users.values().filter(|user| user.secrets.is_empty()).map(|user| &user.address);
-        if let Some(first) = locked_out.clone().min().filter(|_| self.core.trusted_peers.is_empty()) {
-            let count = locked_out.count();
-            doubts.push(format!(
-                "with no password and no trusted peer, {count} users cannot log in, such as {first}"
-            ));
-        }
-        doubts
+/// `skipped` is what the documents say that we cannot follow.
+fn doubts(core: &poc::Config, directory: &Directory, skipped: Vec<String>) -> Vec<String> {
+    let Directory { users, groups, .. } = directory;
+    let unreachable = |member: &&poc::Address| {
+        !users.contains_key(*member) && core.next_hop.is_none() && member.uri().socket_address().is_none()
+    };
+    let mut doubts: Vec<_> = groups
+        .values()
+        .flat_map(|group| {
+            group
+                .members()
+                .iter()
+                .chain(&group.dispatchers)
+                .filter(unreachable)
+                .map(|member| (&group.address, member))
+        })
+        .map(|(group, member)| {
+            format!(
+                "{member} is in {group}, but is no user here, and there is no next_hop to invite it through"
+            )
+        })
+        .collect();
+    doubts.sort();
+    doubts.extend(skipped);
+    let locked_out = users.values().filter(|user| user.secrets.is_empty()).map(|user| &user.address);
+    if let Some(first) = locked_out.clone().min().filter(|_| core.trusted_peers.is_empty()) {
+        let count = locked_out.count();
+        doubts.push(format!(
+            "with no password and no trusted peer, {count} users cannot log in, such as {first}"
+        ));
     }
+    doubts
 }

@@ -1,9 +1,9 @@
 //! The sockets and threads of the user plane. A room lives on one thread, which never calls a plugin.
 
-mod outlet;
-mod pool;
+mod port_pool;
 pub(crate) mod recordings;
 mod socket;
+mod sockets;
 mod worker;
 
 use std::net::{IpAddr, UdpSocket};
@@ -12,11 +12,11 @@ use std::sync::Arc;
 use talkburst_media::{Command, MediaPlane, Notice, RoomId};
 use tokio::sync::mpsc;
 
-use self::pool::{Pair, Pool};
+use self::port_pool::{Pair, PortPool};
 use self::recordings::Recordings;
-use self::worker::{Order, Worker};
+use self::worker::{RoomCommand, Worker};
 use crate::Error;
-use crate::watch::Watch;
+use crate::monitor::Monitor;
 
 /// The media threads. They stop when this is dropped.
 pub(crate) struct Workers(Arc<[Worker]>);
@@ -39,32 +39,35 @@ impl Drop for Workers {
     }
 }
 
-pub(crate) struct Plane {
-    pool: Pool,
+pub(crate) struct ThreadedPlane {
+    pool: PortPool,
     workers: Arc<[Worker]>,
     recordings: Arc<Recordings>,
 }
 
-impl Plane {
+impl ThreadedPlane {
     pub fn start(
         address: IpAddr,
         ports: [u16; 2],
         recordings: Arc<Recordings>,
         notices: &mpsc::Sender<(RoomId, Notice)>,
-        watch: &Arc<Watch>,
+        monitor: &Arc<dyn Monitor>,
     ) -> Result<(Self, Workers), Error> {
         UdpSocket::bind((address, 0))
             .map_err(|error| Error::Listen(format!("the media address {address}"), error))?;
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let workers: Arc<[Worker]> = (0..threads)
-            .map(|_| Worker::start(notices.clone(), recordings.clone(), watch.clone()))
+            .map(|_| Worker::start(notices.clone(), recordings.clone(), monitor.clone()))
             .collect::<Result<_, _>>()
             .map_err(Error::Thread)?;
-        Ok((Self { pool: Pool::new(address, ports), workers: workers.clone(), recordings }, Workers(workers)))
+        Ok((
+            Self { pool: PortPool::new(address, ports), workers: workers.clone(), recordings },
+            Workers(workers),
+        ))
     }
 }
 
-impl MediaPlane for Plane {
+impl MediaPlane for ThreadedPlane {
     fn open_port(&mut self) -> Option<u16> {
         self.pool.take()
     }
@@ -89,6 +92,6 @@ impl MediaPlane for Plane {
         let ports = if let Command::SetStreams(_, streams) = &command { &streams[..] } else { &[] };
         let sockets =
             ports.iter().filter_map(|stream| Some((stream.port, self.pool.sockets(stream.port)?))).collect();
-        self.workers[room.0 as usize % self.workers.len()].give(Order { room, command, sockets });
+        self.workers[room.0 as usize % self.workers.len()].send(RoomCommand { room, command, sockets });
     }
 }

@@ -55,10 +55,10 @@ impl Recordings {
         let Some(dir) = dir else { return Ok(Self { jobs: None, has_room: Arc::default() }) };
         let used = size_of_folder(&dir);
         let (has_room, (jobs, queue)) = (Arc::new(AtomicBool::new(used < max_bytes)), sync_channel(256));
-        let shelf = Shelf { dir, max_bytes, used, has_room: has_room.clone() };
+        let writer = Writer { dir, max_bytes, used, has_room: has_room.clone() };
         thread::Builder::new()
             .name("recordings".into())
-            .spawn(move || shelf.run(&queue))
+            .spawn(move || writer.run(&queue))
             .map_err(Error::Thread)?;
         Ok(Self { jobs: Some(jobs), has_room })
     }
@@ -119,14 +119,14 @@ fn encode(recording: &Recording) -> io::Result<(&'static str, Vec<u8>)> {
     Ok(("wav", file.into_inner()))
 }
 
-struct Shelf {
+struct Writer {
     dir: PathBuf,
     max_bytes: u64,
     used: u64,
     has_room: Arc<AtomicBool>,
 }
 
-impl Shelf {
+impl Writer {
     fn run(mut self, queue: &Receiver<Job>) {
         loop {
             let job = if self.has_room.load(Relaxed) {

@@ -13,13 +13,13 @@ use talkburst_media::{Command, Notice, RoomId, Rooms};
 use tokio::sync::mpsc;
 
 use super::Pair;
-use super::outlet::Sockets;
 use super::recordings::Recordings;
-use crate::watch::Watch;
+use super::sockets::Sockets;
+use crate::monitor::Monitor;
 
 const WAKER: Token = Token(usize::MAX);
 
-pub(super) struct Order {
+pub(super) struct RoomCommand {
     pub room: RoomId,
     pub command: Command,
     /// The sockets of the ports that the command names.
@@ -27,15 +27,15 @@ pub(super) struct Order {
 }
 
 #[derive(Default)]
-struct Desk {
+struct Inbox {
     /// Handed over whole, so that a thread never sees half of a procedure's commands.
-    orders: Mutex<Vec<Order>>,
+    commands: Mutex<Vec<RoomCommand>>,
     stop: AtomicBool,
 }
 
 pub(super) struct Worker {
-    drafts: Mutex<Vec<Order>>,
-    desk: Arc<Desk>,
+    unsent: Mutex<Vec<RoomCommand>>,
+    inbox: Arc<Inbox>,
     waker: Waker,
     thread: Mutex<Option<JoinHandle<()>>>,
 }
@@ -44,79 +44,80 @@ impl Worker {
     pub fn start(
         notices: mpsc::Sender<(RoomId, Notice)>,
         recordings: Arc<Recordings>,
-        watch: Arc<Watch>,
+        monitor: Arc<dyn Monitor>,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
-        let (waker, desk) = (Waker::new(poll.registry(), WAKER)?, Arc::<Desk>::default());
-        let sockets = Sockets::new(poll, notices, recordings, watch);
-        let own_desk = desk.clone();
-        let thread = thread::Builder::new().name("media".into()).spawn(move || run(sockets, &own_desk))?;
-        Ok(Self { drafts: Mutex::default(), desk, waker, thread: Mutex::new(Some(thread)) })
+        let (waker, inbox) = (Waker::new(poll.registry(), WAKER)?, Arc::<Inbox>::default());
+        let sockets = Sockets::new(poll, notices, recordings, monitor);
+        let own_inbox = inbox.clone();
+        let thread = thread::Builder::new().name("media".into()).spawn(move || run(sockets, &own_inbox))?;
+        Ok(Self { unsent: Mutex::default(), inbox, waker, thread: Mutex::new(Some(thread)) })
     }
 
-    pub fn give(&self, order: Order) {
-        self.drafts.lock().push(order);
+    pub fn send(&self, queued: RoomCommand) {
+        self.unsent.lock().push(queued);
     }
 
     pub fn wake(&self) {
-        let mut drafts = self.drafts.lock();
-        if !drafts.is_empty() {
-            self.desk.orders.lock().append(&mut drafts);
+        let mut unsent = self.unsent.lock();
+        if !unsent.is_empty() {
+            self.inbox.commands.lock().append(&mut unsent);
             let _ = self.waker.wake();
         }
     }
 
     pub fn ask_to_stop(&self) {
-        self.desk.stop.store(true, Relaxed);
+        self.inbox.stop.store(true, Relaxed);
         let _ = self.waker.wake();
     }
 
     pub fn join(&self) {
         self.ask_to_stop();
-        self.thread.lock().take().into_iter().for_each(|thread| drop(thread.join()));
+        if let Some(thread) = self.thread.lock().take() {
+            let _ = thread.join();
+        }
     }
 }
 
-fn run(mut sockets: Sockets, desk: &Desk) {
+fn run(mut sockets: Sockets, inbox: &Inbox) {
     let (mut rooms, mut events, mut buffer) =
         (Rooms::default(), Events::with_capacity(1024), vec![0; 65_536]);
     // Sockets are edge-triggered, so one that was not read to its end must be remembered.
-    let (mut readable, mut orders) = (Vec::<u16>::new(), Vec::new());
+    let (mut readable, mut commands) = (Vec::<u16>::new(), Vec::new());
     loop {
         let deadline = if readable.is_empty() { rooms.next_timeout() } else { Some(Instant::now()) };
         let waited = sockets
             .poll
             .poll(&mut events, deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
         if let Err(error) = waited
-            .as_ref()
-            .or_else(|error| if error.kind() == io::ErrorKind::Interrupted { Ok(&()) } else { Err(error) })
+            && error.kind() != io::ErrorKind::Interrupted
         {
             return tracing::error!("a media thread has stopped: {error}");
         }
-        let stopping = desk.stop.load(Relaxed);
+        let stopping = inbox.stop.load(Relaxed);
         readable.extend(events.iter().filter_map(|event| u16::try_from(event.token().0).ok()));
         // RTP before TBCP, so that a Release does not overtake the words before it.
         readable.sort_unstable();
         readable.dedup();
         let woke = Instant::now();
-        std::mem::swap(&mut orders, &mut desk.orders.lock());
+        std::mem::swap(&mut commands, &mut inbox.commands.lock());
         // A packet may count on what signalling has already told its sender. But what has come is relayed
-        // before a command can take its sender's seat away.
-        if !orders.iter().any(|order| matches!(order.command, Command::Remove(_) | Command::Close)) {
-            obey(&mut orders, woke, &mut sockets, &mut rooms);
+        // before a command can take its sender out of the room.
+        if !commands.iter().any(|queued| matches!(queued.command, Command::Remove(_) | Command::Close)) {
+            apply(&mut commands, woke, &mut sockets, &mut rooms);
         }
         readable.retain(|port| sockets.read(*port, woke, &mut rooms, &mut buffer));
-        obey(&mut orders, woke, &mut sockets, &mut rooms);
+        apply(&mut commands, woke, &mut sockets, &mut rooms);
         rooms.on_timeout(woke, &mut sockets);
-        sockets.tell_metrics();
+        sockets.report_counts();
         if stopping {
             return;
         }
     }
 }
 
-fn obey(orders: &mut Vec<Order>, now: Instant, sockets: &mut Sockets, rooms: &mut Rooms) {
-    for Order { room, command, sockets: offered } in orders.drain(..) {
+fn apply(commands: &mut Vec<RoomCommand>, now: Instant, sockets: &mut Sockets, rooms: &mut Rooms) {
+    for RoomCommand { room, command, sockets: offered } in commands.drain(..) {
         sockets.offered = offered;
         rooms.command(room, command, now, sockets);
     }

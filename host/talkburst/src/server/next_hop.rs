@@ -10,7 +10,7 @@ use hickory_resolver::proto::rr::{RData, RecordType};
 use hickory_resolver::{Resolver, TokioResolver};
 use talkburst_sip::{Transport, Uri};
 
-use super::signalling::Remote;
+use super::signalling::SignallingHandle;
 use crate::transport::PeerName;
 
 /// Bounds on the time between look-ups, whatever the records say.
@@ -49,14 +49,14 @@ impl NextHop {
     }
 
     /// Keeps signalling's list current. While DNS fails, the last list stays.
-    pub async fn follow(mut self, signalling: Remote) {
+    pub async fn follow(mut self, signalling: SignallingHandle) {
         loop {
             tokio::time::sleep_until(self.stale_at.into()).await;
             self.refresh(&signalling).await;
         }
     }
 
-    pub async fn refresh(&mut self, signalling: &Remote) {
+    pub async fn refresh(&mut self, signalling: &SignallingHandle) {
         self.stale_at = Instant::now() + LATEST;
         let servers = self.look_up().await;
         let soonest = Instant::now() + SOONEST;

@@ -7,15 +7,15 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use talkburst_media::{Notice, RoomId};
-use talkburst_poc::{Address, Backlog, Core, Now, Output, Stored, Ticket};
+use talkburst_poc::{Address, Backlog, Core, Host, Now, Output, Parked, Stored, Ticket};
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
-use super::bell::Bell;
-use super::{Shared, probe};
+use super::wake_flag::WakeFlag;
+use super::{Shared, probe, unix_time};
 use crate::media::Workers;
+use crate::monitor::Monitor;
 use crate::store::{self, Store};
 use crate::transport::{Inbound, Transports};
-use crate::watch::{Call, Message, Watch, unix_time};
 use crate::{Error, Event};
 
 /// How many messages are handled before the sockets are read again.
@@ -25,7 +25,7 @@ const READ_BATCH: usize = 512;
 /// Timers that fall due within this time share one waking. It is small beside SIP's T1.
 const TIMER_GRAIN: Duration = Duration::from_millis(10);
 /// How long a shutdown keeps repeating its BYEs.
-const FAREWELL: Duration = Duration::from_millis(100);
+const CLOSING_TIME: Duration = Duration::from_millis(100);
 
 pub(crate) type Task = Box<dyn FnOnce(&mut Signalling) + Send>;
 
@@ -35,9 +35,9 @@ pub(crate) fn now() -> Now {
 
 /// The way to the signalling task from any other.
 #[derive(Clone)]
-pub(crate) struct Remote(pub mpsc::Sender<Task>);
+pub(crate) struct SignallingHandle(pub mpsc::Sender<Task>);
 
-impl Remote {
+impl SignallingHandle {
     pub async fn with<T: Send + 'static>(
         &self,
         work: impl FnOnce(&mut Signalling) -> T + Send + 'static,
@@ -51,6 +51,12 @@ impl Remote {
     }
 }
 
+/// Finds the node of a cluster that hosts a group's session.
+pub(crate) trait GroupLocator: Send + Sync {
+    /// Never waits. Returns the answer if there is one at once; otherwise `Core::located` follows.
+    fn locate(&self, parked: Parked, group: Address, may_host: bool) -> Option<Host>;
+}
+
 pub(crate) struct Signalling {
     pub core: Core,
     pub transports: Transports,
@@ -59,15 +65,21 @@ pub(crate) struct Signalling {
     events: broadcast::Sender<Event>,
     tasks: mpsc::WeakSender<Task>,
     store: Option<Store>,
-    #[cfg(feature = "redis")]
-    cluster: Option<Arc<crate::cluster::Cluster>>,
-    watch: Arc<Watch>,
+    locator: Option<Arc<dyn GroupLocator>>,
+    monitor: Arc<dyn Monitor>,
     probes: Arc<Semaphore>,
     stops_at: Option<Instant>,
 }
 
 impl Signalling {
-    pub fn new(core: Core, transports: Transports, workers: Workers, shared: &Shared) -> Self {
+    pub fn new(
+        core: Core,
+        transports: Transports,
+        workers: Workers,
+        shared: &Shared,
+        locator: Option<Arc<dyn GroupLocator>>,
+        monitor: Arc<dyn Monitor>,
+    ) -> Self {
         Self {
             core,
             transports,
@@ -76,9 +88,8 @@ impl Signalling {
             events: shared.events.clone(),
             tasks: shared.signalling.0.downgrade(),
             store: shared.store.clone(),
-            #[cfg(feature = "redis")]
-            cluster: shared.cluster.clone(),
-            watch: shared.watch.clone(),
+            locator,
+            monitor,
             probes: Arc::new(Semaphore::new(32)),
             stops_at: None,
         }
@@ -86,7 +97,7 @@ impl Signalling {
 
     pub fn stop(&mut self) {
         self.core.end_everything();
-        self.stops_at = Some(Instant::now() + FAREWELL);
+        self.stops_at = Some(Instant::now() + CLOSING_TIME);
     }
 
     pub async fn run(
@@ -95,13 +106,13 @@ impl Signalling {
         mut notices: mpsc::Receiver<(RoomId, Notice)>,
     ) {
         let mut alarm = pin!(tokio::time::sleep(Duration::ZERO));
-        // Datagrams wake the task itself. Everything else is rare beside them, and rings the bell.
-        let bell = Bell::new().await;
-        let (ringer, mut alarm_at) = (Waker::from(bell.clone()), None);
+        // Datagrams wake the task itself. Everything else is rare beside them, and sets the flag.
+        let flag = WakeFlag::new().await;
+        let (flag_waker, mut alarm_at) = (Waker::from(flag.clone()), None);
         poll_fn(|context| {
-            let (now, has_rung, rare) = (now(), bell.has_rung(), &mut Context::from_waker(&ringer));
+            let (now, is_flagged, rare) = (now(), flag.take(), &mut Context::from_waker(&flag_waker));
             self.core.advance(now);
-            if has_rung {
+            if is_flagged {
                 while let Poll::Ready(Some(task)) = tasks.poll_recv(rare) {
                     task(&mut self);
                 }
@@ -110,7 +121,7 @@ impl Signalling {
                 }
                 alarm_at.take_if(|_| alarm.as_mut().poll(rare).is_ready());
             }
-            let unread = self.read(context, has_rung.then_some(&mut *rare), now.instant);
+            let unread = self.read(context, is_flagged.then_some(&mut *rare), now.instant);
             self.handle_batch(now);
             if self.stops_at.is_some_and(|end| end <= now.instant) {
                 return Poll::Ready(());
@@ -125,7 +136,7 @@ impl Signalling {
                 is_due = alarm.as_mut().poll(rare).is_ready();
             }
             if unread || is_due || !self.backlog.is_empty() || self.transports.has_failures() {
-                ringer.wake_by_ref();
+                flag_waker.wake_by_ref();
             }
             Poll::Pending
         })
@@ -166,9 +177,9 @@ impl Signalling {
         for _ in 0..BATCH {
             let Some(message) = self.backlog.pop(now) else { break };
             let refuses = message.is_late || self.stops_at.is_some();
-            self.watch.saw(Message { time, sent: false, peer: message.source.remote, bytes: &message.bytes });
+            self.monitor.sip_received(time, message.source.remote, &message.bytes);
             let handled = if refuses {
-                self.watch.shed.inc();
+                self.monitor.request_shed();
                 self.core.shed(&message.bytes, message.source)
             } else {
                 self.core.receive(&message.bytes, message.source, message.arrived)
@@ -183,14 +194,15 @@ impl Signalling {
                 Output::Event(event) => self.report(event, now),
                 Output::Probe(id, url) => probe::start(id, url, &self.probes, self.tasks.clone()),
                 Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
-                #[cfg(feature = "redis")]
                 Output::Locate { parked, group, may_host } => {
-                    let at_once =
-                        self.cluster.as_ref().and_then(|cluster| cluster.locate(parked, group, may_host));
-                    at_once.into_iter().for_each(|host| self.core.located(parked, host));
+                    let at_once = self
+                        .locator
+                        .as_ref()
+                        .map_or(Some(Host::Here), |locator| locator.locate(parked, group, may_host));
+                    if let Some(host) = at_once {
+                        self.core.located(parked, host);
+                    }
                 }
-                #[cfg(not(feature = "redis"))]
-                Output::Locate { parked, .. } => self.core.located(parked, talkburst_poc::Host::Here),
             }
         }
         // Media first: a peer may talk as soon as it has our answer.
@@ -198,7 +210,7 @@ impl Signalling {
         // Read anew, so that the console shows an answer after the decisions that led to it.
         let time = unix_time();
         while let Some(transmit) = self.core.poll_transmit() {
-            self.watch.saw(Message { time, sent: true, peer: transmit.flow.remote, bytes: &transmit.bytes });
+            self.monitor.sip_sent(time, transmit.flow.remote, &transmit.bytes);
             self.transports.send(transmit);
         }
     }
@@ -237,12 +249,9 @@ impl Signalling {
             }
             other => tracing::debug!("{other:?}"),
         }
+        self.monitor.event(&event);
         if self.events.receiver_count() > 0 {
-            let _ = self.events.send(event.clone().into());
-        }
-        if let CallSettled { call_id, caller, target, status, after } = event {
-            let (time, caller, target) = (unix_time(), caller.as_str(), target.as_str());
-            self.watch.settled(&Call { time, id: &call_id, caller, target, status, after });
+            let _ = self.events.send(event.into());
         }
     }
 }

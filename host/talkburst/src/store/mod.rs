@@ -13,9 +13,11 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 
+use crate::config::without_password;
 use crate::{Config, Error};
 
 /// Covers the tables and the JSON in them. Raise it only with a migration from every version before.
+#[cfg(any(feature = "redis", feature = "sqlite"))]
 const SCHEMA_VERSION: i64 = 1;
 
 #[cfg(any(feature = "redis", feature = "sqlite"))]
@@ -38,6 +40,7 @@ pub(crate) enum Table {
     Plugins,
 }
 
+#[cfg(any(feature = "redis", feature = "sqlite"))]
 impl Table {
     pub fn name(self) -> &'static str {
         match self {
@@ -79,13 +82,6 @@ pub(crate) struct Store {
     trouble: Arc<Mutex<Option<String>>>,
 }
 
-/// A URL may hold a password.
-pub(crate) fn shown(location: &str) -> String {
-    let parts =
-        location.split_once("://").and_then(|(scheme, rest)| Some((scheme, rest.rsplit_once('@')?.1)));
-    parts.map_or_else(|| location.to_owned(), |(scheme, host)| format!("{scheme}://{host}"))
-}
-
 fn connect(location: &str, config: &Config) -> Result<Box<dyn Backend>, String> {
     match config.is_clustered() {
         #[cfg(feature = "redis")]
@@ -93,18 +89,18 @@ fn connect(location: &str, config: &Config) -> Result<Box<dyn Backend>, String> 
         #[cfg(feature = "sqlite")]
         false => Ok(Box::new(sqlite::Sqlite::open(location.as_ref())?)),
         #[allow(unreachable_patterns)]
-        _ => Err(format!("this build has no store of the kind that {:?} names", shown(location))),
+        _ => Err(format!("this build has no store of the kind that {:?} names", without_password(location))),
     }
 }
 
 impl Store {
     /// Returns all that it holds, too. It blocks.
     pub fn open(location: &str, config: &Config) -> Result<(Self, Vec<Row>), Error> {
-        let unusable = |cause| Error::Store(shown(location), cause);
+        let unusable = |cause| Error::Store(without_password(location), cause);
         let mut backend = connect(location, config).map_err(unusable)?;
         let rows = backend.read().map_err(unusable)?;
         let (jobs, queue) = sync_channel(QUEUE);
-        let store = Self { location: shown(location).into(), jobs, trouble: Arc::default() };
+        let store = Self { location: without_password(location).into(), jobs, trouble: Arc::default() };
         let (location, trouble) = (store.location.clone(), store.trouble.clone());
         let thread = std::thread::Builder::new().name("store".into());
         thread.spawn(move || run(backend, &queue, &location, &trouble)).map_err(Error::Thread)?;

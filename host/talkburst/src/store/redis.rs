@@ -4,12 +4,14 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
-use redis::{Client, Connection, RedisResult, TlsCertificates};
+use redis::{Client, Connection, Msg, RedisResult, TlsCertificates};
 
 use super::{Backend, Row, SCHEMA_VERSION, Table};
 
 /// For connecting, and for each command. A group call waits no longer on a Redis that has fallen silent.
 const PATIENCE: Duration = Duration::from_secs(1);
+/// Every node's report is announced twice a second, so a longer silence means a dead connection.
+const SILENCE: Duration = Duration::from_secs(3);
 const TABLES: [Table; 5] = [Table::Users, Table::Groups, Table::Contacts, Table::Settings, Table::Plugins];
 
 /// One connection, which is made again whenever it has failed.
@@ -53,6 +55,17 @@ impl Redis {
         Ok(connection)
     }
 
+    /// Returns once Redis has confirmed it.
+    pub fn subscribe(&self) -> RedisResult<Subscription> {
+        let mut connection = self.connect(PATIENCE)?;
+        // The client's own `PubSub` only borrows a connection, and so cannot be handed to another thread.
+        connection
+            .send_packed_command(&redis::cmd("SUBSCRIBE").arg(self.key("changes")).get_packed_command())?;
+        connection.recv_response()?.extract_error()?;
+        connection.set_read_timeout(Some(SILENCE))?;
+        Ok(Subscription(connection))
+    }
+
     /// `work` must be safe to repeat: on a connection that turns out to be closed, it is tried on a new one.
     pub fn run<T>(&mut self, mut work: impl FnMut(&mut Connection) -> RedisResult<T>) -> Result<T, String> {
         loop {
@@ -87,6 +100,17 @@ impl Redis {
         let command = if row.json.is_some() { "HSET" } else { "HDEL" };
         transaction.cmd(command).arg(self.key(row.table.name())).arg(&row.address).arg(&row.json);
         transaction.cmd("PUBLISH").arg(self.key("changes")).arg(serde_json::json!(row).to_string());
+    }
+}
+
+/// A connection on which every node's changes come, in the order in which Redis took them.
+pub(crate) struct Subscription(Connection);
+
+impl Subscription {
+    /// Waits for the next message. `None` if that is no change.
+    pub fn next_change(&mut self) -> RedisResult<Option<Row>> {
+        let message = Msg::from_owned_value(self.0.recv_response()?);
+        Ok(message.and_then(|message| serde_json::from_slice(message.get_payload_bytes()).ok()))
     }
 }
 

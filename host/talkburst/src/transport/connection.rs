@@ -20,7 +20,7 @@ const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// After the peer's last message, how long our answer to it is waited for.
 const LINGER: Duration = Duration::from_millis(500);
 
-pub(super) enum News {
+pub(super) enum ConnectionEvent {
     Accepted(TcpStream, Flow),
     Message(Bytes, Flow),
     /// `dialled` is the address that the sender named, if the connection never came up.
@@ -31,14 +31,16 @@ pub(super) enum News {
     },
 }
 
-pub(super) async fn accept(socket: TcpListener, listener: Listener, news: mpsc::Sender<News>) {
+pub(super) async fn accept(socket: TcpListener, listener: Listener, events: mpsc::Sender<ConnectionEvent>) {
     loop {
         let accepted = tokio::select! {
             accepted = socket.accept() => accepted,
-            () = news.closed() => return,
+            () = events.closed() => return,
         };
         match accepted {
-            Ok((stream, from)) => drop(news.send(News::Accepted(stream, Flow::new(listener, from))).await),
+            Ok((stream, from)) => {
+                drop(events.send(ConnectionEvent::Accepted(stream, Flow::new(listener, from))).await)
+            }
             Err(error) => {
                 // Most likely no file descriptor is free, and trying again at once would only spin.
                 tracing::warn!("{listener} cannot accept a connection: {error}");
@@ -52,7 +54,7 @@ pub(super) struct Connection {
     pub id: u64,
     pub flow: Flow,
     pub outgoing: mpsc::Receiver<Bytes>,
-    pub news: mpsc::Sender<News>,
+    pub events: mpsc::Sender<ConnectionEvent>,
     pub limits: Arc<ConnectionLimits>,
 }
 
@@ -114,7 +116,7 @@ impl Connection {
         if let Err(error) = outcome {
             tracing::debug!("the connection with {} is closed: {error}", self.flow.remote);
         }
-        let _ = self.news.send(News::Closed { id: self.id, flow: self.flow, dialled }).await;
+        let _ = self.events.send(ConnectionEvent::Closed { id: self.id, flow: self.flow, dialled }).await;
     }
 
     /// `patience` is how long the peer may take over its first message.
@@ -164,7 +166,7 @@ impl Connection {
     }
 
     async fn deliver(&self, bytes: Bytes) {
-        let _ = self.news.send(News::Message(bytes, self.flow)).await;
+        let _ = self.events.send(ConnectionEvent::Message(bytes, self.flow)).await;
     }
 
     async fn write(&self, stream: &mut (impl AsyncWrite + Unpin), bytes: &[u8]) -> io::Result<()> {

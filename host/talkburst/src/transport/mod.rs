@@ -1,7 +1,7 @@
 //! SIP's sockets, for the server and the client alike.
 
 mod connection;
-mod tls;
+mod peer_name;
 
 use std::collections::HashMap;
 use std::io;
@@ -19,9 +19,10 @@ use tokio::net::{TcpListener, UdpSocket};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
-use self::connection::{Connection, News};
-pub(crate) use self::tls::{PeerName, Tls};
+use self::connection::{Connection, ConnectionEvent};
+pub(crate) use self::peer_name::PeerName;
 use crate::Error;
+use crate::config::Certificates;
 
 /// Messages that may wait for one connection. A peer that falls further behind is cut off.
 const WRITE_QUEUE: usize = 4096;
@@ -54,7 +55,7 @@ impl ConnectionLimits {
 
 pub(crate) struct Transports {
     /// For new connections; those that are up keep what they had.
-    pub tls: Tls,
+    pub tls: Certificates,
     pub peer_name: PeerName,
     listeners: Vec<Listener>,
     /// Where each listener is really bound.
@@ -63,7 +64,7 @@ pub(crate) struct Transports {
     connections: HashMap<(Transport, SocketAddr), (u64, mpsc::Sender<Bytes>)>,
     per_source: HashMap<IpAddr, usize>,
     limits: Arc<ConnectionLimits>,
-    news: (mpsc::Sender<News>, mpsc::Receiver<News>),
+    events: (mpsc::Sender<ConnectionEvent>, mpsc::Receiver<ConnectionEvent>),
     failures: Vec<Inbound>,
     tasks: JoinSet<()>,
     opened: u64,
@@ -98,7 +99,11 @@ fn bind(listener: Listener) -> io::Result<Socket> {
 
 impl Transports {
     /// Binds each listener, which is to be known to peers by the address beside it.
-    pub fn bind(wanted: &[(Listener, IpAddr)], limits: ConnectionLimits, tls: Tls) -> Result<Self, Error> {
+    pub fn bind(
+        wanted: &[(Listener, IpAddr)],
+        limits: ConnectionLimits,
+        tls: Certificates,
+    ) -> Result<Self, Error> {
         let mut transports = Self {
             tls,
             peer_name: PeerName::default(),
@@ -108,7 +113,7 @@ impl Transports {
             connections: HashMap::new(),
             per_source: HashMap::new(),
             limits: Arc::new(limits),
-            news: mpsc::channel(1024),
+            events: mpsc::channel(1024),
             failures: Vec::new(),
             tasks: JoinSet::new(),
             opened: 0,
@@ -144,7 +149,7 @@ impl Transports {
             self.tasks.spawn(connection::accept(
                 TcpListener::from_std(socket.into())?,
                 listener,
-                self.news.0.clone(),
+                self.events.0.clone(),
             ));
         }
         self.listeners.push(listener);
@@ -212,15 +217,15 @@ impl Transports {
     }
 
     fn poll_connections(&mut self, context: &mut Context<'_>) -> Poll<Inbound> {
-        while let Some(news) = std::task::ready!(self.news.1.poll_recv(context)) {
-            match news {
-                News::Message(bytes, flow) => return Poll::Ready(Inbound::Message(bytes, flow)),
-                News::Accepted(stream, flow) => {
+        while let Some(event) = std::task::ready!(self.events.1.poll_recv(context)) {
+            match event {
+                ConnectionEvent::Message(bytes, flow) => return Poll::Ready(Inbound::Message(bytes, flow)),
+                ConnectionEvent::Accepted(stream, flow) => {
                     if let Some(connection) = self.open(flow, flow.remote) {
                         self.tasks.spawn(connection.serve(stream, self.tls.acceptor.clone()));
                     }
                 }
-                News::Closed { id, flow, dialled } => {
+                ConnectionEvent::Closed { id, flow, dialled } => {
                     self.forget(id, (flow.local.transport, flow.remote));
                     if let Some(remote) = dialled {
                         return Poll::Ready(Inbound::Unreachable(flow.local.transport, remote));
@@ -249,7 +254,7 @@ impl Transports {
             id: self.opened,
             flow: Flow::new(flow.local, peer),
             outgoing,
-            news: self.news.0.clone(),
+            events: self.events.0.clone(),
             limits: self.limits.clone(),
         })
     }
@@ -322,7 +327,7 @@ impl Transports {
     /// Stops listening, and gives connections a moment to write what they hold.
     pub async fn close(mut self) {
         self.connections.clear();
-        self.news.1.close();
+        self.events.1.close();
         let _ = tokio::time::timeout(Duration::from_secs(1), async {
             while self.tasks.join_next().await.is_some() {}
         })

@@ -1,5 +1,7 @@
 //! The recent messages, calls and decisions, within fixed bounds.
 
+mod ring;
+
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -8,19 +10,20 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 use talkburst_policy::{Decision, Hook, Outcome, Question, Step, Verdict};
 
-use super::tape::{Reader, Tape};
+use self::ring::Reader;
+pub(super) use self::ring::Ring;
 
 /// Messages stay at least this long. Under traffic that would push them out sooner, nobody could open a call
 /// in time, so recording pauses instead.
 const SHORTEST_STAY: Duration = Duration::from_secs(10);
 
 /// Times are since the Unix epoch.
-pub(crate) struct History {
-    pub messages: Mutex<Tape>,
-    pub calls: Mutex<Tape>,
-    pub decisions: Mutex<Tape>,
+pub(crate) struct Capture {
+    pub messages: Mutex<Ring>,
+    pub calls: Mutex<Ring>,
+    pub decisions: Mutex<Ring>,
     /// Kept apart, so that ordinary traffic does not push them out.
-    pub disagreements: Mutex<Tape>,
+    pub disagreements: Mutex<Ring>,
     /// While recording pauses: when the oldest message was recorded, in milliseconds.
     paused_for: AtomicU64,
 }
@@ -43,15 +46,29 @@ pub(crate) struct Call<'a> {
     pub after: Duration,
 }
 
-pub(crate) struct Decided<'a> {
+impl Call<'_> {
+    pub fn outcome(&self) -> &'static str {
+        match self.status {
+            ..300 => "answered",
+            300..400 => "redirected",
+            408 | 480 => "unanswered",
+            486 | 600 | 603 => "declined",
+            487 => "cancelled",
+            500..600 => "failed",
+            _ => "refused",
+        }
+    }
+}
+
+pub(crate) struct CapturedDecision<'a> {
     pub time: Duration,
     pub call: &'a str,
     pub question: Question,
-    pub steps: Vec<(Said<'a>, Option<Verdict>)>,
+    pub steps: Vec<(CapturedStep<'a>, Option<Verdict>)>,
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Said<'a> {
+pub(crate) struct CapturedStep<'a> {
     pub plugin: &'a str,
     pub shadow: bool,
     pub disagrees: bool,
@@ -60,15 +77,15 @@ pub(crate) struct Said<'a> {
     pub failure: Option<&'a str>,
 }
 
-impl Default for History {
+impl Default for Capture {
     fn default() -> Self {
         let [messages, calls, decisions, disagreements] =
-            [8 << 20, 128 << 10, 512 << 10, 128 << 10].map(|bytes| Mutex::new(Tape::new(bytes)));
+            [8 << 20, 128 << 10, 512 << 10, 128 << 10].map(|bytes| Mutex::new(Ring::new(bytes)));
         Self { messages, calls, decisions, disagreements, paused_for: AtomicU64::new(0) }
     }
 }
 
-impl History {
+impl Capture {
     fn is_paused(&self, time: Duration) -> bool {
         // Either way round, since the clock may be set back.
         time.abs_diff(Duration::from_millis(self.paused_for.load(Relaxed))) < SHORTEST_STAY
@@ -80,7 +97,7 @@ impl History {
         }
         let mut messages = self.messages.lock();
         if let Some(oldest) =
-            messages.next_to_go().and_then(|page| postcard::from_bytes::<Duration>(page).ok())
+            messages.oldest_if_full().and_then(|page| postcard::from_bytes::<Duration>(page).ok())
         {
             self.paused_for.store(oldest.as_millis() as u64, Relaxed);
         }
@@ -110,12 +127,13 @@ struct Steps<'a>(&'a Decision);
 
 impl Serialize for Steps<'_> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer
-            .collect_seq(self.0.steps.iter().map(|step| (Said::of(step, self.0), step.outcome.verdict())))
+        serializer.collect_seq(
+            self.0.steps.iter().map(|step| (CapturedStep::of(step, self.0), step.outcome.verdict())),
+        )
     }
 }
 
-impl<'a> Said<'a> {
+impl<'a> CapturedStep<'a> {
     fn of(step: &'a Step, decision: &Decision) -> Self {
         Self {
             plugin: &step.plugin,
@@ -128,7 +146,7 @@ impl<'a> Said<'a> {
     }
 }
 
-impl<'a> Decided<'a> {
+impl<'a> CapturedDecision<'a> {
     /// A question and a verdict do not say whose they are, so this cannot be derived.
     pub fn read(reader: &mut Reader<'a>) -> postcard::Result<Self> {
         let (time, call, hook): (_, _, Hook) = Deserialize::deserialize(&mut *reader)?;
@@ -157,11 +175,11 @@ mod tests {
 
     #[test]
     fn under_heavy_traffic_what_is_recorded_stays_for_ten_seconds() {
-        let (history, peer) = (History::default(), ([127, 0, 0, 1], 5060).into());
+        let (capture, peer) = (Capture::default(), ([127, 0, 0, 1], 5060).into());
         let send = |second: u64, count: usize| {
             let time = NOON + Duration::from_secs(second);
-            (0..count).for_each(|_| history.saw(Message { time, sent: true, peer, bytes: &[0; 60_000] }));
-            history.settled(&Call {
+            (0..count).for_each(|_| capture.saw(Message { time, sent: true, peer, bytes: &[0; 60_000] }));
+            capture.settled(&Call {
                 time,
                 id: "",
                 caller: "",
@@ -169,23 +187,23 @@ mod tests {
                 status: 200,
                 after: Duration::ZERO,
             });
-            let tape = history.messages.lock().clone();
+            let ring = capture.messages.lock().clone();
             let last =
-                tape.play(|reader| Message::deserialize(reader)).last().map(|message| message.time - NOON);
-            (last.unwrap().as_secs(), history.calls.lock().play(|reader| Call::deserialize(reader)).len())
+                ring.records(|reader| Message::deserialize(reader)).last().map(|message| message.time - NOON);
+            (last.unwrap().as_secs(), capture.calls.lock().records(|reader| Call::deserialize(reader)).len())
         };
         assert_eq!([send(0, 1), send(1, 200), send(9, 1), send(10, 1)], [(0, 1), (1, 1), (1, 1), (10, 2)]);
     }
 
     #[test]
     fn a_decision_of_every_hook_reads_back_as_it_was_made() {
-        let (history, made) = (Arc::new(History::default()), Arc::new(Mutex::new(Vec::new())));
+        let (capture, made) = (Arc::new(Capture::default()), Arc::new(Mutex::new(Vec::new())));
         let plugins = Plugins::start(PolicyOptions::default()).unwrap();
         plugins.load("a", &Fixture::answer_mode(0).running("unreachable").build()).unwrap();
         plugins.load("b", &Fixture::rejecting("closed").build()).unwrap();
-        let (own_history, own_made) = (history.clone(), made.clone());
+        let (own_capture, own_made) = (capture.clone(), made.clone());
         plugins.on_decision(move |decision| {
-            own_history.decided(NOON, decision);
+            own_capture.decided(NOON, decision);
             own_made.lock().push(decision.clone());
         });
         let (chain, facts) = (plugins.chain(), Arc::new(()) as Arc<dyn Facts>);
@@ -195,8 +213,8 @@ mod tests {
         ask!(admission answer_mode box_routing crisis_entity floor_policy media_limits media_path);
         ask!(member_selection qoe_authorization);
 
-        let (tape, made) = (history.decisions.lock(), made.lock());
-        let read = tape.play(Decided::read);
+        let (ring, made) = (capture.decisions.lock(), made.lock());
+        let read = ring.records(CapturedDecision::read);
         assert_eq!([read.len(), made.len()], [Hook::ALL.len(); 2]);
         for (read, made) in read.iter().zip(made.iter()) {
             assert_eq!(read.question, made.question);

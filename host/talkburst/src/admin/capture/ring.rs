@@ -1,4 +1,4 @@
-//! Records end to end in a few pages, of which the oldest is written over.
+//! A ring buffer: records end to end in a few pages, of which the oldest is written over.
 //!
 //! Packing a record costs much less than keeping its values, and freeing them when they have left the cache.
 
@@ -11,13 +11,13 @@ const PAGES: usize = 16;
 const SLACK: usize = 2048;
 
 #[derive(Clone)]
-pub(crate) struct Tape {
+pub(crate) struct Ring {
     /// The oldest first.
     pages: VecDeque<Vec<u8>>,
     page_bytes: usize,
 }
 
-impl Tape {
+impl Ring {
     pub fn new(bytes: usize) -> Self {
         Self { pages: VecDeque::new(), page_bytes: bytes / PAGES }
     }
@@ -27,7 +27,7 @@ impl Tape {
     }
 
     /// The page that the next record would wipe out.
-    pub fn next_to_go(&self) -> Option<&[u8]> {
+    pub fn oldest_if_full(&self) -> Option<&[u8]> {
         self.pages.front().filter(|_| self.pages.len() == PAGES && self.needs_page()).map(Vec::as_slice)
     }
 
@@ -54,7 +54,7 @@ impl Tape {
     }
 
     /// Every record, the oldest first.
-    pub fn play<'a, T>(&'a self, read: impl Fn(&mut Reader<'a>) -> postcard::Result<T>) -> Vec<T> {
+    pub fn records<'a, T>(&'a self, read: impl Fn(&mut Reader<'a>) -> postcard::Result<T>) -> Vec<T> {
         let of_page = |page: &'a Vec<u8>| {
             let (mut reader, read) = (Reader::from_bytes(page), &read);
             std::iter::from_fn(move || read(&mut reader).ok())
@@ -73,14 +73,14 @@ mod tests {
 
     #[test]
     fn the_oldest_records_go_and_a_large_one_leaves_nothing_behind() {
-        let mut tape = Tape::new(PAGES * 100);
+        let mut ring = Ring::new(PAGES * 100);
         for number in 0..5000_usize {
             let tail = vec![7; if number == 3 { 100_000 } else { number % 9 }];
-            tape.record(&(number, tail.len()), &tail);
+            ring.record(&(number, tail.len()), &tail);
         }
-        let kept = tape.play(|reader| <(usize, &[u8])>::deserialize(reader));
+        let kept = ring.records(|reader| <(usize, &[u8])>::deserialize(reader));
         assert!(kept.len() > 200 && kept.iter().all(|(number, tail)| tail.len() == number % 9));
         assert!(kept.iter().map(|(number, _)| *number).eq(5000 - kept.len()..5000));
-        assert!(tape.pages.iter().map(Vec::capacity).sum::<usize>() <= PAGES * (100 + SLACK));
+        assert!(ring.pages.iter().map(Vec::capacity).sum::<usize>() <= PAGES * (100 + SLACK));
     }
 }

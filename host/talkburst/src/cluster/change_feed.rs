@@ -1,47 +1,48 @@
 //! Follows the changes that any node makes, this one included, in the order in which Redis took them.
 
 use std::collections::HashSet;
+use std::error::Error;
 use std::sync::mpsc::SyncSender;
 use std::time::Duration;
 
-use super::Link;
-use crate::store::redis::Redis;
+use super::WeakServer;
+use crate::store::redis::{Redis, Subscription};
 use crate::store::{Backend, Row, Store, Table};
 
-/// Every node's report is announced twice a second, so a longer silence means a dead connection.
-const SILENCE: Duration = Duration::from_secs(3);
 const RETRY: Duration = Duration::from_millis(250);
 /// How many rows signalling takes at once.
 const BATCH: usize = 256;
 
-struct Feed<'a> {
-    link: &'a Link,
+struct ChangeFeed<'a> {
+    server: &'a WeakServer,
     /// What the store holds, to tell what was deleted while we were not listening.
     known: HashSet<(Table, String)>,
     changed_plugins: SyncSender<String>,
 }
 
+/// `subscription` was made before the `known` rows were read.
 pub(super) fn run(
-    link: &Link,
+    server: &WeakServer,
     mut redis: Redis,
+    mut subscription: Option<Subscription>,
     known: HashSet<(Table, String)>,
     changed_plugins: SyncSender<String>,
 ) {
-    let mut feed = Feed { link, known, changed_plugins };
-    while link.shared.strong_count() > 0 {
-        if let Err(cause) = feed.listen(&mut redis) {
+    let mut feed = ChangeFeed { server, known, changed_plugins };
+    while server.shared.strong_count() > 0 {
+        let current = subscription.take().map_or_else(|| feed.catch_up(&mut redis), Ok);
+        if let Err(cause) = current.and_then(|current| feed.listen(current)) {
             tracing::debug!("the cluster's changes are not heard: {cause}");
             std::thread::sleep(RETRY);
         }
     }
 }
 
-impl Feed<'_> {
-    fn listen(&mut self, redis: &mut Redis) -> Result<(), Box<dyn std::error::Error>> {
-        let mut connection = redis.connect(SILENCE)?;
-        let mut changes = connection.as_pubsub();
+impl ChangeFeed<'_> {
+    /// Subscribes, and takes in whatever has changed since we last listened.
+    fn catch_up(&mut self, redis: &mut Redis) -> Result<Subscription, Box<dyn Error>> {
         // First, so that nothing falls between the reading and the listening.
-        changes.subscribe(redis.key("changes"))?;
+        let subscription = redis.subscribe()?;
         let (was_emptied, mut rows) = (redis.check_version()?, redis.read()?);
         let present: HashSet<_> = rows.iter().map(|row| (row.table, row.address.clone())).collect();
         let gone = std::mem::take(&mut self.known).into_iter().filter(|key| !present.contains(key));
@@ -51,9 +52,13 @@ impl Feed<'_> {
             rows.extend(gone.map(|(table, address)| Row { table, address, json: None }));
         }
         rows.chunks(BATCH).for_each(|rows| self.apply(rows));
-        self.link.shared.upgrade().iter().flat_map(|shared| &shared.store).for_each(Store::forget_trouble);
-        while self.link.shared.strong_count() > 0 {
-            if let Ok(row) = serde_json::from_slice(changes.get_message()?.get_payload_bytes()) {
+        self.server.shared.upgrade().iter().flat_map(|shared| &shared.store).for_each(Store::forget_trouble);
+        Ok(subscription)
+    }
+
+    fn listen(&mut self, mut subscription: Subscription) -> Result<(), Box<dyn Error>> {
+        while self.server.shared.strong_count() > 0 {
+            if let Some(row) = subscription.next_change()? {
                 self.apply(&[row]);
             }
         }
@@ -68,8 +73,8 @@ impl Feed<'_> {
                 let _ = self.changed_plugins.send(address.clone());
             }
         }
-        if let Some(shared) = self.link.shared.upgrade() {
-            self.link.runtime.block_on(shared.take_in(rows));
+        if let Some(shared) = self.server.shared.upgrade() {
+            self.server.runtime.block_on(shared.take_in(rows));
         }
     }
 }

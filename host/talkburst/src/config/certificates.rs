@@ -1,47 +1,33 @@
 //! Certificates: ours, and those that we believe.
 
-use std::net::IpAddr;
 use std::path::Path;
 use std::sync::Arc;
 
 use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName};
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 
-use crate::config::{self, ConfigError};
+use super::file::read_text;
+use super::{ConfigError, Tls};
 
 #[derive(Clone)]
-pub(crate) struct Tls {
+pub(crate) struct Certificates {
     /// `None` with no certificate of our own.
     pub acceptor: Option<TlsAcceptor>,
     pub connector: TlsConnector,
 }
 
-/// The name that a peer's certificate must hold, for the addresses that it was found at (RFC 5922).
-#[derive(Default)]
-pub(crate) struct PeerName {
-    pub name: String,
-    pub addresses: Vec<IpAddr>,
-}
-
-impl PeerName {
-    pub(super) fn of(&self, peer: IpAddr) -> ServerName<'static> {
-        let named = self.addresses.contains(&peer).then(|| self.name.clone().try_into().ok());
-        named.flatten().unwrap_or_else(|| peer.into())
-    }
-}
-
 fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, ConfigError> {
     let fault = |cause: String| ConfigError::new(cause).in_file(path);
-    let found: Vec<_> = CertificateDer::pem_slice_iter(config::read_text(path)?.as_bytes())
+    let found: Vec<_> = CertificateDer::pem_slice_iter(read_text(path)?.as_bytes())
         .collect::<Result<_, _>>()
         .map_err(|error| fault(format!("it is not PEM: {error}")))?;
     if found.is_empty() { Err(fault("it holds no PEM certificate".into())) } else { Ok(found) }
 }
 
-impl Tls {
-    pub fn load(files: &config::Tls) -> Result<Self, ConfigError> {
+impl Certificates {
+    pub fn load(files: &Tls) -> Result<Self, ConfigError> {
         // Named here, so that the program around us may install any default provider, or none.
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let unusable = |error: rustls::Error| ConfigError::new(format!("TLS cannot use it: {error}"));
@@ -60,7 +46,7 @@ impl Tls {
             (None, None) => None,
             (Some(certificate), Some(key_file)) => {
                 let chain = certificates(certificate)?;
-                let key = PrivateKeyDer::from_pem_slice(config::read_text(key_file)?.as_bytes())
+                let key = PrivateKeyDer::from_pem_slice(read_text(key_file)?.as_bytes())
                     .map_err(|_| ConfigError::new("it holds no PEM private key").in_file(key_file))?;
                 let server = ServerConfig::builder_with_provider(provider)
                     .with_safe_default_protocol_versions()

@@ -122,7 +122,7 @@ pub(super) async fn registrations(State(server): Server, Query(filter): Query<Fi
         page(all, &filter).into_iter().map(|(user, presence)| (user.clone(), presence.clone())).collect()
     };
     let found = server.signalling.with(move |signalling| copy(signalling.core.presences())).await?;
-    let now = crate::watch::unix_time();
+    let now = crate::server::unix_time();
     let contact = |binding: &poc::Binding| {
         json!({
             "contact": binding.contact.to_string(),

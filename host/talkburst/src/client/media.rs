@@ -51,7 +51,7 @@ enum State {
     },
 }
 
-pub(super) struct Radio {
+pub(super) struct CallMedia {
     pub sockets: [UdpSocket; 2],
     /// The same sockets, past tokio.
     direct: [std::net::UdpSocket; 2],
@@ -68,7 +68,7 @@ pub(super) struct Radio {
     pub events: VecDeque<Event>,
 }
 
-impl Radio {
+impl CallMedia {
     pub fn open(address: IpAddr, priority: u8) -> io::Result<Self> {
         let bind = || {
             let socket = std::net::UdpSocket::bind((address, 0))?;

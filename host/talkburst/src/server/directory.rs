@@ -25,7 +25,7 @@ pub trait Directory: Send + Sync + 'static {
     }
 }
 
-pub(super) struct Outside<D>(pub D);
+pub(crate) struct ExternalDirectory<D>(pub D);
 
 fn valid<T>(resolved: Result<T, String>) -> Option<Arc<T>> {
     resolved
@@ -34,7 +34,7 @@ fn valid<T>(resolved: Result<T, String>) -> Option<Arc<T>> {
         .map(Arc::new)
 }
 
-impl<D: Directory> poc::Source for Outside<D> {
+impl<D: Directory> poc::Source for ExternalDirectory<D> {
     fn user(&self, address: &Address) -> Option<Arc<poc::User>> {
         valid(self.0.user(address.as_str())?.resolve()).filter(|user| user.address == *address)
     }
@@ -83,12 +83,12 @@ fn table_of(directory: &poc::Directory, address: &Address) -> Option<Table> {
 
 /// What was added while the server ran, in this run or an earlier one.
 #[derive(Default)]
-pub(crate) struct Added {
+pub(crate) struct RuntimeEntries {
     pub entries: HashMap<Address, Entry>,
-    pub(super) source: Option<Arc<dyn poc::Source>>,
+    pub source: Option<Arc<dyn poc::Source>>,
 }
 
-impl Added {
+impl RuntimeEntries {
     /// Completes a directory from the configuration, which wins where both have an address.
     pub(super) fn complete(&mut self, directory: &mut poc::Directory) {
         self.entries.retain(|address, _| table_of(directory, address).is_none());
@@ -98,14 +98,14 @@ impl Added {
 }
 
 /// A row of the store, read.
-pub(super) enum Change {
+enum Change {
     Presence(Address, poc::Stored),
     Entry(Address, Option<Entry>),
 }
 
 impl Change {
     /// `None` for a row that is not about people.
-    pub(super) fn of(Row { table, address, json }: &Row) -> Result<Option<Self>, String> {
+    fn of(Row { table, address, json }: &Row) -> Result<Option<Self>, String> {
         let read = || {
             Ok(Some(match table {
                 Table::Plugins => return Ok(None),
@@ -122,11 +122,34 @@ impl Change {
     }
 }
 
+/// What a store held at the start.
+#[derive(Default)]
+pub(crate) struct StoredState {
+    pub(super) entries: Vec<(Address, Entry)>,
+    pub(super) presences: Vec<(Address, poc::Stored)>,
+}
+
+impl StoredState {
+    pub fn read(rows: &[Row]) -> Result<Self, String> {
+        let mut state = Self::default();
+        for row in rows {
+            match Change::of(row)? {
+                Some(Change::Presence(user, part)) => state.presences.push((user, part)),
+                Some(Change::Entry(address, Some(entry))) => state.entries.push((address, entry)),
+                Some(Change::Entry(_, None)) | None => {}
+            }
+        }
+        Ok(state)
+    }
+}
+
 fn set_entry(core: &mut poc::Core, address: &Address, entry: Option<Entry>) {
     core.edit_directory(address, |directory| {
         directory.users.remove(address);
         directory.groups.remove(address);
-        entry.into_iter().for_each(|entry| entry.add_to(directory));
+        if let Some(entry) = entry {
+            entry.add_to(directory);
+        }
     });
 }
 

@@ -16,7 +16,7 @@ use tokio::sync::mpsc;
 use super::Pair;
 use super::recordings::Recordings;
 use super::socket::MAX_COPIES;
-use crate::watch::Watch;
+use crate::monitor::Monitor;
 
 /// How much is read from one socket before the others get their turn.
 const PACKETS_PER_TURN: usize = 32;
@@ -28,7 +28,7 @@ pub(super) struct Sockets {
     pub offered: Vec<(u16, Pair)>,
     notices: mpsc::Sender<(RoomId, Notice)>,
     recordings: Arc<Recordings>,
-    watch: Arc<Watch>,
+    monitor: Arc<dyn Monitor>,
     /// While a packet on a floor port is being handled: when this thread woke for it.
     asked_at: Option<Instant>,
     /// Packets since the metrics were last told.
@@ -41,10 +41,10 @@ impl Sockets {
         poll: Poll,
         notices: mpsc::Sender<(RoomId, Notice)>,
         recordings: Arc<Recordings>,
-        watch: Arc<Watch>,
+        monitor: Arc<dyn Monitor>,
     ) -> Self {
         let (pairs, offered) = Default::default();
-        Self { poll, pairs, offered, notices, recordings, watch, asked_at: None, received: 0, sent: 0 }
+        Self { poll, pairs, offered, notices, recordings, monitor, asked_at: None, received: 0, sent: 0 }
     }
 
     /// Gives the rooms what has come to a port. Returns whether there may be more.
@@ -62,9 +62,8 @@ impl Sockets {
         !is_drained
     }
 
-    pub fn tell_metrics(&mut self) {
-        self.watch.packets_received.inc_by(std::mem::take(&mut self.received));
-        self.watch.packets_sent.inc_by(std::mem::take(&mut self.sent));
+    pub fn report_counts(&mut self) {
+        self.monitor.media_packets(std::mem::take(&mut self.received), std::mem::take(&mut self.sent));
     }
 }
 
@@ -75,7 +74,7 @@ impl Sink for Sockets {
             self.sent += 1;
         }
         if let Some(asked_at) = self.asked_at.filter(|_| from_port & 1 == 1 && tbcp::is_granted(packet)) {
-            self.watch.grant_time.observe(asked_at.elapsed().as_secs_f64());
+            self.monitor.floor_granted(asked_at.elapsed());
         }
     }
 

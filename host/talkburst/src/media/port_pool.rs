@@ -25,7 +25,7 @@ const MAX_STALE_PACKETS: usize = 16;
 /// An RTP socket, and the one for RTCP and TBCP.
 pub(super) type Pair = Arc<[Socket; 2]>;
 
-pub(super) struct Pool {
+pub(super) struct PortPool {
     address: IpAddr,
     /// Even ports, halved.
     range: Range<u16>,
@@ -43,7 +43,7 @@ fn empties(socket: &Socket) -> bool {
     (0..MAX_STALE_PACKETS).any(|_| socket.receive(&mut [0]).is_none())
 }
 
-impl Pool {
+impl PortPool {
     pub fn new(address: IpAddr, [first, last]: [u16; 2]) -> Self {
         let range = first.div_ceil(2)..last.div_ceil(2);
         let next = rand::random_range(range.clone());
@@ -146,7 +146,7 @@ mod tests {
     #[test]
     fn a_port_serves_again_last_and_without_its_old_packets() {
         let address = IpAddr::from([127, 0, 0, 99]);
-        let mut pool = Pool::new(address, [9000, 9003]);
+        let mut pool = PortPool::new(address, [9000, 9003]);
         let first = pool.take().unwrap();
         pool.give_back(first);
         UdpSocket::bind((address, 0)).unwrap().send_to(b"late", (address, first)).unwrap();

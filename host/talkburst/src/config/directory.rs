@@ -1,6 +1,7 @@
 //! Users and groups.
 
 use std::collections::BTreeMap;
+use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 use talkburst_poc::{self as poc, Address, Allowed, Secret};
@@ -10,12 +11,19 @@ use talkburst_sip::digest::Algorithm;
 
 use super::check;
 
-fn yes() -> bool {
-    true
-}
+/// The defaults of an entry are the core's, under an address that is then replaced.
+static DEFAULTS: LazyLock<(User, Group)> = LazyLock::new(|| {
+    let address = super::core_defaults().conference_factory();
+    let group = poc::Group::new(address.clone(), poc::GroupKind::Chat, Vec::new());
+    (User::showing(&poc::User::new(address)), Group::showing(&group))
+});
 
 fn default_sessions() -> u32 {
-    4
+    DEFAULTS.0.max_sessions
+}
+
+fn default_conference_state() -> bool {
+    DEFAULTS.1.allow_conference_state
 }
 
 /// A user who is served here. In the access rules, `*` is everyone and `sip:*@x` is a domain.
@@ -92,27 +100,7 @@ impl std::fmt::Debug for User {
 impl User {
     /// A user with every default.
     pub fn new(address: &str) -> Self {
-        Self {
-            address: address.to_owned(),
-            password: None,
-            ha1: Vec::new(),
-            plain_phone: false,
-            voice_activated: false,
-            name: None,
-            qoe: QoeProfile::Basic,
-            wps: None,
-            network_box: false,
-            network_box_rule: BoxRule::Allowed,
-            ue_box_rule: BoxRule::Allowed,
-            accept_from: Vec::new(),
-            reject_from: Vec::new(),
-            accept_media: None,
-            reject_anonymous: false,
-            may_override_answer_mode: false,
-            override_from: Vec::new(),
-            max_sessions: default_sessions(),
-            attributes: BTreeMap::new(),
-        }
+        Self { address: address.to_owned(), ..DEFAULTS.0.clone() }
     }
 
     /// The same user, who logs in with this password.
@@ -134,7 +122,7 @@ impl User {
     }
 
     /// As the admin API shows it, with nothing that proves the user.
-    #[cfg(feature = "console")]
+
     pub(crate) fn showing(user: &poc::User) -> Self {
         Self {
             plain_phone: user.plain_phone,
@@ -153,7 +141,9 @@ impl User {
             override_from: write_all(&user.override_from),
             max_sessions: user.max_sessions,
             attributes: user.attributes.clone(),
-            ..Self::new(user.address.as_str())
+            address: user.address.to_string(),
+            password: None,
+            ha1: Vec::new(),
         }
     }
 
@@ -215,7 +205,6 @@ fn parse_all<T: std::str::FromStr<Err = String>>(texts: &[String]) -> Result<Vec
     texts.iter().map(|text| text.parse()).collect()
 }
 
-#[cfg(feature = "console")]
 fn write_all(items: &[impl ToString]) -> Vec<String> {
     items.iter().map(ToString::to_string).collect()
 }
@@ -256,7 +245,7 @@ pub struct Group {
     #[serde(default)]
     pub allow_anonymity: bool,
     /// Members may subscribe to the list of participants.
-    #[serde(default = "yes")]
+    #[serde(default = "default_conference_state")]
     pub allow_conference_state: bool,
     /// Members may add people who are not members.
     #[serde(default)]
@@ -288,22 +277,12 @@ impl Group {
             address: address.to_owned(),
             kind,
             members: members.into_iter().map(Into::into).collect(),
-            name: None,
-            dispatchers: Vec::new(),
-            allow_anonymity: false,
-            allow_conference_state: true,
-            allow_invite: false,
-            allow_conditions_change: false,
-            ends_with_initiator: false,
-            max_participants: None,
-            qoe: None,
-            crisis_entity: None,
-            attributes: BTreeMap::new(),
+            ..DEFAULTS.1.clone()
         }
     }
 
     /// As the admin API shows it. Rights that a document gives to single people are left out.
-    #[cfg(feature = "console")]
+
     pub(crate) fn showing(group: &poc::Group) -> Self {
         let kind = if group.kind == poc::GroupKind::Chat { GroupKind::Chat } else { GroupKind::Prearranged };
         Self {
@@ -318,7 +297,9 @@ impl Group {
             qoe: group.qoe,
             crisis_entity: group.crisis_entity.as_ref().map(ToString::to_string),
             attributes: group.attributes.clone(),
-            ..Self::new(group.address.as_str(), kind, write_all(group.members()))
+            address: group.address.to_string(),
+            kind,
+            members: write_all(group.members()),
         }
     }
 

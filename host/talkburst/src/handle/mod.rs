@@ -1,0 +1,142 @@
+//! The public handle to a running server. It stands above the server's parts, which its builder puts together.
+
+mod builder;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use talkburst_policy::Plugins;
+use talkburst_sip::Listener;
+use tokio::task::{JoinHandle, JoinSet};
+
+pub use self::builder::Builder;
+#[cfg(feature = "redis")]
+use crate::cluster::Cluster;
+use crate::config::{Group, Resolved, User};
+use crate::server::{Shared, Signalling, blocking};
+use crate::store::Table;
+use crate::{Config, Error, Events};
+
+/// How long a shutdown waits for each file that is still being written.
+const FLUSH_TIME: Duration = Duration::from_secs(2);
+
+/// A running server. Dropping it stops the server at once; [`Server::shutdown`] hangs up first.
+pub struct Server {
+    shared: Arc<Shared>,
+    signalling: JoinHandle<()>,
+    admin: JoinSet<()>,
+    admin_address: Option<SocketAddr>,
+    #[cfg(feature = "redis")]
+    cluster: Option<Arc<Cluster>>,
+}
+
+/// Returns the configuration too, without its users and groups.
+async fn resolve(config: Config) -> Result<(Config, Resolved), Error> {
+    Ok(blocking(move || config.resolve().map(|resolved| (config.without_directory(), resolved))).await??)
+}
+
+impl Server {
+    /// Loads the plugins and the store, binds the sockets, and serves on the current tokio runtime.
+    pub async fn start(config: Config) -> Result<Self, Error> {
+        Self::builder(config).start().await
+    }
+
+    /// For a server with native policies or a directory of your own.
+    pub fn builder(config: Config) -> Builder {
+        Builder::new(config)
+    }
+
+    /// Where SIP is served, such as `udp://127.0.0.1:5060`, with the ports that were really bound.
+    pub fn listeners(&self) -> Vec<String> {
+        self.shared.listeners.iter().map(Listener::to_string).collect()
+    }
+
+    /// The address of the first listener.
+    pub fn sip_address(&self) -> SocketAddr {
+        self.shared.listeners[0].address
+    }
+
+    /// Where the admin API and the console are served, if they are.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin_address
+    }
+
+    /// What happens from now on.
+    pub fn events(&self) -> Events {
+        Events(self.shared.events.subscribe())
+    }
+
+    /// The server's plugins. Their methods that compile will block; [`Server::load_plugin`] does not.
+    pub fn plugins(&self) -> &Plugins {
+        &self.shared.plugins
+    }
+
+    /// Compiles a plugin and puts it in the chain. On an error, the version before it goes on serving.
+    pub async fn load_plugin(&self, name: &str, wasm: impl Into<Vec<u8>>) -> Result<(), Error> {
+        let (plugins, name, wasm) = (self.plugins().clone(), name.to_owned(), wasm.into());
+        Ok(blocking(move || plugins.load(&name, &wasm)).await??)
+    }
+
+    /// Takes a plugin or a native policy out of the chain.
+    pub fn remove_plugin(&self, name: &str) -> Result<(), Error> {
+        Ok(self.plugins().remove(name)?)
+    }
+
+    /// Adds or replaces a user, and keeps it in the store. A change to a user of the configuration lasts
+    /// only until that is loaded again.
+    pub async fn put_user(&self, user: User) -> Result<(), Error> {
+        self.shared.put_user(user).await
+    }
+
+    /// Adds or replaces a group, as [`Server::put_user`] does a user. A live session keeps the group that it had.
+    pub async fn put_group(&self, group: Group) -> Result<(), Error> {
+        self.shared.put_group(group).await
+    }
+
+    /// Removes a user and its registrations. Returns whether there was one.
+    pub async fn remove_user(&self, address: &str) -> Result<bool, Error> {
+        self.shared.remove(Table::Users, address).await
+    }
+
+    /// Returns whether there was such a group.
+    pub async fn remove_group(&self, address: &str) -> Result<bool, Error> {
+        self.shared.remove(Table::Groups, address).await
+    }
+
+    /// Applies a new configuration with calls up, and reads its certificates and documents again.
+    /// If it is not valid, the old one stays.
+    ///
+    /// Sockets, files and connection limits are set at the start; a change to those is logged, and waits for a restart.
+    pub async fn reload(&self, config: Config) -> Result<(), Error> {
+        let (config, resolved) = resolve(config).await?;
+        self.reload_resolved(&config, resolved).await
+    }
+
+    pub(crate) async fn reload_resolved(&self, config: &Config, resolved: Resolved) -> Result<(), Error> {
+        self.shared.reconfigure(config, resolved).await
+    }
+
+    /// Refuses new calls with 503 from now on, and waits up to `patience` for the live ones to end.
+    pub async fn drain(&self, patience: Duration) {
+        let _ = tokio::time::timeout(patience, self.shared.drain()).await;
+    }
+
+    /// Hangs up every call, closes the sockets, and finishes the files that are being written.
+    pub async fn shutdown(mut self) {
+        let _ = self.shared.signalling.with(Signalling::stop).await;
+        #[cfg(feature = "redis")]
+        if let Some(cluster) = &self.cluster {
+            let _ = tokio::time::timeout(FLUSH_TIME, cluster.leave()).await;
+        }
+        let _ = (&mut self.signalling).await;
+        self.admin.shutdown().await;
+        self.shared.close_files(FLUSH_TIME).await;
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.signalling.abort();
+    }
+}

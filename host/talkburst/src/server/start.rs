@@ -1,0 +1,97 @@
+//! Starts the media threads and the signalling task, once all that they need is open.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use talkburst_poc::Core;
+use talkburst_policy::Plugins;
+use talkburst_policy::log::DecisionLog;
+use tokio::sync::{Mutex, broadcast, mpsc};
+use tokio::task::JoinHandle;
+
+use super::signalling::{Signalling, SignallingHandle, now};
+use super::{GroupLocator, RuntimeEntries, Shared, StoredState};
+use crate::config::Resolved;
+use crate::media::ThreadedPlane;
+use crate::media::recordings::Recordings;
+use crate::monitor::Monitor;
+use crate::store::Store;
+use crate::transport::Transports;
+use crate::{Config, Error, Event};
+
+/// What takes the disk, the network or a compiler to get ready.
+pub(crate) struct Parts {
+    pub transports: Transports,
+    pub store: Option<Store>,
+    pub stored: StoredState,
+    pub plugins: Plugins,
+    pub decision_log: Option<DecisionLog>,
+    pub recordings: Arc<Recordings>,
+    /// `None` outside a cluster.
+    pub locator: Option<Arc<dyn GroupLocator>>,
+}
+
+impl Parts {
+    /// Returns the signalling task too.
+    pub fn start(
+        self,
+        config: Config,
+        mut resolved: Resolved,
+        mut added: RuntimeEntries,
+        monitor: Arc<dyn Monitor>,
+    ) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
+        let Self { transports, store, stored, plugins, decision_log, recordings, locator } = self;
+        added.entries.extend(stored.entries);
+        added.complete(&mut resolved.directory);
+
+        let events = broadcast::Sender::new(4096);
+        forward_policy_events(&plugins, &events, monitor.clone());
+        let ((notify, notices), (tasks, task_queue)) = (mpsc::channel(65_536), mpsc::channel(256));
+        let (plane, workers) = ThreadedPlane::start(
+            resolved.media_address,
+            config.media.ports,
+            recordings.clone(),
+            &notify,
+            &monitor,
+        )?;
+        let shared = Arc::new(Shared {
+            factory: resolved.core.conference_factory(),
+            media_address: resolved.core.media_address,
+            listeners: transports.listeners().to_vec(),
+            started_with: config,
+            signalling: SignallingHandle(tasks),
+            added: Mutex::new(added),
+            next_hop: Mutex::default(),
+            draining: AtomicBool::new(false),
+            plugins: plugins.clone(),
+            events,
+            store,
+            recordings,
+            decision_log,
+        });
+        let (listeners, plane) = (shared.listeners.clone(), Box::new(plane));
+        let mut core =
+            Core::new(resolved.core, resolved.directory, listeners, plugins, plane, rand::random(), now());
+        for (user, presence) in stored.presences {
+            core.restore(user, presence);
+        }
+        let signalling = Signalling::new(core, transports, workers, &shared, locator, monitor);
+        Ok((shared, tokio::spawn(signalling.run(task_queue, notices))))
+    }
+}
+
+fn forward_policy_events(plugins: &Plugins, events: &broadcast::Sender<Event>, monitor: Arc<dyn Monitor>) {
+    // Weak, so that the stream of events ends with the server even if someone keeps the plugins.
+    let (for_changes, for_decisions) = (events.downgrade(), events.downgrade());
+    plugins.on_event(move |event| {
+        if let Some(events) = for_changes.upgrade() {
+            let _ = events.send(Event::Plugin(event.clone()));
+        }
+    });
+    plugins.on_decision(move |decision| {
+        monitor.decided(decision);
+        if let Some(events) = for_decisions.upgrade().filter(|events| events.receiver_count() > 0) {
+            let _ = events.send(Event::Decision(decision.clone()));
+        }
+    });
+}
