@@ -88,4 +88,14 @@ fn a_redis_store_of_schema_1_opens_whole() {
         serde_json::json!([plugin["name"], plugin["sha256"], plugin["mode"], plugin["percent"]]),
         serde_json::json!(["old", SHA256, "canary", 5])
     );
+    // Each of the five tables was read once.
+    let statistics = Process::run(Command::new("redis-cli").args([
+        "-h",
+        "127.0.0.1",
+        "-p",
+        &port,
+        "INFO",
+        "commandstats",
+    ]));
+    assert!(statistics.contains("cmdstat_hscan:calls=5,"), "{statistics}");
 }
