@@ -30,7 +30,7 @@ pub(super) fn expected_host(context: &Context, presences: &Presences, user: &Add
         let is_named = || contact.uri.socket_address().is_some_and(|named| named.ip() == flow.remote.ip());
         (path.is_empty() && (!context.trusts(Some(*flow)) || is_named())).then_some(flow.remote.ip())
     };
-    // A phone's media goes through its stand-in.
+    // A phone's media goes through its gateway.
     context.directory.user(user).filter(|user| !user.plain_phone)?;
     let mut hosts = presences.bindings(user, context.now.unix).map(host_of);
     hosts.next()?.filter(|first| hosts.all(|other| other == Some(*first)))

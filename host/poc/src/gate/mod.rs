@@ -1,6 +1,6 @@
 //! Authentication and rate limits: who may start something, and how much.
 //!
-//! A trusted peer is believed. Anyone else proves an address by digest, and may then act only as that address.
+//! A trusted peer needs no credentials. Anyone else proves an address by digest, and may then act only as that address.
 
 mod backlog;
 mod nonces;
@@ -42,7 +42,7 @@ impl Gate {
         }
     }
 
-    /// Afterwards the request's P-Asserted-Identity can be believed, whoever sent it.
+    /// Afterwards the request's P-Asserted-Identity can be trusted, whoever sent it.
     pub fn admit(
         &mut self,
         request: &mut Request,

@@ -183,7 +183,7 @@ impl Leg {
 
     /// 7.3.2.2.1, 7.3.2.2.3, and "Forward invitations to a UE PoC Box".
     fn invite_on_demand(&mut self, node: &mut Node, setup: &mut Terminating) -> Result<Attempt, Refusal> {
-        // A phone claims no capability, and its stand-in has them.
+        // A phone claims no capability, and the client that we play for it has them.
         let preferences = if setup.user.plain_phone { Headers::default() } else { setup.preferences() };
         setup.targets =
             node.presences.targets(&self.user, setup.delivery.is_box(), &preferences, node.context.now.unix);

@@ -128,7 +128,7 @@ impl Demo {
             );
         }
         self.radios[0].until("the answer", |_, event| event == Some(&client::Event::Granted)).await?;
-        // Both must be seated before she talks, or the slower would miss her first packet.
+        // Both must have joined before she talks, or the slower would miss her first packet.
         for radio in &mut self.radios[1..] {
             radio.until("the floor", |_, event| matches!(event, Some(client::Event::Taken(_)))).await?;
         }

@@ -1,4 +1,4 @@
-//! The SDP on both sides of a stand-in: G.711 with key presses toward the phone, and with a floor toward PoC.
+//! The SDP on both sides of a phone gateway: G.711 with key presses toward the phone, and with a floor toward PoC.
 
 use talkburst_sip::sdp::{Attributes, Media, Sdp, Word};
 
@@ -7,7 +7,7 @@ use crate::request::Refusal;
 
 const KEYS_TYPE: &str = "101";
 
-/// The speech stream, with the first G.711 format that it lists. Each side of a stand-in has only that.
+/// The speech stream, with the first G.711 format that it lists. Each side of a gateway has only that.
 pub(super) fn speech_of(sdp: &Sdp, with_floor: bool) -> Result<Plan, Refusal> {
     let found = Plan::of(sdp).0.into_iter().next().and_then(|speech| {
         let media = &sdp.media[speech.line];
