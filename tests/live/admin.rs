@@ -203,3 +203,11 @@ fn the_log_is_json_on_request() {
     let line: Value = serde_json::from_str(&server.process.prints("got 403")).unwrap();
     assert!(line["level"] == "INFO" && line["message"].as_str().unwrap().contains("sip:desk@poc.example"));
 }
+
+#[test]
+fn status_says_so_when_the_configuration_has_no_admin_port() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(dir.path().join("t.toml"), "domain = 'poc.example'\nadmin.listen = 'off'").unwrap();
+    let output = Process::start(talkburst().current_dir(&dir).args(["status", "--config", "t.toml"])).fails();
+    assert!(output.contains("the admin port is off"), "{output}");
+}

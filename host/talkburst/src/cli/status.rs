@@ -29,6 +29,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
     let admin =
         arguments.config.map(Config::from_file).transpose()?.map(|config| config.admin).unwrap_or_default();
     let address = arguments.admin.or(admin.listen).unwrap_or(super::serve::USUAL_ADMIN.into());
+    anyhow::ensure!(!address.eq_ignore_ascii_case("off"), "the admin port is off; set listen under [admin]");
     let address = address.trim_start_matches("http://").trim_end_matches('/');
     let agent =
         ureq::Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(10))).build();
