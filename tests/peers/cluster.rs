@@ -44,6 +44,14 @@ impl Parts {
         self.start(&["redis"], "eady to accept")
     }
 
+    fn ask_redis(&self, words: &[&str]) -> String {
+        Process::run(
+            Command::new("redis-cli")
+                .args(["-h", "127.0.0.3", "-p", &self.port.to_string(), "-a", "change-me"])
+                .args(words),
+        )
+    }
+
     fn node(&self, index: usize) -> Server {
         Server::running(
             self.start(&["node", &(index + 1).to_string()], "talkburst ready"),
@@ -148,19 +156,10 @@ fn a_group_has_one_session_wherever_its_members_land() {
         bob.prints("heard");
         bob.stop();
         assert!(["bob", "cat", "dan"].iter().all(|name| parts.heard(name)));
-        let leases = || {
-            Process::run(Command::new("redis-cli").args([
-                "-h",
-                "127.0.0.3",
-                "-p",
-                &parts.port.to_string(),
-                "-a",
-                "change-me",
-                "KEYS",
-                "*",
-            ]))
-        };
-        eventually("the lease to be given up", || (!leases().contains("canteen")).then_some(()));
+
+        eventually("the lease to be given up", || {
+            (!parts.ask_redis(&["KEYS", "*"]).contains("canteen")).then_some(())
+        });
     }
 }
 
@@ -241,6 +240,9 @@ fn a_rolling_restart_fails_no_call_and_plugins_reach_every_node() {
     assert!(first.is_string() && first != second);
     all_run(&cluster, &second);
     assert_eq!(cluster.nodes[2].api("PUT", "plugins/p/mode", r#"{"mode": "shadow"}"#).0, 200);
+
+    assert_eq!(cluster.nodes[2].api("PUT", "plugins/stock/mode", r#"{"mode": "shadow"}"#).0, 404);
+    assert!(!cluster.parts.ask_redis(&["HKEYS", "talkburst:poc.example:plugins"]).contains("stock"));
 
     let load = callees.call(20, 1_000_000, 0);
     for index in 0..3 {

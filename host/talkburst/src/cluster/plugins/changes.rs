@@ -1,6 +1,6 @@
 //! What the admin API does to a cluster's plugins.
 
-use talkburst_policy::{Mode, PolicyError};
+use talkburst_policy::{Mode, PolicyError, STOCK};
 
 use super::{Record, SharedPlugins, TRANSFER_TIME, unreachable};
 use crate::Error;
@@ -49,7 +49,7 @@ impl SharedPlugins {
     }
 
     pub fn set_mode(&self, name: &str, mode: Mode) -> Result<(), Error> {
-        self.status(name).ok_or_else(|| PolicyError::Unknown(name.to_owned()))?;
+        self.status(name).filter(|_| name != STOCK).ok_or_else(|| PolicyError::Unknown(name.to_owned()))?;
         self.change(name, None, |old| Ok(Record { mode: Some(PluginMode::of(mode)), ..old }))
     }
 
