@@ -3,7 +3,7 @@
 mod demux;
 mod media_buffer;
 mod peer;
-mod peers;
+mod peer_table;
 mod phone_gateway;
 mod playout;
 mod recorder;

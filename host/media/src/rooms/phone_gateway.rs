@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use super::peers::Peers;
+use super::peer_table::Peers;
 use super::playout::Playout;
 use crate::codec::g711;
 use crate::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};

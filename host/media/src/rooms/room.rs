@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::peer::{Peer, Unacknowledged};
-use super::peers::Peers;
+use super::peer_table::Peers;
 use super::phone_gateway::PhoneGateway;
 use super::recorder::Recorder;
 use super::session::Session;

@@ -3,7 +3,7 @@
 use std::time::{Duration, Instant};
 
 use super::media_buffer::{Buffered, MediaBuffer};
-use super::peers::Peers;
+use super::peer_table::Peers;
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{Arbiter, FloorTimers, Signal, Talker};
 use crate::{Notice, PeerId, Sink, rtp};

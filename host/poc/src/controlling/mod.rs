@@ -1,6 +1,6 @@
 //! The controlling function (7.2): it owns a session, invites its members and runs its floor.
 
-mod conference;
+mod conference_events;
 mod crisis;
 mod external_content;
 mod inviting;

@@ -8,7 +8,7 @@ use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::sdp::{Direction, Sdp};
 use talkburst_sip::{CallId, Flow, Headers, NameAddr, Response, Uri};
 
-use super::conference::Subscriber;
+use super::conference_events::Subscriber;
 use super::crisis::Crisis;
 use super::external_content::Probing;
 use super::participant::{Participant, State};

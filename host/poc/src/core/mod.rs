@@ -2,7 +2,7 @@
 
 mod dispatch;
 mod group_host;
-mod saving;
+mod store_writes;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -16,7 +16,7 @@ use talkburst_sip::{
 };
 
 pub use self::group_host::Host;
-use self::saving::PendingSaves;
+use self::store_writes::PendingSaves;
 use talkburst_media::{MediaPlane, Notice, RoomId};
 
 use crate::clients::{NetworkBox, Phones};

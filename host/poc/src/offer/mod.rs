@@ -3,17 +3,17 @@
 mod codec;
 mod floor_params;
 mod local_sdp;
-mod plan;
 mod ports;
 mod qoe;
 mod remote_sdp;
+mod stream_plan;
 mod user_plane;
 
 pub use codec::Codec;
 pub use floor_params::FloorParams;
 pub(crate) use local_sdp::{LocalSdp, speech_only};
-pub use plan::{Plan, PlannedStream};
 pub(crate) use ports::{NoFreePort, Ports};
 pub use qoe::{Qoe, profile_name, profile_named};
 pub use remote_sdp::RemoteSdp;
+pub use stream_plan::{Plan, PlannedStream};
 pub(crate) use user_plane::UserPlane;

@@ -3,9 +3,9 @@
 mod access;
 mod calls;
 mod capture;
+mod collector;
 mod directory;
 mod metrics;
-mod monitor;
 mod plugin_changes;
 mod plugins;
 mod recordings;
@@ -27,7 +27,7 @@ use serde_json::{Value, json};
 use talkburst_policy::PolicyError;
 use tokio::net::TcpListener;
 
-pub(crate) use self::monitor::AdminMonitor;
+pub(crate) use self::collector::Collector;
 use self::plugin_changes::{FolderPlugins, PluginChanges};
 use crate::Error;
 #[cfg(feature = "redis")]
@@ -42,14 +42,14 @@ const MAX_PLUGIN_BYTES: usize = 64 << 20;
 #[derive(Clone)]
 pub(crate) struct Api {
     server: Arc<Shared>,
-    monitor: Arc<AdminMonitor>,
+    monitor: Arc<Collector>,
     plugin_changes: Arc<dyn PluginChanges>,
     #[cfg(feature = "redis")]
     cluster: Option<Arc<Cluster>>,
 }
 
 impl Api {
-    pub fn new(server: Arc<Shared>, monitor: Arc<AdminMonitor>) -> Self {
+    pub fn new(server: Arc<Shared>, monitor: Arc<Collector>) -> Self {
         Self {
             plugin_changes: Arc::new(FolderPlugins(server.plugins.clone())),
             server,
@@ -200,7 +200,7 @@ fn trouble(api: &Api) -> Option<String> {
         .and_then(Store::trouble)
         .map(|cause| format!("the store cannot be written: {cause}"));
     #[cfg(feature = "redis")]
-    let store = api.cluster.as_ref().and_then(|cluster| cluster.view.lock().trouble.clone()).or(store);
+    let store = api.cluster.as_ref().and_then(|cluster| cluster.status.lock().trouble.clone()).or(store);
     server.draining.load(Relaxed).then(|| "the server is draining".into()).or(store)
 }
 
@@ -235,7 +235,7 @@ async fn status(State(api): State<Api>) -> Answer {
     let server = &api.server;
     let (Counts { users, groups, registered, sessions }, trouble) = (counts(server).await?, trouble(&api));
     #[cfg(feature = "redis")]
-    let nodes = api.cluster.as_ref().map(|cluster| cluster.view.lock().nodes.clone()).unwrap_or_default();
+    let nodes = api.cluster.as_ref().map(|cluster| cluster.status.lock().nodes.clone()).unwrap_or_default();
     #[cfg(not(feature = "redis"))]
     let nodes = Vec::<Value>::new();
     Ok(Json(json!({

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use talkburst_poc::{Address, Host, Parked};
 use tokio::sync::oneshot;
 
-use super::{View, WeakServer};
+use super::{ClusterStatus, WeakServer};
 use crate::server::Shared;
 use crate::store::redis::Redis;
 
@@ -53,14 +53,14 @@ pub(super) struct Leases {
     redis: Redis,
     /// Our first listener, at which the others reach us.
     node: String,
-    view: Arc<Mutex<View>>,
+    status: Arc<Mutex<ClusterStatus>>,
     /// With when each was last wanted.
     held: HashMap<Address, Instant>,
 }
 
 impl Leases {
-    pub fn new(redis: Redis, node: String, view: Arc<Mutex<View>>) -> Self {
-        Self { redis, node, view, held: HashMap::new() }
+    pub fn new(redis: Redis, node: String, status: Arc<Mutex<ClusterStatus>>) -> Self {
+        Self { redis, node, status, held: HashMap::new() }
     }
 
     pub fn run(mut self, server: &WeakServer, queue: &Receiver<Job>) {
@@ -92,7 +92,7 @@ impl Leases {
     }
 
     fn note(&self, trouble: Option<String>) {
-        match (std::mem::replace(&mut self.view.lock().trouble, trouble.clone()), trouble) {
+        match (std::mem::replace(&mut self.status.lock().trouble, trouble.clone()), trouble) {
             (None, Some(cause)) => tracing::error!("the cluster's store is out of reach: {cause}"),
             (Some(_), None) => tracing::info!("the cluster's store is in reach again"),
             _ => {}
@@ -111,7 +111,7 @@ impl Leases {
     }
 
     fn locate(&mut self, group: Address, may_host: bool) -> Host {
-        if self.view.lock().trouble.is_some() {
+        if self.status.lock().trouble.is_some() {
             return unasked(may_host);
         }
         let script = if may_host { TAKE } else { "return {redis.call('GET', KEYS[1])}" };
@@ -157,7 +157,7 @@ impl Leases {
             .arg(self.redis.key("changes"));
         let mut reports: Vec<String> = self.redis.run(|redis| command.query(redis))?;
         reports.sort();
-        self.view.lock().nodes =
+        self.status.lock().nodes =
             reports.iter().filter_map(|report| serde_json::from_str::<Value>(report).ok()).collect();
         Ok(())
     }

@@ -36,7 +36,7 @@ struct WeakServer {
 }
 
 #[derive(Default)]
-pub(crate) struct View {
+pub(crate) struct ClusterStatus {
     /// What each living node last said of itself.
     pub nodes: Vec<Value>,
     /// Why Redis cannot be used.
@@ -46,7 +46,7 @@ pub(crate) struct View {
 pub(crate) struct Cluster {
     #[cfg(feature = "console")]
     pub plugins: Arc<SharedPlugins>,
-    pub view: Arc<Mutex<View>>,
+    pub status: Arc<Mutex<ClusterStatus>>,
     jobs: SyncSender<Job>,
     threads: Mutex<Vec<(&'static str, Run)>>,
 }
@@ -74,10 +74,10 @@ impl Joining {
             .filter(|row| row.table == Table::Plugins)
             .for_each(|row| shared_plugins.follow(&row.address));
         let known: HashSet<_> = rows.iter().map(|row| (row.table, row.address.clone())).collect();
-        let (view, (jobs, queue), (changed, names)) =
+        let (status, (jobs, queue), (changed, names)) =
             (Arc::default(), sync_channel(QUEUE), sync_channel::<String>(1024));
         let (leases, follower) =
-            (Leases::new(redis.clone(), node.to_string(), Arc::clone(&view)), shared_plugins.clone());
+            (Leases::new(redis.clone(), node.to_string(), Arc::clone(&status)), shared_plugins.clone());
         let threads: Vec<(_, Run)> = vec![
             ("cluster-leases", Box::new(move |server| leases.run(&server, &queue))),
             (
@@ -90,7 +90,7 @@ impl Joining {
         Cluster {
             #[cfg(feature = "console")]
             plugins: shared_plugins,
-            view,
+            status,
             jobs,
             threads: threads.into(),
         }
@@ -119,7 +119,7 @@ impl Cluster {
 
 impl GroupLocator for Cluster {
     fn locate(&self, parked: Parked, group: Address, may_host: bool) -> Option<Host> {
-        let is_asked = self.view.lock().trouble.is_none()
+        let is_asked = self.status.lock().trouble.is_none()
             && self.jobs.try_send(Job::Locate(parked, group, may_host)).is_ok();
         (!is_asked).then_some(leases::unasked(may_host))
     }

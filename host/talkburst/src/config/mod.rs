@@ -1,6 +1,6 @@
 //! The configuration: one struct for each table of the file, and one field for each key.
 
-mod access;
+mod admin_and_tls;
 mod certificates;
 mod check;
 mod directory;
@@ -16,7 +16,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
-pub use self::access::{Admin, Tls};
+pub use self::admin_and_tls::{Admin, Tls};
 pub use self::directory::{BoxRule, Group, GroupKind, User};
 pub use self::file::ConfigError;
 #[cfg(feature = "cli")]

@@ -10,7 +10,7 @@ use tokio::task::JoinSet;
 
 use super::Server;
 #[cfg(feature = "console")]
-use crate::admin::{self, AdminMonitor, Api};
+use crate::admin::{self, Api, Collector};
 #[cfg(feature = "redis")]
 use crate::cluster::{Cluster, Joining};
 use crate::config::{Resolved, without_password};
@@ -71,7 +71,7 @@ impl Builder {
 
         let monitor: Arc<dyn Monitor> = Arc::new(());
         #[cfg(feature = "console")]
-        let admin_monitor = Arc::<AdminMonitor>::default();
+        let admin_monitor = Arc::<Collector>::default();
         #[cfg(feature = "console")]
         let monitor = if admin_socket.is_some() { admin_monitor.clone() } else { monitor };
         let next_hop = resolved.core.next_hop.clone();

@@ -2,8 +2,8 @@
 
 mod port_pool;
 pub(crate) mod recordings;
+mod sink;
 mod socket;
-mod sockets;
 mod worker;
 
 use std::net::{IpAddr, UdpSocket};

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 
 use super::Pair;
 use super::recordings::Recordings;
-use super::sockets::Sockets;
+use super::sink::Sockets;
 use crate::monitor::Monitor;
 
 const WAKER: Token = Token(usize::MAX);

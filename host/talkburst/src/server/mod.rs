@@ -1,8 +1,8 @@
 //! A running server: the signalling task, and what the handle, the admin API and the cluster all work on.
 
+mod content_probe;
 mod directory;
 mod next_hop;
-mod probe;
 mod signalling;
 mod start;
 mod wake_flag;

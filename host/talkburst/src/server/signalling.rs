@@ -11,7 +11,7 @@ use talkburst_poc::{Address, Backlog, Core, Host, Now, Output, Parked, Stored, T
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
 use super::wake_flag::WakeFlag;
-use super::{Shared, probe, unix_time};
+use super::{Shared, content_probe, unix_time};
 use crate::media::Workers;
 use crate::monitor::Monitor;
 use crate::store::{self, Store};
@@ -192,7 +192,7 @@ impl Signalling {
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Event(event) => self.report(event, now),
-                Output::Probe(id, url) => probe::start(id, url, &self.probes, self.tasks.clone()),
+                Output::Probe(id, url) => content_probe::start(id, url, &self.probes, self.tasks.clone()),
                 Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
                 Output::Locate { parked, group, may_host } => {
                     let at_once = self

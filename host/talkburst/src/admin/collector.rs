@@ -11,19 +11,19 @@ use super::metrics::Metrics;
 use crate::monitor::Monitor;
 use crate::server::unix_time;
 
-pub(crate) struct AdminMonitor {
+pub(crate) struct Collector {
     pub(super) started: Instant,
     pub(super) capture: Capture,
     pub(super) metrics: Metrics,
 }
 
-impl Default for AdminMonitor {
+impl Default for Collector {
     fn default() -> Self {
         Self { started: Instant::now(), capture: Capture::default(), metrics: Metrics::default() }
     }
 }
 
-impl Monitor for AdminMonitor {
+impl Monitor for Collector {
     fn sip_received(&self, time: Duration, peer: SocketAddr, bytes: &[u8]) {
         self.capture.saw(Message { time, sent: false, peer, bytes });
     }
