@@ -22,6 +22,9 @@ pub struct Decision {
     pub question: Question,
     /// The plugins asked, in order. The last one settled it.
     pub steps: Vec<Step>,
+    /// How long ago it was made, when it was reported. It waits for its shadows.
+    #[doc(hidden)]
+    pub age: Duration,
 }
 
 /// What one plugin said to a question.
@@ -89,6 +92,22 @@ impl Decision {
             step.shadow && step.outcome.verdict().is_some_and(|own| Some(own) != self.verdict())
         };
         self.steps.iter().filter(differs)
+    }
+}
+
+impl Step {
+    pub(crate) fn new(plugin: &Arc<str>, sha256: &Arc<str>, outcome: Outcome) -> Self {
+        Self {
+            plugin: plugin.clone(),
+            sha256: sha256.clone(),
+            shadow: false,
+            outcome,
+            reason: String::new(),
+            output: String::new(),
+            lookups: Vec::new(),
+            fuel: 0,
+            time: Duration::ZERO,
+        }
     }
 }
 

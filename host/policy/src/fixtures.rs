@@ -56,6 +56,38 @@ impl Fixture {
         self
     }
 
+    /// Burns about this much fuel before answering.
+    pub fn burning(self, fuel: u64) -> Self {
+        let rounds = (fuel / 8).max(1);
+        let counter = format!("$left{}", self.body.len());
+        self.with_items(&format!("(global {counter} (mut i64) (i64.const 0))")).running(&format!(
+"(global.set {counter} (i64.const {rounds})) (loop (global.set {counter} (i64.sub (global.get {counter}) \
+(i64.const 1))) (br_if 0 (i64.ne (global.get {counter}) (i64.const 0))))"))
+    }
+
+    /// Counts an event under its text, and gives the case of `answer-mode` whose number is one less than the count.
+    pub fn counting(text: &str) -> Self {
+        let fixture = Self { text: text.into(), ..Self::answer_mode(AUTOMATIC) };
+        let import = format!(
+            r#"(import "talkburst:policy/host@{INTERFACE_VERSION}" "count" (func $count (param i32 i32 i32) (result i32)))"#
+        );
+        let count = format!("(call $count (i32.const {TEXT}) (i32.const {}) (i32.const 60))", text.len());
+        fixture
+            .with_import(&import)
+            .running(&format!("(i32.store8 (i32.const {}) (i32.sub {count} (i32.const 1)))", ANSWER + 4))
+    }
+
+    /// Passes at once on any call that does not belong to a group. It comes before what is to be skipped.
+    pub fn only_for_groups(self) -> Self {
+        let import = format!(
+            r#"(import "talkburst:policy/host@{INTERFACE_VERSION}" "group" (func $group (param i32)))"#
+        );
+        self.with_import(&import).running(
+            "(call $group (i32.const 128)) (if (i32.eqz (i32.load8_u (i32.const 128))) \
+(then (global.set $free (i32.const 65536)) (return (i32.const 0))))",
+        )
+    }
+
     /// Adds functions, tables or a start function to the module.
     pub fn with_items(mut self, items: &str) -> Self {
         self.items.push_str(items);

@@ -113,7 +113,8 @@ macro_rules! hooks {
         )*
 
         /// A policy written in native Rust. It stands in the chain like a plugin, and its verdicts are
-        /// checked in the same way, but it has no sandbox: it runs on the signalling task, and must not block.
+        /// checked in the same way, but it has no sandbox: unless it is a shadow,
+        /// it runs on the signalling task, and must not block.
         pub trait Policy: Send + Sync + 'static {
             $(
                 #[doc = concat!("Answers the `", $name, "` hook. `None` passes the question on.")]

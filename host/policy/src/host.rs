@@ -61,6 +61,9 @@ pub(crate) struct Environment {
     pub log_bytes: usize,
 }
 
+/// What `count` has answered in an attempt at a decision: the key, the seconds, and the count.
+pub(crate) type Counted = (String, u32, u32);
+
 /// A policy's view of the world during one decision.
 #[derive(Default)]
 pub struct Host {
@@ -72,6 +75,10 @@ pub struct Host {
     pub(crate) lookups: Vec<Lookup>,
     pub(crate) reason: String,
     pub(crate) output: String,
+    /// What an earlier attempt at this decision has counted, and must not be counted again.
+    pub(crate) counted_before: Vec<Counted>,
+    /// `Some` in an attempt that may have to be repeated.
+    pub(crate) counted: Option<Vec<Counted>>,
 }
 
 impl Host {
@@ -122,8 +129,17 @@ impl Host {
     /// Counts an event under `key`, and returns how many there were in the last `seconds`.
     pub fn count(&mut self, key: &str, seconds: u32) -> u32 {
         let Some((facts, environment)) = &self.world else { return 0 };
-        let count = facts.recorded_count(key, seconds);
+        let is_repeat = |(earlier, window, _): &Counted| earlier == key && *window == seconds;
+        let repeat = self
+            .counted_before
+            .iter()
+            .position(is_repeat)
+            .map(|position| self.counted_before.remove(position).2);
+        let count = repeat.or_else(|| facts.recorded_count(key, seconds));
         let count = count.unwrap_or_else(|| environment.counters.lock().count(key, seconds, self.now));
+        if let Some(counted) = &mut self.counted {
+            counted.push((key.to_owned(), seconds, count));
+        }
         self.record(key.len(), || Lookup::Count { key: key.to_owned(), seconds, count });
         count
     }

@@ -35,7 +35,7 @@ pub use options::{Limits, Mode, OnFailure, PluginOptions, PolicyOptions};
 pub use plugins::{HookCounts, PluginEvent, PluginState, PluginStatus, Plugins, PolicyError};
 pub use wasm::{Failure, LoadError};
 #[doc(hidden)]
-pub use {version::Candidate, wasm::Description};
+pub use {chain::stepwise, version::Candidate, wasm::Description};
 
 /// The version of the `talkburst:policy` package.
 pub const INTERFACE_VERSION: &str = "1.0.0";

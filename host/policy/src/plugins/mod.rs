@@ -8,6 +8,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 use std::{io, thread};
 
 use arc_swap::ArcSwap;
@@ -97,7 +98,9 @@ impl Plugins {
     fn check_required(&self, options: &PolicyOptions) -> Result<(), PolicyError> {
         let mut registry = self.0.registry.lock();
         for (name, plugin) in options.plugins.iter().filter(|(name, _)| *name != STOCK) {
-            let cause = match registry.get(name) {
+            let slot = registry.get(name).filter(|slot| !slot.is_vacant());
+            let is_absent = slot.is_none();
+            let cause = match slot {
                 Some(slot) => slot.error.as_ref().map(ToString::to_string),
                 None => Some(format!("there is no {name}.wasm in the plugin folder")),
             };
@@ -105,7 +108,7 @@ impl Plugins {
                 Some(cause) if plugin.on_failure == OnFailure::Reject && plugin.mode != Mode::Shadow => {
                     return Err(PolicyError::Required(name.clone(), cause));
                 }
-                Some(cause) if registry.get(name).is_none() => {
+                Some(cause) if is_absent => {
                     tracing::warn!("plugin {name} is configured, but {cause}")
                 }
                 _ => {}
@@ -176,7 +179,9 @@ impl Plugins {
         // A scan that is under way may not have seen the file.
         let mut folder = self.0.folder.lock();
         folder.forget();
-        self.0.registry.lock().get(name).into_iter().for_each(|slot| slot.from_folder = true);
+        if let Some(slot) = self.0.registry.lock().get(name) {
+            slot.from_folder = true;
+        }
     }
 
     /// Puts a native policy in the chain, where a file named `<name>.wasm` would stand.
@@ -191,10 +196,11 @@ impl Plugins {
     }
 
     /// Takes a plugin out of the chain. One whose file is still in the folder comes back when that changes.
+    /// One with `on_failure = "reject"` goes on refusing, until the options say otherwise.
     pub fn remove(&self, name: &str) -> Result<(), PolicyError> {
-        self.0
-            .change(|registry| registry.remove(name))
-            .ok_or_else(|| PolicyError::Unknown(name.to_owned()))?;
+        if !self.0.change(|registry| registry.remove(name)) {
+            return Err(PolicyError::Unknown(name.to_owned()));
+        }
         self.0.subscribers.tell(PluginEvent::Removed { name: name.to_owned() });
         Ok(())
     }
@@ -229,8 +235,21 @@ impl Plugins {
     }
 
     /// Calls `listener` after every later decision, on the thread that asked. It must not block.
+    ///
+    /// A server asks its shadow plugins on threads of their own, and reports those decisions from there.
     pub fn on_decision(&self, listener: impl Fn(&Arc<Decision>) + Send + Sync + 'static) {
         status::join(&self.0.subscribers.of_decisions, Arc::new(listener));
+    }
+
+    /// Waits, up to `patience`, until every decision that waits for a shadow has been reported.
+    #[doc(hidden)]
+    pub fn wait_for_shadows(&self, patience: Duration) {
+        let began = Instant::now();
+        while began.elapsed() < patience
+            && !self.chain().links.iter().all(|link| link.record.shadow_queue.is_empty())
+        {
+            thread::sleep(Duration::from_millis(5));
+        }
     }
 
     pub(crate) fn record_lookups(&self) {
@@ -257,6 +276,7 @@ impl Shared {
     fn change<T>(&self, edit: impl FnOnce(&mut Registry) -> T) -> T {
         let mut registry = self.registry.lock();
         let outcome = edit(&mut registry);
+        registry.keep_places_of_required();
         self.chain.store(Arc::new(Chain { links: registry.links(), subscribers: self.subscribers.clone() }));
         outcome
     }
@@ -280,7 +300,9 @@ impl Shared {
         let compiled = check_name(name).and(pinned).and(wasm).and_then(|wasm| {
             let digest = digest.as_deref().unwrap_or_default();
             let plugin = WasmPlugin::load(wasm, digest, &limits, cache.as_deref())?;
-            Ok(Arc::new(Version::new(Body::Wasm(Box::new(plugin)), digest)))
+            let version = Version::new(Body::Wasm(Box::new(plugin)), digest);
+            self.registry.lock().check_hooks(name, &version)?;
+            Ok(Arc::new(version))
         });
         let event = self.change(|registry| match &compiled {
             Ok(version) => {
@@ -308,7 +330,7 @@ impl Shared {
 
     fn retain_files(&self, present: impl Fn(&str) -> bool) {
         let gone = |(name, slot): (&str, &registry::Slot)| {
-            (slot.from_folder && !present(name)).then(|| name.to_owned())
+            (slot.from_folder && !slot.is_vacant() && !present(name)).then(|| name.to_owned())
         };
         let gone: Vec<_> = self.registry.lock().iter().filter_map(gone).collect();
         for name in gone {

@@ -9,8 +9,8 @@ use super::status::{PluginState, PluginStatus, Record};
 use crate::chain::Link;
 use crate::counters::Counters;
 use crate::host::Environment;
-use crate::version::Version;
-use crate::{Limits, LoadError, Mode, PluginOptions, PolicyOptions, STOCK};
+use crate::version::{Body, MISSING, Version};
+use crate::{Hook, Limits, LoadError, Mode, OnFailure, PluginOptions, PolicyOptions, STOCK};
 
 #[derive(Default)]
 pub(super) struct Slot {
@@ -24,6 +24,8 @@ pub(super) struct Slot {
     /// Set while running, over what the options say.
     pub mode: Option<Mode>,
     pub record: Arc<Record>,
+    /// Those of the version that went into service last. With none, a plugin that fails closed does so on all.
+    last_hooks: Option<Vec<Hook>>,
     counters: Arc<Mutex<Counters>>,
 }
 
@@ -43,16 +45,28 @@ impl Slot {
     pub fn install(&mut self, version: Arc<Version>) {
         let good = [self.current.take(), self.previous.take()].into_iter().flatten();
         self.previous = good.into_iter().find(|old| !old.is_set_aside() && old.sha256 != version.sha256);
+        self.last_hooks = Some(version.hooks().to_vec());
         self.current = Some(version);
         self.error = None;
         *self.record.last_failure.lock() = None;
     }
 
+    /// It has no version, and no file that might give it one.
+    pub fn is_vacant(&self) -> bool {
+        self.current.is_none() && self.error.is_none() && self.offered.is_none()
+    }
+
     fn link(&self, name: &str, options: PluginOptions) -> Option<Link> {
         let PluginOptions { mode, on_failure, settings, limits, .. } = options;
-        Some(Link {
+        let missing = || {
+            Arc::new(Version::new(
+                Body::Missing(self.last_hooks.clone().unwrap_or_else(|| Hook::ALL.to_vec())),
+                "",
+            ))
+        };
+        let link = Link {
             name: name.into(),
-            current: self.current.clone()?,
+            current: self.current.clone().unwrap_or_else(missing),
             previous: self.previous.clone(),
             mode: self.mode.unwrap_or(mode),
             on_failure,
@@ -63,13 +77,20 @@ impl Slot {
                 log_bytes: limits.log_bytes,
             }),
             record: self.record.clone(),
-        })
+        };
+        (self.current.is_some() || link.fails_closed()).then_some(link)
     }
 
     fn status(&self, name: &str, options: PluginOptions) -> PluginStatus {
         let mode = self.mode.unwrap_or(options.mode);
         let link = self.link(name, options);
-        let serving = link.as_ref().map(Link::serving);
+        let serving = link.as_ref().map(Link::serving).filter(|version| !version.is_missing());
+        // A version is tried again only when it is asked, and a server that is not ready may be asked nothing.
+        let now = std::time::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
+        let is_refusing = link.as_ref().is_some_and(Link::fails_closed)
+            && serving.is_none_or(|version| version.rests_at(now));
+        let (failure, failed_on) = self.record.last_failure.lock().clone().unzip();
+        let failure = if serving.is_none() { Some(MISSING.to_owned()) } else { failure };
         let state = match serving {
             None => PluginState::NotLoaded,
             Some(version) if version.is_set_aside() => PluginState::SetAside,
@@ -90,11 +111,9 @@ impl Slot {
             mode,
             sha256: serving.and_then(digest),
             previous: self.previous.as_ref().filter(other).and_then(digest),
-            last_error: self
-                .error
-                .as_ref()
-                .map(ToString::to_string)
-                .or_else(|| self.record.last_failure.lock().clone()),
+            last_error: self.error.as_ref().map(ToString::to_string).or(failure),
+            failed_on,
+            is_refusing,
             hooks: serving
                 .iter()
                 .flat_map(|version| version.hooks())
@@ -106,7 +125,24 @@ impl Slot {
 
 impl Registry {
     pub fn new(options: PolicyOptions, stock: Arc<Version>) -> Self {
-        Self { options, slots: BTreeMap::new(), stock: Slot { current: Some(stock), ..Slot::default() } }
+        let mut registry =
+            Self { options, slots: BTreeMap::new(), stock: Slot { current: Some(stock), ..Slot::default() } };
+        registry.keep_places_of_required();
+        registry
+    }
+
+    /// A plugin with `on_failure = "reject"` has its place in the chain for as long as the options say so,
+    /// whether or not it has a version.
+    pub fn keep_places_of_required(&mut self) {
+        let is_required = |(name, plugin): &(&String, &PluginOptions)| {
+            plugin.on_failure == OnFailure::Reject && *name != STOCK
+        };
+        let required: Vec<_> =
+            self.options.plugins.iter().filter(is_required).map(|(name, _)| file_name(name)).collect();
+        self.slots.retain(|file, slot| !slot.is_vacant() || required.contains(file));
+        for file in required {
+            self.slots.entry(file).or_insert_with(|| Slot { from_folder: true, ..Slot::default() });
+        }
     }
 
     pub fn get(&mut self, name: &str) -> Option<&mut Slot> {
@@ -117,8 +153,12 @@ impl Registry {
         self.slots.entry(file_name(name)).or_default()
     }
 
-    pub fn remove(&mut self, name: &str) -> Option<Slot> {
-        self.slots.remove(&file_name(name))
+    /// Takes away all of a plugin's versions. Returns whether there was such a plugin.
+    pub fn remove(&mut self, name: &str) -> bool {
+        let Some(slot) = self.get(name).filter(|slot| !slot.is_vacant()) else { return false };
+        (slot.current, slot.previous, slot.error, slot.offered, slot.from_folder) =
+            (None, None, None, None, true);
+        true
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&str, &Slot)> {
@@ -141,6 +181,17 @@ impl Registry {
         if free || pinned { Ok(()) } else { Err(LoadError::NotPinned(sha256.to_owned())) }
     }
 
+    /// The wrong file, copied over a plugin that fails closed, must not open what that guards.
+    pub fn check_hooks(&self, name: &str, version: &Version) -> Result<(), LoadError> {
+        let Some(slot) = self.slots.get(&file_name(name)) else { return Ok(()) };
+        // A native policy does not say which hooks it has.
+        let guards = slot
+            .link(name, self.options_of(name))
+            .is_some_and(|link| link.fails_closed() && (link.current.is_wasm() || link.current.is_missing()));
+        let dropped = slot.last_hooks.iter().flatten().find(|hook| guards && !version.hooks().contains(hook));
+        dropped.map_or(Ok(()), |hook| Err(LoadError::DropsHook(*hook)))
+    }
+
     fn in_order(&self) -> impl Iterator<Item = (&str, &Slot)> {
         self.iter().chain([(STOCK, &self.stock)])
     }
@@ -150,7 +201,10 @@ impl Registry {
     }
 
     pub fn status(&self) -> Vec<PluginStatus> {
-        self.in_order().map(|(name, slot)| slot.status(name, self.options_of(name))).collect()
+        let all =
+            self.in_order().map(|(name, slot)| (slot.is_vacant(), slot.status(name, self.options_of(name))));
+        // An absent shadow is like any other plugin that is absent.
+        all.filter(|(is_vacant, status)| !is_vacant || status.is_refusing).map(|(_, status)| status).collect()
     }
 }
 

@@ -9,8 +9,9 @@ use std::time::Duration;
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 
-use crate::version::FAILURES_IN_A_ROW;
-use crate::{Decision, Hook, LoadError, Mode, Outcome, Step};
+use crate::chain::ShadowQueue;
+use crate::version::{DIFFERENT_CALLERS, FAILURES_IN_A_ROW};
+use crate::{Decision, Hook, LoadError, Mode, Outcome, Question, Step};
 
 /// A change in the set of plugins. Digests are SHA-256 in hex.
 #[derive(Clone, Debug, PartialEq)]
@@ -46,7 +47,8 @@ impl fmt::Display for PluginEvent {
             Self::SetAside { name, sha256, stand_in } => {
                 write!(
                     f,
-                    "plugin {name} (version {sha256:.12}) is set aside after {FAILURES_IN_A_ROW} failures in a row; "
+                    "plugin {name} (version {sha256:.12}) is set aside after {FAILURES_IN_A_ROW} or more failures in a row, \
+                     for {DIFFERENT_CALLERS} or more callers; "
                 )?;
                 match stand_in {
                     Some(previous) => write!(f, "the previous version, {previous:.12}, takes over"),
@@ -68,7 +70,7 @@ pub enum PluginState {
     Fallback,
     /// It kept failing, and has no other version.
     SetAside,
-    /// No version has loaded.
+    /// No version has loaded, or the plugin has gone and must fail closed.
     NotLoaded,
 }
 
@@ -88,6 +90,10 @@ pub struct PluginStatus {
     pub previous: Option<String>,
     /// Why its newest file did not load, or else its latest failure.
     pub last_error: Option<String>,
+    /// The question of its latest failure.
+    pub failed_on: Option<Question>,
+    /// It has `on_failure = "reject"` and no version can be asked, so requests are being refused.
+    pub is_refusing: bool,
     /// Each hook that it answers, with totals over all its versions.
     pub hooks: Vec<(Hook, HookCounts)>,
 }
@@ -104,6 +110,8 @@ pub struct HookCounts {
     pub failures: u64,
     /// Verdicts in shadow mode that differed from the one enforced.
     pub disagreements: u64,
+    /// Questions in shadow mode that it was not asked, because it had fallen behind.
+    pub skipped: u64,
     /// Time spent in it.
     pub time: Duration,
 }
@@ -114,6 +122,7 @@ pub(crate) struct HookCounters {
     verdicts: AtomicU64,
     failures: AtomicU64,
     pub disagreements: AtomicU64,
+    pub skipped: AtomicU64,
     nanoseconds: AtomicU64,
 }
 
@@ -121,11 +130,14 @@ pub(crate) struct HookCounters {
 #[derive(Default)]
 pub(crate) struct Record {
     pub hooks: [HookCounters; Hook::ALL.len()],
-    pub last_failure: Mutex<Option<String>>,
+    /// The cause, and the question.
+    pub last_failure: Mutex<Option<(String, Question)>>,
+    pub shadow_queue: ShadowQueue,
 }
 
 impl Record {
-    pub fn note(&self, hook: Hook, step: &Step) {
+    pub fn note(&self, question: &Question, step: &Step) {
+        let hook = question.hook();
         let counters = &self.hooks[hook as usize];
         counters.asked.fetch_add(1, Relaxed);
         counters.nanoseconds.fetch_add(step.time.as_nanos() as u64, Relaxed);
@@ -133,7 +145,7 @@ impl Record {
             Outcome::Verdict(_) => drop(counters.verdicts.fetch_add(1, Relaxed)),
             Outcome::Failed(cause) => {
                 counters.failures.fetch_add(1, Relaxed);
-                *self.last_failure.lock() = Some(format!("{hook}: {cause}"));
+                *self.last_failure.lock() = Some((format!("{hook}: {cause}"), question.clone()));
             }
             Outcome::Passed => {}
         }
@@ -146,6 +158,7 @@ impl Record {
             verdicts: counters.verdicts.load(Relaxed),
             failures: counters.failures.load(Relaxed),
             disagreements: counters.disagreements.load(Relaxed),
+            skipped: counters.skipped.load(Relaxed),
             time: Duration::from_nanos(counters.nanoseconds.load(Relaxed)),
         }
     }

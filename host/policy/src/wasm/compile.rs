@@ -50,6 +50,10 @@ pub enum LoadError {
     NotPinned(String),
     #[error("its name must be up to 64 letters, digits, dots, dashes and underscores, and not \"stock\"")]
     Name,
+    #[error(
+        "it lacks the {0} hook, which this plugin guards with on_failure = \"reject\"; to drop a hook, change that first"
+    )]
+    DropsHook(Hook),
     #[error("WebAssembly cannot run on this machine: {0}")]
     Runtime(String),
 }

@@ -39,21 +39,36 @@ pub(super) fn link(
 }
 
 fn define_host(host: &mut LinkerInstance<'_, Sandbox>) -> wasmtime::Result<()> {
+    let length = |text: &Option<String>| text.as_ref().map_or(0, String::len);
     host.func_wrap("header", |mut cx: Context<'_>, (name,): (String,)| {
-        Ok((cx.data_mut().host.header(&name),))
+        let values = cx.data_mut().host.header(&name);
+        cx.data_mut().charge(name.len() + values.iter().map(String::len).sum::<usize>())?;
+        Ok((values,))
     })?;
-    host.func_wrap("setting", |mut cx: Context<'_>, (key,): (String,)| {
-        Ok((cx.data_mut().host.setting(&key),))
+    host.func_wrap("setting", move |mut cx: Context<'_>, (key,): (String,)| {
+        let value = cx.data_mut().host.setting(&key);
+        cx.data_mut().charge(key.len() + length(&value))?;
+        Ok((value,))
     })?;
-    host.func_wrap("attribute", |mut cx: Context<'_>, (address, key): (String, String)| {
-        Ok((cx.data_mut().host.attribute(&address, &key),))
+    host.func_wrap("attribute", move |mut cx: Context<'_>, (address, key): (String, String)| {
+        let value = cx.data_mut().host.attribute(&address, &key);
+        cx.data_mut().charge(address.len() + key.len() + length(&value))?;
+        Ok((value,))
     })?;
-    host.func_wrap("group", |cx: Context<'_>, (): ()| Ok((cx.data().host.group().map(str::to_owned),)))?;
-    host.func_wrap("now", |cx: Context<'_>, (): ()| Ok((cx.data().host.now(),)))?;
+    host.func_wrap("group", |mut cx: Context<'_>, (): ()| {
+        cx.data_mut().charge(0)?;
+        Ok((cx.data().host.group().map(str::to_owned),))
+    })?;
+    host.func_wrap("now", |mut cx: Context<'_>, (): ()| {
+        cx.data_mut().charge(0)?;
+        Ok((cx.data().host.now(),))
+    })?;
     host.func_wrap("count", |mut cx: Context<'_>, (key, seconds): (String, u32)| {
+        cx.data_mut().charge(key.len())?;
         Ok((cx.data_mut().host.count(&key, seconds),))
     })?;
     host.func_wrap("explain", |mut cx: Context<'_>, (reason,): (String,)| {
+        cx.data_mut().charge(reason.len())?;
         cx.data_mut().host.explain(&reason);
         Ok(())
     })

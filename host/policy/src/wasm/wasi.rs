@@ -45,7 +45,7 @@ pub(super) fn define(
             ComponentItem::Resource(_) => {
                 linker.resource(item, ResourceType::host::<Handle>(), |mut cx, _| {
                     cx.data_mut().handles = cx.data().handles.saturating_sub(1);
-                    Ok(())
+                    cx.data_mut().charge(0)
                 })?
             }
             ComponentItem::ComponentFunc(_) => define_function(linker, unversioned, item)?,
@@ -56,6 +56,7 @@ pub(super) fn define(
 }
 
 fn open(mut cx: Context<'_>) -> wasmtime::Result<(Own,)> {
+    cx.data_mut().charge(0)?;
     cx.data_mut().handles += 1;
     if cx.data().handles > MAX_HANDLES {
         return Err(Failure::Trap("it opened too many WASI resources".into()).into());
@@ -69,9 +70,9 @@ fn define_function(
     name: &str,
 ) -> wasmtime::Result<()> {
     let mut constant = |answer: fn(u64) -> Val| {
-        linker.func_new(name, move |cx, _, _, results| {
+        linker.func_new(name, move |mut cx, _, _, results| {
             results.fill(answer(cx.data().host.now()));
-            Ok(())
+            cx.data_mut().charge(0)
         })
     };
     match (interface, name) {
@@ -91,12 +92,15 @@ fn define_function(
         (_, "insecure-seed") => constant(|_| Val::Tuple(vec![Val::U64(0), Val::U64(0)])),
         // Only streams give out pollables, and they are always ready.
         ("wasi:io/poll", "[method]pollable.ready") => constant(|_| Val::Bool(true)),
-        ("wasi:io/poll", "[method]pollable.block") => linker.func_wrap(name, |_, (_,): (Own,)| Ok(())),
+        ("wasi:io/poll", "[method]pollable.block") => {
+            linker.func_wrap(name, |mut cx: Context<'_>, (_,): (Own,)| cx.data_mut().charge(0))
+        }
         (_, "get-random-bytes" | "get-insecure-random-bytes") => {
-            linker.func_wrap(name, |_, (length,): (u64,)| {
+            linker.func_wrap(name, |mut cx: Context<'_>, (length,): (u64,)| {
                 if length > CHUNK {
                     return Err(Failure::Trap("it asked for too many random bytes at once".into()).into());
                 }
+                cx.data_mut().charge(length as usize)?;
                 let mut bytes = vec![0; length as usize];
                 rand::rng().fill_bytes(&mut bytes);
                 Ok((bytes,))
@@ -111,18 +115,21 @@ fn define_function(
     }
 }
 
+fn streamed<T>(mut cx: Context<'_>, result: Result<T, StreamError>) -> Streamed<T> {
+    cx.data_mut().charge(0).map(|()| (result,))
+}
+
 fn define_stream_method(linker: &mut LinkerInstance<'_, Sandbox>, name: &str) -> wasmtime::Result<()> {
     match name.rsplit('.').next().unwrap_or(name) {
         "subscribe" => linker.func_wrap(name, |cx, (_,): (Own,)| open(cx)),
-        "read" | "blocking-read" => linker.func_wrap(name, |_, (_, _): (Own, u64)| -> Streamed<Vec<u8>> {
-            Ok((Err(StreamError::Closed),))
-        }),
-        "check-write" => linker.func_wrap(name, |_, (_,): (Own,)| -> Streamed<u64> { Ok((Ok(CHUNK),)) }),
-        "flush" | "blocking-flush" => {
-            linker.func_wrap(name, |_, (_,): (Own,)| -> Streamed<()> { Ok((Ok(()),)) })
+        "read" | "blocking-read" => {
+            linker.func_wrap(name, |cx, (_, _): (Own, u64)| streamed::<Vec<u8>>(cx, Err(StreamError::Closed)))
         }
+        "check-write" => linker.func_wrap(name, |cx, (_,): (Own,)| streamed(cx, Ok(CHUNK))),
+        "flush" | "blocking-flush" => linker.func_wrap(name, |cx, (_,): (Own,)| streamed(cx, Ok(()))),
         "write" | "blocking-write-and-flush" => {
             linker.func_wrap(name, |mut cx: Context<'_>, (_, bytes): (Own, Vec<u8>)| -> Streamed<()> {
+                cx.data_mut().charge(bytes.len())?;
                 cx.data_mut().host.print(&bytes);
                 Ok((Ok(()),))
             })

@@ -3,10 +3,12 @@
 
 mod bounds;
 mod chain;
+mod failing_closed;
 mod log;
 mod reload;
 mod rollout;
 mod sandbox;
+mod stepwise;
 
 use std::sync::{Arc, Mutex};
 
@@ -28,6 +30,12 @@ fn options_for(name: &str, edit: impl FnOnce(&mut PluginOptions)) -> PolicyOptio
     let mut options = PolicyOptions::default();
     edit(options.plugins.entry(name.into()).or_default());
     options
+}
+
+fn from(caller: impl std::fmt::Display) -> Question {
+    let mut question = Question::default();
+    question.invitation.caller.address = format!("sip:{caller}@x");
+    question
 }
 
 /// Plugins, and every decision that they have made. The stock policy answers `manual` to `ask`.
