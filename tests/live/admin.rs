@@ -95,7 +95,8 @@ fn a_plugin_is_uploaded_shadowed_rolled_back_and_removed() {
     assert_eq!(server.api("PUT", "plugins/p/mode", r#"{"mode": "canary"}"#).0, 400);
     assert_eq!(server.api("PUT", "plugins/p/mode", r#"{"mode": "shadow"}"#).1["mode"], "shadow");
     assert_eq!(next_answer_mode(&server), "Auto");
-    assert_eq!(server.get("disagreements")[0]["steps"][0]["verdict"], "manual");
+    let disagreement = eventually("the shadow", || server.get("disagreements").get(0).cloned());
+    assert_eq!(disagreement["steps"][0]["verdict"], "manual");
     assert!(server.get("decisions").as_array().unwrap().len() > 2);
 
     server.process.stop();

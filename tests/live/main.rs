@@ -7,6 +7,7 @@ mod logins;
 mod program;
 mod released;
 mod rollout;
+mod slow_plugins;
 mod stopping;
 mod store;
 mod swapping;

@@ -6,7 +6,7 @@ use std::path::Path;
 use talkburst_policy::fixtures::{Fixture, MANUAL};
 use talkburst_system_tests::*;
 
-use crate::swapping::next_answer_mode;
+use crate::swapping::{answer_mode_for, next_answer_mode};
 
 fn plugin(dir: &Path, arguments: &[&str]) -> Process {
     Process::start(talkburst().current_dir(dir).arg("plugin").args(arguments))
@@ -33,7 +33,17 @@ fn from_shadow_to_canary_to_enforce_and_back_to_the_previous_version() {
 
     server.install("p", &Fixture::answer_mode(MANUAL).running("unreachable").build());
     (0..5).for_each(|_| assert_eq!(next_answer_mode(&server), "Auto"));
-    server.process.prints("is set aside after 5 failures in a row; the previous version");
+    let status = Process::run(talkburst().args(["status", "--admin", &server.address("http").to_string()]));
+    assert!(
+        status.contains("): serving") && status.contains(r#"failed on:  {"#) && status.contains("sip:zoe@"),
+        "{status}"
+    );
+    ["xia", "yan"].into_iter().for_each(|caller| assert_eq!(answer_mode_for(&server, caller), "Auto"));
+    server.process.prints(
+        "is set aside after 5 or more failures in a row, for 3 or more callers; the previous version",
+    );
+    let failed_on = &server.get("plugins")[0]["failed_on"];
+    assert_eq!(failed_on["question"]["invitation"]["caller"]["address"], "sip:yan@poc.example");
     assert_eq!(next_answer_mode(&server), "Manual;Require");
 }
 
@@ -115,4 +125,36 @@ fn build_says_which_tool_to_install_and_new_overwrites_nothing() {
             .contains("not empty")
     );
     assert!(plugin(dir.path(), &["test", "c"]).fails().contains("is not built yet"));
+}
+
+#[test]
+fn a_plugin_that_fails_closed_stays_closed_when_it_goes_and_readiness_says_so() {
+    let mut server = Server::start(&format!(
+        "[crisis]\nentity = \"sip:desk@poc.example\"\n[plugin.p]\nmode = \"enforce\"{CREW}"
+    ));
+    let wasm = Fixture::answer_mode(MANUAL).build();
+    server.install("p", &wasm);
+    server.edit(|text| text.replace("mode = \"enforce\"", "on_failure = \"reject\""));
+    let mut desk = server.client("desk", &[]);
+    let readiness = |server: &Server| {
+        let (status, body) = server.http("GET", "/readyz", &[], b"");
+        (status, String::from_utf8(body).unwrap())
+    };
+    for round in 1..=2 {
+        assert_eq!(readiness(&server).0, 200);
+        if round == 1 {
+            fs::remove_file(server.path("plugins/p.wasm")).unwrap();
+        } else {
+            assert_eq!(server.api("DELETE", "plugins/p", "").0, 204);
+        }
+        server.process.prints_times("plugin p removed", round);
+        let (status, cause) = readiness(&server);
+        assert!(status == 503 && cause.contains("plugin p has on_failure"), "{cause}");
+        assert!(server.client("ann", &["--script", "invite desk"]).fails().contains("a policy failure"));
+        let mut ann = Raw::udp("127.0.0.1", server.address("udp"));
+        let crisis = ann.invite("ann", "sip:fire@poc.example").with("Priority", "crisisevent");
+        load::timed_call(&mut ann, &crisis);
+        desk.prints_times("call ended", round);
+        server.install("p", &wasm);
+    }
 }

@@ -7,9 +7,13 @@ use talkburst_system_tests::*;
 
 /// The Answer-Mode of a new call to the desk, whose own setting is automatic answer.
 pub fn next_answer_mode(server: &Server) -> String {
+    answer_mode_for(server, "zoe")
+}
+
+pub fn answer_mode_for(server: &Server, caller: &str) -> String {
     let [mut focus, mut desk] = [(); 2].map(|()| Raw::udp("127.0.0.1", server.address("udp")));
     desk.online("desk", "<answer-mode>automatic</answer-mode>");
-    let mut invite = focus.invite("zoe", "sip:desk@poc.example");
+    let mut invite = focus.invite(caller, "sip:desk@poc.example");
     invite.headers.set("Contact", format_args!("<sip:{}>;isfocus", focus.local));
     focus.send(&invite.to_bytes());
     let mode = desk.expect("INVITE").headers.get("Answer-Mode").unwrap().to_owned();

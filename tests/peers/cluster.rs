@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde_json::Value;
 use talkburst_policy::fixtures::{Fixture, MANUAL};
 use talkburst_sip::digest::Login;
-use talkburst_system_tests::load::Callees;
+use talkburst_system_tests::load::{Callees, connect};
 use talkburst_system_tests::*;
 use tempfile::TempDir;
 
@@ -293,4 +293,41 @@ fn with_redis_down_calls_go_on_and_writes_are_refused_until_it_is_back() {
         eventually("every node to know", || node.get("registrations?search=dan")[0].as_object().map(drop));
         assert_eq!(online(node), LOAD_USERS);
     }
+}
+
+#[test]
+fn two_sessions_of_a_group_become_one_when_redis_is_back_and_the_log_says_so() {
+    let mut cluster = Cluster::start();
+    let (parts, nodes) = (&cluster.parts, &cluster.nodes);
+    let mut radios = ["bob", "cat"].map(|name| parts.client(name, parts.edge(), "answer; wait end"));
+    cluster.redis.signal("KILL");
+    eventually("the nodes to notice", || {
+        nodes.iter().all(|node| node.http("GET", "/readyz", &[], b"").0 == 503).then_some(())
+    });
+    // Each joins the chat from a second device, as if the proxy had sent them to different nodes.
+    let callers = [("bob", 0), ("cat", 1)].map(|(name, node)| {
+        let mut caller = Raw::udp("127.0.0.2", nodes[node].address("udp"));
+        let invite = caller.invite(name, "sip:canteen@poc.example");
+        connect(&mut caller, &invite);
+        caller
+    });
+    let sizes = || {
+        nodes.each_ref().map(|node| {
+            node.get("sessions")[0]["participants"]
+                .as_array()
+                .map_or(0, |all| all.iter().filter(|one| one["joined"] == true).count())
+        })
+    };
+    assert_eq!(sizes(), [1, 1, 0]);
+
+    let _redis = parts.redis();
+    let losing = eventually("one session", || match sizes() {
+        [0, 2, 0] => Some(0),
+        [2, 0, 0] => Some(1),
+        _ => None,
+    });
+    callers.into_iter().nth(losing).unwrap().expect("BYE");
+    radios[losing].prints("connected");
+    assert!(nodes[losing].process.output().contains("sip:canteen@poc.example has a session at udp://"));
+    assert!(nodes[1 - losing].process.output().contains("its participants are called into the one here: 1"));
 }

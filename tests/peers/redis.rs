@@ -1,11 +1,25 @@
-//! The store's tests, on Redis.
+//! The store's tests, on Redis, and a node's leases.
 
 use std::fs::{self, File};
+use std::path::Path;
 use std::process::Command;
+use std::sync::Mutex;
+use std::sync::mpsc::{Receiver, Sender, channel};
+use std::time::Duration;
 
+use talkburst_policy::wit::qoe_authorization;
+use talkburst_policy::{Host, Policy};
 use talkburst_system_tests::*;
 
 use crate::any_store::{crash, has_the_released_rows, released, survives_kill_9};
+
+fn plain_redis(dir: &Path, port: &str) -> Process {
+    let mut command = Command::new("redis-server");
+    let mut redis =
+        Process::start(command.current_dir(dir).args(["--bind", "127.0.0.1", "--port", port, "--save", ""]));
+    redis.prints("eady to accept");
+    redis
+}
 
 #[test]
 fn redis_keeps_what_sqlite_keeps_and_a_store_that_cannot_be_used_is_named() {
@@ -64,16 +78,7 @@ fn redis_keeps_what_sqlite_keeps_and_a_store_that_cannot_be_used_is_named() {
 fn a_redis_store_of_schema_1_opens_whole() {
     const SHA256: &str = "1b8ce689f47ab211a803c164a475a8faacc8339fb6bebb961b300d04149af785";
     let (dir, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
-    let mut command = Command::new("redis-server");
-    let mut redis = Process::start(command.current_dir(&dir).args([
-        "--bind",
-        "127.0.0.1",
-        "--port",
-        &port,
-        "--save",
-        "",
-    ]));
-    redis.prints("eady to accept");
+    let _redis = plain_redis(dir.path(), &port);
     let feed = |file: &str, words: &[&str]| {
         let mut client = Command::new("redis-cli");
         client.args(["-h", "127.0.0.1", "-p", &port]).args(words).stdin(File::open(released(file)).unwrap());
@@ -98,4 +103,48 @@ fn a_redis_store_of_schema_1_opens_whole() {
         "commandstats",
     ]));
     assert!(statistics.contains("cmdstat_hscan:calls=5,"), "{statistics}");
+}
+
+/// Holds up signalling in a call to the desk, until it is let go.
+struct Blocking(Sender<()>, Mutex<Receiver<()>>);
+
+impl Policy for Blocking {
+    fn qoe_authorization(
+        &self,
+        question: &qoe_authorization::Question,
+        _: &mut Host,
+    ) -> Option<qoe_authorization::Verdict> {
+        if question.invitation.target == "sip:desk@poc.example" {
+            self.0.send(()).unwrap();
+            let _ = self.1.lock().unwrap().recv();
+        }
+        None
+    }
+}
+
+#[test]
+fn a_lease_is_renewed_while_signalling_stands_still() {
+    let (dir, port) = (tempfile::tempdir().unwrap(), free_port().to_string());
+    let _redis = plain_redis(dir.path(), &port);
+    let text = format!("store = \"redis://127.0.0.1:{port}\"\n{}", Server::config(CREW));
+    fs::write(dir.path().join("t.toml"), text).unwrap();
+    let (runtime, (blocks, is_blocked), (release, released)) =
+        (tokio::runtime::Runtime::new().unwrap(), channel(), channel());
+    let builder =
+        talkburst::Server::builder(talkburst::Config::from_file(dir.path().join("t.toml")).unwrap());
+    let server =
+        runtime.block_on(builder.policy("blocking", Blocking(blocks, released.into())).start()).unwrap();
+    // Dropped before the runtime, which would wait for ever on a failed test.
+    let _release: Sender<()> = release;
+
+    let mut ann = Raw::udp("127.0.0.1", server.sip_address());
+    let [chat, blocking] =
+        ["canteen", "desk"].map(|name| ann.invite("ann", &format!("sip:{name}@poc.example")));
+    load::connect(&mut ann, &chat);
+    ann.send(&blocking.to_bytes());
+    is_blocked.recv_timeout(PATIENCE).unwrap();
+    // Longer than a lease lasts.
+    std::thread::sleep(Duration::from_secs(4));
+    let lease = ["-h", "127.0.0.1", "-p", &port, "GET", "talkburst:poc.example:host:sip:canteen@poc.example"];
+    assert!(Process::run(Command::new("redis-cli").args(lease)).contains(&server.listeners()[0]));
 }

@@ -45,6 +45,12 @@ pub struct Config {
     pub max_contacts: usize,
     /// New requests a second from one source that is not trusted.
     pub requests_per_source: u32,
+    /// How long one call may wait for slow deciders, in all.
+    pub plugin_wait: Duration,
+    /// Questions that may wait for them at once. Urgent calls have as many again.
+    pub max_waiting_decisions: usize,
+    /// While fewer slow plugins than this are running, one call may run several.
+    pub cores: usize,
     /// In the order in which they are offered.
     pub digest_algorithms: Vec<Algorithm>,
     /// Registrations and settings are answered only once `Core::saved` has been called.
@@ -79,6 +85,9 @@ impl Config {
             max_participants: 1000,
             max_contacts: 16,
             requests_per_source: 1000,
+            plugin_wait: Duration::from_secs(2),
+            max_waiting_decisions: 10_000,
+            cores: 1,
             digest_algorithms: vec![Algorithm::Md5, Algorithm::Sha256],
             persistent: false,
             clustered: false,

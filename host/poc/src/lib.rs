@@ -21,14 +21,14 @@ mod roles;
 
 pub use config::Config;
 pub use context::Now;
-pub use controlling::{ParticipantView, SessionView};
+pub use controlling::{ParticipantView, Recall, Recalled, SessionView};
 pub use decider::call_family;
 pub use directory::{
     Address, Allowed, BoxRule, Directory, Group, GroupKind, Pattern, QoeProfile, Secret, Source, User,
 };
 pub use event::Event;
 pub use gate::{Backlog, Waiting};
-pub use node::{Output, Parked, ProbeId, Ticket};
+pub use node::{JobId, Output, Parked, ProbeId, Ticket};
 pub use presence::{Binding, Presence, Publication, Settings, Stored};
 pub use request::{SessionId, SessionKind, tags, xml};
 

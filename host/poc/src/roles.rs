@@ -6,7 +6,7 @@ use talkburst_policy::wit::qoe_authorization::Stage;
 use talkburst_sip::{Flow, Uri};
 
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Halt};
 use crate::directory::{Group, GroupKind, User};
 use crate::request::{Invite, Refusal, SessionId, SessionKind, Warning, focus_uri, tags};
 
@@ -41,9 +41,9 @@ pub(crate) fn authorize_caller(
     context: &Context,
     invite: &mut Invite,
     decider: &Decider,
-) -> Result<(), Refusal> {
+) -> Result<(), Halt> {
     if !context.directory.has_user(&invite.originator.address) {
-        return Err(Refusal::not_allowed("the caller not being served here"));
+        return Err(Refusal::not_allowed("the caller not being served here").into());
     }
     invite.require_profile_for_priority()?;
     let granted = decider.authorize_qoe(

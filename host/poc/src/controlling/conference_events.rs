@@ -108,8 +108,7 @@ impl Session {
         context: &Context,
         calls: &mut Calls,
         timers: &mut Timers<Timer>,
-        id: RequestId,
-        request: &Request,
+        (id, request): (RequestId, &Request),
         sender: &Address,
         dialog: Option<CallId>,
     ) -> Result<(), Refusal> {
@@ -238,7 +237,7 @@ impl Session {
                 let sender = self.subscribers[position].address.clone();
                 let outcome = match request.method {
                     Method::Subscribe => {
-                        self.subscribe(context, calls, timers, id, &request, &sender, Some(dialog))
+                        self.subscribe(context, calls, timers, (id, &request), &sender, Some(dialog))
                     }
                     _ => Err(Refusal::MethodNotAllowed),
                 };

@@ -4,19 +4,19 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use talkburst_policy::wit::crisis_entity::{Question, Verdict};
-use talkburst_policy::wit::floor_policy::Role;
+use talkburst_policy::wit::floor_policy::{Priority, Role};
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::{Endpoint, Headers, Method, Request, Uri};
 
 use super::inviting::InviteTemplate;
-use super::participant::{Participant, State};
+use super::participant::{Participant, State, ask_rights};
 use super::session::Session;
 use super::setup::dispatchers;
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Halt, settled};
 use crate::directory::Group;
 use crate::event::Event;
-use crate::node::{Calls, Node};
+use crate::node::{Calls, Node, Waiter, Waits};
 use crate::offer::UserPlane;
 use crate::request::{Refusal, tags};
 
@@ -34,7 +34,7 @@ pub(super) fn entities(
     decider: &Decider,
     invitation: Invitation,
     group: Option<&Group>,
-) -> Result<VecDeque<Uri>, Refusal> {
+) -> Result<VecDeque<Uri>, Halt> {
     let group_entity = group.and_then(|group| group.crisis_entity.as_ref()).map(Uri::to_string);
     let question = Question {
         invitation,
@@ -43,15 +43,18 @@ pub(super) fn entities(
     };
     match decider.ask(context, question)? {
         Verdict::Invite(entities) => Ok(entities.iter().filter_map(|entity| entity.parse().ok()).collect()),
-        Verdict::Refuse(why) => Err(Refusal::not_allowed(&why)),
+        Verdict::Refuse(why) => Err(Refusal::not_allowed(&why).into()),
     }
 }
 
 impl Session {
     /// 7.2.1.28.2: a participant asks for crisis handling.
-    pub fn raise_crisis(&mut self, node: &mut Node, template: InviteTemplate) -> Result<(), Refusal> {
-        let entities =
-            entities(&node.context, &template.decider, template.invitation.clone(), self.group.as_deref())?;
+    pub fn raise_crisis(
+        &mut self,
+        node: &mut Node,
+        template: InviteTemplate,
+        entities: VecDeque<Uri>,
+    ) -> Result<(), Refusal> {
         self.invite_entity(node, &Arc::new(template), entities);
         if self.crisis == Crisis::None { Err(Refusal::Unavailable(None)) } else { Ok(()) }
     }
@@ -69,7 +72,14 @@ impl Session {
             other.is_joined() && !other.is_box && Some(&other.identity.address) == first.as_ref()
         });
         if let Some(position) = present {
-            self.change_role(&node.context, &mut node.media, position, Role::CrisisEntity, template);
+            self.change_role(
+                &node.context,
+                &mut node.media,
+                &mut node.waits,
+                position,
+                Role::CrisisEntity,
+                template,
+            );
             self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Active);
             self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
         } else if !self.invite_first(node, template, entities, Role::CrisisEntity) {
@@ -84,18 +94,19 @@ impl Session {
     }
 
     /// Step 9, once the entity has answered.
-    pub fn invite_dispatcher(&mut self, node: &mut Node, template: &Arc<InviteTemplate>) {
+    pub fn invite_dispatcher(&mut self, node: &mut Node, template: &Arc<InviteTemplate>, decider: Decider) {
         let lacks_one =
             self.kind.is_dispatch() && self.participants.iter().all(|other| other.role != Role::Dispatcher);
         if let Some(group) = self.group.clone().filter(|_| lacks_one) {
-            let mut candidates = dispatchers(
-                &node.context,
-                &node.presences,
-                &template.decider,
-                template.invitation.clone(),
-                &group,
-            )
-            .unwrap_or_default();
+            let asked =
+                dispatchers(&node.context, &node.presences, &decider, template.invitation.clone(), &group);
+            let mut candidates = match settled(asked) {
+                Ok(candidates) => candidates.unwrap_or_default(),
+                Err(wait) => {
+                    self.asking_dispatchers = Some((template.clone(), decider));
+                    return node.waits.add(&node.context, Waiter::Dispatchers(self.id), wait);
+                }
+            };
             candidates.retain(|uri| {
                 self.participants.iter().all(|other| other.identity.address.as_str() != uri.as_str())
             });
@@ -143,22 +154,47 @@ impl Session {
         &mut self,
         context: &Context,
         media: &mut UserPlane,
+        waits: &mut Waits,
         position: usize,
         role: Role,
         template: &InviteTemplate,
     ) {
-        let rights = self.rights(
-            context,
-            &template.decider,
-            template.invitation.clone(),
-            &self.participants[position].identity,
-            role,
-        );
         let participant = &mut self.participants[position];
         participant.role = role;
-        // The question is part of a crisis, so no plugin's failure can leave it unanswered.
-        if let Ok(rights) = rights {
-            participant.rights = rights;
+        // No verdict can give a leader less, so an entity does not wait for one before it can cut in.
+        if role != Role::Member {
+            participant.rights.highest_priority = Priority::PreEmptive;
+        }
+        participant.asking_rights = Some(Box::new((template.decider.branch(), template.invitation.clone())));
+        self.update_rights(context, media, waits, position);
+    }
+
+    /// Asks for the rights of a participant's new role. It keeps those that it has until they come.
+    pub fn update_rights(
+        &mut self,
+        context: &Context,
+        media: &mut UserPlane,
+        waits: &mut Waits,
+        position: usize,
+    ) {
+        let participant = &mut self.participants[position];
+        let Some(asking) = participant.asking_rights.take() else { return };
+        let (decider, invitation) = &*asking;
+        match ask_rights(
+            context,
+            decider,
+            invitation.clone(),
+            &participant.identity,
+            participant.role,
+            self.qoe,
+        ) {
+            Ok(rights) => participant.rights = rights,
+            // The question is part of a crisis, so no plugin's failure can leave it unanswered.
+            Err(Halt::Refused(_)) => {}
+            Err(Halt::Waiting(wait)) => {
+                participant.asking_rights = Some(asking);
+                waits.add(context, Waiter::Participant(self.id, participant.call), wait);
+            }
         }
         self.admit(media, position, false);
     }

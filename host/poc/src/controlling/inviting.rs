@@ -4,20 +4,19 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use talkburst_policy::Plugins;
-use talkburst_policy::wit::floor_policy::Role;
+use talkburst_policy::wit::floor_policy::{self, Role};
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Flow, Headers, Method, Part, Request, Response, Uri, preferences, read_parts};
 
 use super::crisis::Crisis;
-use super::participant::{Invited, Participant, State};
+use super::participant::{Invited, Participant, State, ask_rights};
 use super::session::Session;
 use super::setup::Invitees;
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Deciders, Halt, settled};
 use crate::directory::QoeProfile;
-use crate::node::{Calls, Node, Owner, Receiver, Timer};
+use crate::node::{Calls, Node, Owner, Receiver, Timer, Waiter};
 use crate::offer::{Qoe, UserPlane};
 use crate::request::{
     Content, Identity, Invite, Referral, Refusal, SessionKind, answer_in, contact_claims, passed_on,
@@ -44,7 +43,13 @@ pub(super) struct InviteTemplate {
 
 impl InviteTemplate {
     pub fn of_invite(invite: &Invite, decider: Decider, inviter: &Participant, kind: SessionKind) -> Self {
-        let mut template = Self::new(invite.headers(), decider, invite.invitation(), inviter);
+        let mut template = Self::new(
+            invite.headers(),
+            decider,
+            invite.invitation(),
+            inviter.identity.clone(),
+            inviter.shown(),
+        );
         template.headers.set("Max-Forwards", invite.hops_left());
         invite.carry_priority(&mut template.headers);
         template.content = invite.content.clone();
@@ -53,7 +58,13 @@ impl InviteTemplate {
         template
     }
 
-    fn new(request: &Headers, decider: Decider, invitation: Invitation, inviter: &Participant) -> Self {
+    pub fn new(
+        request: &Headers,
+        decider: Decider,
+        invitation: Invitation,
+        inviter: Identity,
+        shown: Identity,
+    ) -> Self {
         let mut headers = Headers::default();
         headers.push("Accept-Contact", tags::WANTS_TALKBURST);
         for wanted in preferences::predicates(request, "Accept-Contact")
@@ -64,7 +75,7 @@ impl InviteTemplate {
             }
         }
         headers.copy(request, &CALLER_PREFERENCES);
-        let (inviter, shown) = (inviter.identity.clone(), inviter.shown());
+
         Self { decider, invitation, inviter, shown, headers, content: Content::default(), history: None }
     }
 }
@@ -74,7 +85,7 @@ impl Session {
     pub fn template(
         &self,
         context: &Context,
-        plugins: &Plugins,
+        deciders: &Deciders,
         request: &Arc<Request>,
         inviter: &Participant,
     ) -> InviteTemplate {
@@ -85,9 +96,14 @@ impl Session {
             qoe: self.qoe.unwrap_or_default().profile,
             wps: inviter.wps,
         };
-        let decider =
-            Decider::new(context, plugins, request, self.group.as_ref().map(|group| &group.address));
-        let mut template = InviteTemplate::new(&request.headers, decider, invitation, inviter);
+        let decider = deciders.of(context, request, self.group.as_ref().map(|group| &group.address));
+        let mut template = InviteTemplate::new(
+            &request.headers,
+            decider,
+            invitation,
+            inviter.identity.clone(),
+            inviter.shown(),
+        );
         if let Some(level) = inviter.wps.filter(|_| template.invitation.qoe == QoeProfile::GovernmentUse) {
             template.headers.push("Resource-Priority", format_args!("wps.{level}"));
         }
@@ -143,6 +159,7 @@ impl Session {
         false
     }
 
+    /// Gives someone a place, and invites it as soon as its rights are known.
     pub fn invite(
         &mut self,
         node: &mut Node,
@@ -150,40 +167,83 @@ impl Session {
         uri: &Uri,
         role: Role,
     ) -> Result<&mut Invited, Response> {
-        let invited = self.try_invite(node, template, uri, role);
-        let participant =
-            invited.map_err(|refusal| refusal.response(&node.context.config, &template.headers))?;
+        let refused =
+            |refusal: Refusal, context: &Context| refusal.response(&context.config, &template.headers);
+        let address =
+            node.context.address_of(uri).ok_or_else(|| refused(Refusal::NotFound(None), &node.context))?;
+        let mut participant = Participant {
+            call: node.calls.sip.unused_call_id(),
+            peer_id: self.next_peer_id(),
+            identity: Identity::named(&node.context, address, None),
+            alias: None,
+            role,
+            state: State::Invited(Box::new(Invited {
+                template: template.clone(),
+                substitutes: VecDeque::new(),
+                referral: None,
+                unsent: Some((template.decider.branch(), uri.clone())),
+                is_anonymous: false,
+            })),
+            local: node.media.local_sdp(self.room),
+            host: None,
+            qoe: QoeProfile::Basic,
+            wps: None,
+            rights: floor_policy::Verdict::default(),
+            asking_rights: None,
+            floor: Default::default(),
+            is_box: false,
+            served: false,
+        };
+        self.send_invitation(node, &mut participant).map_err(|refusal| refused(refusal, &node.context))?;
         if let Some(admitted) = &mut self.admitted {
             admitted.insert(participant.identity.address.clone());
         }
         match &mut self.participants.push_mut(participant).state {
             State::Invited(invited) => Ok(invited),
-            _ => unreachable!("`try_invite` makes an invited participant"),
+            _ => unreachable!("it has just been invited"),
         }
     }
 
-    fn try_invite(
-        &mut self,
-        node: &mut Node,
-        template: &Arc<InviteTemplate>,
-        uri: &Uri,
-        role: Role,
-    ) -> Result<Participant, Refusal> {
-        let address = node.context.address_of(uri).ok_or(Refusal::NotFound(None))?;
-        let is_ours = node.context.directory.has_user(&address) || node.context.directory.has_group(&address);
+    /// The rights that a participant has waited for have come.
+    pub fn on_rights(&mut self, node: &mut Node, call: CallId) {
+        let Some(position) = self.position(call) else { return };
+        let State::Invited(invited) = &self.participants[position].state else {
+            return self.update_rights(&node.context, &mut node.media, &mut node.waits, position);
+        };
+        let (template, mut participant) = (invited.template.clone(), self.participants.remove(position));
+        let sent = self.send_invitation(node, &mut participant);
+        self.participants.insert(position, participant);
+        if let Err(refusal) = sent {
+            self.on_declined(node, call, &refusal.response(&node.context.config, &template.headers));
+        }
+    }
+
+    fn send_invitation(&mut self, node: &mut Node, participant: &mut Participant) -> Result<(), Refusal> {
+        settled(self.try_invitation(node, participant)).unwrap_or_else(|wait| {
+            node.waits.add(&node.context, Waiter::Participant(self.id, participant.call), wait);
+            Ok(())
+        })
+    }
+
+    fn try_invitation(&mut self, node: &mut Node, participant: &mut Participant) -> Result<(), Halt> {
+        let Participant { state: State::Invited(invited), identity, role, local, .. } = participant else {
+            return Ok(());
+        };
+        let Invited { template, unsent: Some((decider, uri)), .. } = &**invited else { return Ok(()) };
+        let role = *role;
+        let address = &identity.address;
+        let is_ours = node.context.directory.has_user(address) || node.context.directory.has_group(address);
         let configured =
-            role == Role::CrisisEntity || self.group.as_ref().is_some_and(|group| group.has_member(&address));
+            role == Role::CrisisEntity || self.group.as_ref().is_some_and(|group| group.has_member(address));
         let elsewhere = || {
             node.context
                 .route(uri, configured)
                 .filter(|_| configured || address.domain() != node.context.config.domain)
         };
         let flow = if is_ours { None } else { Some(elsewhere().ok_or(Refusal::NotFound(None))?) };
-        let identity = Identity::named(&node.context, address, None);
         let rights =
-            self.rights(&node.context, &template.decider, template.invitation.clone(), &identity, role)?;
+            ask_rights(&node.context, decider, template.invitation.clone(), identity, role, self.qoe)?;
 
-        let mut local = node.media.local_sdp(self.room);
         let host = super::shared_ports::expected_host(&node.context, &node.presences, &identity.address);
         local.ports = self.open_ports(&mut node.media, &self.plan.clone(), host)?;
         let floor = self.floor_params(&rights, false);
@@ -214,39 +274,19 @@ impl Session {
                 node.timers.set(Timer::Ring(self.id, call), node.context.after(limit));
                 call
             }
-            None => node.handoffs.invite(
-                &mut node.calls.sip,
-                request,
-                &template.decider,
-                &template.inviter,
-                Receiver::Role,
-            ),
+            None => {
+                node.handoffs.invite(&mut node.calls.sip, request, decider, &template.inviter, Receiver::Role)
+            }
         };
         // With someone waiting behind, an entity or a dispatcher is not left to ring for long.
         if flow.is_none() && role != Role::Member {
             node.timers.set(Timer::Ring(self.id, call), node.context.after(node.context.config.alert_time));
         }
         node.calls.set_owner(call, Owner::Participant(self.id));
-        Ok(Participant {
-            call,
-            peer_id: self.next_peer_id(),
-            identity,
-            alias: None,
-            role,
-            state: State::Invited(Box::new(Invited {
-                template: template.clone(),
-                substitutes: VecDeque::new(),
-                referral: None,
-            })),
-            local,
-            host,
-            qoe: QoeProfile::Basic,
-            wps: None,
-            rights,
-            floor,
-            is_box: false,
-            served: false,
-        })
+        invited.unsent = None;
+        (participant.call, participant.host, participant.rights, participant.floor) =
+            (call, host, rights, floor);
+        Ok(())
     }
 
     fn request(
@@ -307,7 +347,7 @@ impl Session {
     pub fn on_answered(&mut self, node: &mut Node, call: CallId, answer: &Response) {
         let Some(position) = self.position(call) else { return };
         let borrowed = node.handoffs.take_ports(call);
-        let remote = answer_in(&node.context, &answer);
+        let remote = answer_in(&node.context, answer);
         let (remote, plan) =
             match remote.and_then(|remote| self.plan_for(&remote.sdp, false).map(|plan| (remote, plan))) {
                 Ok(media) => media,
@@ -320,7 +360,9 @@ impl Session {
                 }
             };
         node.timers.cancel(&Timer::Ring(self.id, call));
-        let alias = wants_privacy(&answer.headers).then(|| self.next_alias());
+        let was_anonymous =
+            matches!(&self.participants[position].state, State::Invited(invited) if invited.is_anonymous);
+        let alias = (was_anonymous || wants_privacy(&answer.headers)).then(|| self.next_alias());
         let participant = &mut self.participants[position];
         let State::Invited(invited) = std::mem::replace(&mut participant.state, State::Joined) else {
             return;
@@ -350,14 +392,13 @@ impl Session {
             &mut node.calls,
             &mut node.media,
             position,
-            (&remote, &plan),
-            borrowed,
+            (&remote, &plan, borrowed),
             false,
         );
         self.notify_of_joining(&node.context, &mut node.calls.sip, position);
         Referral::conclude(invited.referral, &mut node.calls.sip, answer);
         if role == Role::CrisisEntity {
-            self.invite_dispatcher(node, &invited.template);
+            self.invite_dispatcher(node, &invited.template, invited.template.decider.branch());
         }
     }
 

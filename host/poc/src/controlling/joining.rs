@@ -1,16 +1,17 @@
 //! Callers: the one who starts a session, and those who join or rejoin it (7.2.1.1, 7.2.1.3.1 step 11, 7.2.1.4).
 
 use talkburst_policy::wit::admission::{self, Situation, Verdict};
-use talkburst_policy::wit::floor_policy::Role;
+use talkburst_policy::wit::floor_policy::{self, Role};
 use talkburst_sip::{Endpoint, Headers, Refresher, Response, sdp};
 
-use super::crisis::Crisis;
+use super::crisis::{Crisis, entities};
 use super::inviting::InviteTemplate;
-use super::participant::{Calling, Participant, State};
+use super::participant::{Calling, Participant, State, ask_rights};
 use super::session::Session;
 use super::setup::{authorize_anonymity, authorize_qoe, dispatch_role, require_talkburst};
 use super::{Caller, Controlling};
 use crate::context::Context;
+use crate::decider::{Halt, settled};
 use crate::node::{Calls, Load, Node, Owner};
 use crate::offer::UserPlane;
 use crate::request::{Refusal, SessionId, SessionKind, Warning, tags};
@@ -20,7 +21,7 @@ const MAX_WARNINGS: usize = 8;
 
 impl Controlling {
     /// 7.2.1.4.
-    pub fn rejoin(&mut self, node: &mut Node, caller: Caller, id: SessionId) -> Result<(), Refusal> {
+    pub fn rejoin(&mut self, node: &mut Node, caller: Caller, id: SessionId) -> Result<(), Halt> {
         let group = self.sessions.get(&id).ok_or(Refusal::NotFound(None))?.group.as_deref();
         require_talkburst(&caller.invite)?;
         authorize_anonymity(&caller.invite, group)?;
@@ -36,10 +37,10 @@ impl Controlling {
         id: SessionId,
         role: Role,
         meant_to_start: bool,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         let warning = meant_to_start.then_some(Warning::SessionExists);
         self.with_session(node, id, |session, node| session.join(node, caller, role, warning))
-            .unwrap_or(Err(Refusal::NotFound(None)))
+            .unwrap_or(Err(Refusal::NotFound(None).into()))
     }
 }
 
@@ -51,7 +52,7 @@ impl Session {
         mut caller: Caller,
         role: Role,
         warning: Option<Warning>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         self.plan_for(&caller.invite.offer()?.sdp, true)?;
         self.authorize_joining(&caller, role)?;
         authorize_qoe(&node.context, &mut caller, self.qoe)?;
@@ -67,17 +68,24 @@ impl Session {
             None => self.find_place(&node.context, &node.load, &node.media, &caller)?,
         };
         let (call, invite, decider) = (caller.call, caller.invite.clone(), caller.decider.clone());
-        self.add_caller(node, caller, role, warning)?;
+        let rights =
+            ask_rights(&node.context, &decider, invite.invitation(), &invite.caller, role, self.qoe)?;
+        let raises_crisis = invite.headers().is("Priority", tags::CRISIS) && self.crisis == Crisis::None;
+        let ask_entities =
+            || settled(entities(&node.context, &decider, invite.invitation(), self.group.as_deref()));
+        let entities = raises_crisis.then(ask_entities).transpose()?;
+
+        self.add_caller(node, caller, role, rights, warning)?;
         if let Some(position) = displaced.and_then(|displaced| self.position(displaced)) {
             self.remove(node, position, &Headers::default());
         }
         self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
         let Some(position) = self.position(call) else { return Ok(()) };
         self.answer_caller(&node.context, &mut node.calls, &mut node.media, position, false, false);
-        if invite.headers().is("Priority", tags::CRISIS) && self.crisis == Crisis::None {
+        if let Some(entities) = entities {
             let template =
                 InviteTemplate::of_invite(&invite, decider, &self.participants[position], self.kind);
-            if let Err(refusal) = self.raise_crisis(node, template) {
+            if let Err(refusal) = entities.and_then(|entities| self.raise_crisis(node, template, entities)) {
                 tracing::warn!(
                     "{} asked for crisis handling in {}, and none was found: {refusal:?}",
                     invite.caller.address,
@@ -111,7 +119,7 @@ impl Session {
         load: &Load,
         media: &UserPlane,
         caller: &Caller,
-    ) -> Result<Option<talkburst_sip::CallId>, Refusal> {
+    ) -> Result<Option<talkburst_sip::CallId>, Halt> {
         if self.places(context) > 0 {
             return Ok(None);
         }
@@ -131,8 +139,8 @@ impl Session {
             Verdict::Displace(position) => {
                 Ok(self.participants.get(position as usize).map(|displaced| displaced.call))
             }
-            Verdict::RetryAfter(seconds) => Err(Refusal::Overloaded(seconds, "The session is full")),
-            Verdict::Busy | Verdict::Admit => Err(Refusal::Busy(Some(Warning::TooManyParticipants))),
+            Verdict::RetryAfter(seconds) => Err(Refusal::Overloaded(seconds, "The session is full").into()),
+            Verdict::Busy | Verdict::Admit => Err(Refusal::Busy(Some(Warning::TooManyParticipants)).into()),
         }
     }
 
@@ -142,12 +150,13 @@ impl Session {
         node: &mut Node,
         caller: Caller,
         role: Role,
+        rights: floor_policy::Verdict,
         warning: Option<Warning>,
     ) -> Result<usize, Refusal> {
-        let Caller { call, invite, decider, borrowed, served } = caller;
+        let Caller { call, invite, borrowed, served, .. } = caller;
         let offer = invite.offer()?.clone();
         let plan = self.plan_for(&offer.sdp, true)?;
-        let rights = self.rights(&node.context, &decider, invite.invitation(), &invite.caller, role)?;
+
         let host = offer.sole_host();
         let mut local = node.media.local_sdp(self.room);
         if borrowed.is_none() {
@@ -171,6 +180,7 @@ impl Session {
             qoe: invite.asked_qoe().profile,
             wps: invite.wps,
             rights,
+            asking_rights: None,
             floor: Default::default(),
             is_box: false,
             served,
@@ -256,7 +266,7 @@ impl Session {
             return;
         };
         let Calling { request, offer, plan, borrowed, warnings, .. } = *calling;
-        self.connect(context, calls, media, position, (&offer, &plan), borrowed, opens);
+        self.connect(context, calls, media, position, (&offer, &plan, borrowed), opens);
         let participant = &self.participants[position];
         let floor =
             self.floor_params(&participant.rights, opens && participant.rights.highest_priority as u8 > 0);

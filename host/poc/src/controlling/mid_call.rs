@@ -5,33 +5,32 @@ use std::sync::Arc;
 use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Response, sdp};
 
-use super::crisis::Crisis;
+use super::crisis::{Crisis, entities};
 use super::session::Session;
 use crate::context::Context;
-use crate::decider::carried_priority;
+use crate::decider::{Halt, Wait, carried_priority, settled};
 use crate::directory::QoeProfile;
 use crate::node::Node;
 use crate::offer::{Ports, UserPlane};
 use crate::request::{Refusal, answer_in, offer_in, tags};
 
 impl Session {
-    pub fn on_participant(&mut self, node: &mut Node, call: CallId, event: CallEvent) {
-        let Some(position) = self.position(call) else { return };
+    pub fn on_participant(&mut self, node: &mut Node, call: CallId, event: CallEvent) -> Result<(), Wait> {
+        let Some(position) = self.position(call) else { return Ok(()) };
         match event {
             CallEvent::Progress(progress) => {
                 self.on_progress(&node.context, &mut node.calls, &mut node.media, &progress)
             }
             CallEvent::Answered(answer) => self.on_answered(node, call, &answer),
             CallEvent::Failed(failure) => self.on_declined(node, call, &failure),
-            CallEvent::Ended(ending) => self.on_left(node, position, &ending),
+            CallEvent::Ended(ending) => self.on_left(node, position, &ending)?,
             CallEvent::Offer(id, request) => {
-                let outcome = self
-                    .on_priority(node, position, &request)
+                let outcome = settled(self.on_priority(node, position, &request))?
                     .and_then(|()| self.on_offer(&node.context, &mut node.media, position, &request));
                 node.calls.answer(&node.context, id, &request, outcome);
             }
             CallEvent::Refresh(id, request) => {
-                let outcome = self.on_priority(node, position, &request);
+                let outcome = settled(self.on_priority(node, position, &request))?;
                 node.calls.answer(&node.context, id, &request, outcome.map(|()| Response::new(200)));
             }
             CallEvent::Request(id, request) => {
@@ -41,14 +40,12 @@ impl Session {
                         &node.context,
                         &mut node.calls,
                         &mut node.timers,
-                        id,
-                        &request,
+                        (id, &request),
                         &sender,
                         Some(call),
                     ),
                     Method::Refer => self.refer(node, id, &request, &sender, Some(call)),
-                    Method::Info => self
-                        .on_priority(node, position, &request)
+                    Method::Info => settled(self.on_priority(node, position, &request))?
                         .map(|()| node.calls.sip.respond(id, Response::new(200))),
                     _ => Err(Refusal::MethodNotAllowed),
                 };
@@ -67,43 +64,45 @@ impl Session {
             }
             CallEvent::Invited(_) => {}
         }
+        Ok(())
     }
 
-    fn on_left(&mut self, node: &mut Node, position: usize, ending: &Ending) {
-        let participant = self.remove(node, position, &Headers::default());
+    fn on_left(&mut self, node: &mut Node, position: usize, ending: &Ending) -> Result<(), Wait> {
+        let participant = &self.participants[position];
+        let must_ask = participant.served && participant.qoe != QoeProfile::GovernmentUse;
         // If this ends the session, the BYEs to the others have the same priority.
         if let Ending::Bye(bye) = ending
-            && self.is_over()
+            && self.is_over_without(Some(participant))
         {
-            let must_ask = participant.served && participant.qoe != QoeProfile::GovernmentUse;
-            self.bye_headers = carried_priority(
-                &node.context,
-                &node.plugins,
-                bye,
-                must_ask.then_some(&participant.identity.address),
-            );
+            let sender = must_ask.then_some(&participant.identity.address);
+            self.bye_headers = carried_priority(&node.context, &node.deciders, bye, sender)?;
         }
+        self.remove(node, position, &Headers::default());
+        Ok(())
     }
 
     /// Anyone may raise a crisis, and only its entity may end it.
-    fn on_priority(
-        &mut self,
-        node: &mut Node,
-        position: usize,
-        request: &Arc<Request>,
-    ) -> Result<(), Refusal> {
+    fn on_priority(&mut self, node: &mut Node, position: usize, request: &Arc<Request>) -> Result<(), Halt> {
         let sender = &self.participants[position];
         if request.headers.is("Priority", tags::CRISIS) && self.crisis == Crisis::None {
-            return self.raise_crisis(node, self.template(&node.context, &node.plugins, request, sender));
+            let template = self.template(&node.context, &node.deciders, request, sender);
+            let entities = entities(
+                &node.context,
+                &template.decider,
+                template.invitation.clone(),
+                self.group.as_deref(),
+            )?;
+            return Ok(self.raise_crisis(node, template, entities)?);
         }
         if request.headers.is("Priority", "normal") && sender.role == Role::CrisisEntity {
-            let template = self.template(&node.context, &node.plugins, request, sender);
+            let template = self.template(&node.context, &node.deciders, request, sender);
             let dispatches =
                 self.group.as_ref().is_some_and(|group| group.dispatchers.contains(&sender.identity.address));
             self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::None);
             self.change_role(
                 &node.context,
                 &mut node.media,
+                &mut node.waits,
                 position,
                 if dispatches { Role::Dispatcher } else { Role::Member },
                 &template,
@@ -120,7 +119,7 @@ impl Session {
         position: usize,
         request: &Request,
     ) -> Result<Response, Refusal> {
-        let offer = offer_in(context, &request)?;
+        let offer = offer_in(context, request)?;
         let plan = self.plan_for(&offer.sdp, true)?;
         let mut left = Ports::default();
         if self.must_leave_ports(position, offer.sole_host()) {

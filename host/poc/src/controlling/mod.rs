@@ -6,6 +6,7 @@ mod external_content;
 mod inviting;
 mod joining;
 
+mod merging;
 mod mid_call;
 mod participant;
 mod referring;
@@ -18,12 +19,13 @@ use std::sync::Arc;
 
 use talkburst_sip::{CallEvent, CallId, Method, Request, RequestId, Uri};
 
+pub use self::merging::{Recall, Recalled};
 use self::session::Session;
 pub use self::session::{ParticipantView, SessionView};
 use talkburst_media::{Notice, RoomId};
 
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Wait};
 use crate::directory::Address;
 use crate::node::{BorrowedPorts, Node, ProbeId, Timer};
 use crate::request::{Invite, Refusal, SessionId, SessionKind};
@@ -75,6 +77,11 @@ impl Controlling {
         Some(self.sessions.get(&self.named_by(context, uri)?)?.group.as_ref()?.address.clone())
     }
 
+    pub fn is_in_crisis(&self, context: &Context, uri: &Uri) -> bool {
+        let session = self.named_by(context, uri).and_then(|id| self.sessions.get(&id));
+        session.is_some_and(|session| session.crisis != crisis::Crisis::None)
+    }
+
     /// Runs `step` on a session, then applies the release policy.
     fn with_session<T>(
         &mut self,
@@ -121,8 +128,29 @@ impl Controlling {
         self.with_session(node, id, expel).unwrap_or(false)
     }
 
-    pub fn on_participant(&mut self, node: &mut Node, id: SessionId, call: CallId, event: CallEvent) {
-        self.with_session(node, id, |session, node| session.on_participant(node, call, event));
+    pub fn on_participant(
+        &mut self,
+        node: &mut Node,
+        id: SessionId,
+        call: CallId,
+        event: CallEvent,
+    ) -> Result<(), Wait> {
+        self.with_session(node, id, |session, node| session.on_participant(node, call, event))
+            .unwrap_or(Ok(()))
+    }
+
+    /// The rights that a participant has waited for have come.
+    pub fn on_rights(&mut self, node: &mut Node, id: SessionId, call: CallId) {
+        self.with_session(node, id, |session, node| session.on_rights(node, call));
+    }
+
+    /// So has the order of a session's dispatchers.
+    pub fn on_dispatchers(&mut self, node: &mut Node, id: SessionId) {
+        self.with_session(node, id, |session, node| {
+            if let Some((template, decider)) = session.asking_dispatchers.take() {
+                session.invite_dispatcher(node, &template, decider);
+            }
+        });
     }
 
     pub fn on_subscriber(&mut self, node: &mut Node, id: SessionId, call: CallId, event: CallEvent) {
@@ -141,9 +169,14 @@ impl Controlling {
         sender: &Address,
     ) -> Result<(), Refusal> {
         let handle = |session: &mut Session, node: &mut Node| match request.method {
-            Method::Subscribe => {
-                session.subscribe(&node.context, &mut node.calls, &mut node.timers, id, request, sender, None)
-            }
+            Method::Subscribe => session.subscribe(
+                &node.context,
+                &mut node.calls,
+                &mut node.timers,
+                (id, request),
+                sender,
+                None,
+            ),
             _ => session.refer(node, id, request, sender, None),
         };
         self.with_session(node, session, handle).unwrap_or(Err(Refusal::NotFound(None)))

@@ -16,11 +16,11 @@ use talkburst_media::floor::{LISTEN_ONLY, NORMAL, Talker};
 use talkburst_media::{Command, PeerId};
 
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Halt};
 use crate::directory::{Address, QoeProfile};
 use crate::event::Event;
 use crate::node::{BorrowedPorts, Calls};
-use crate::offer::{Codec, FloorParams, LocalSdp, Plan, RemoteSdp, UserPlane};
+use crate::offer::{Codec, FloorParams, LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
 use crate::request::{Identity, Referral, Refusal};
 
 pub(super) struct Participant {
@@ -38,6 +38,8 @@ pub(super) struct Participant {
     pub qoe: QoeProfile,
     pub wps: Option<u8>,
     pub rights: floor_policy::Verdict,
+    /// Set while the rights of a new role wait for a slow plugin.
+    pub asking_rights: Option<Box<(Decider, Invitation)>>,
     /// The floor parameters in its SDP.
     pub floor: FloorParams,
     pub is_box: bool,
@@ -67,6 +69,10 @@ pub(super) struct Invited {
     /// Who is invited to the same role if this one fails.
     pub substitutes: VecDeque<Uri>,
     pub referral: Option<Referral>,
+    /// Set while its rights wait for a slow plugin. It has its place, but no INVITE has gone out.
+    pub unsent: Option<(Decider, Uri)>,
+    /// It was anonymous where it comes from, and stays so whatever it answers.
+    pub is_anonymous: bool,
 }
 
 impl Participant {
@@ -83,6 +89,27 @@ impl Participant {
     }
 }
 
+/// Asks `floor-policy`. `session_qoe` stands for the profile of someone who is served elsewhere.
+pub(super) fn ask_rights(
+    context: &Context,
+    decider: &Decider,
+    invitation: Invitation,
+    who: &Identity,
+    role: Role,
+    session_qoe: Option<Qoe>,
+) -> Result<floor_policy::Verdict, Halt> {
+    let subscribed = context.directory.user(&who.address).map(|user| user.qoe);
+    let anonymous = invitation.caller.anonymous && invitation.caller.address == who.address.as_str();
+    let question = floor_policy::Question {
+        invitation,
+        participant: who.party(anonymous),
+        role,
+        qoe: subscribed.unwrap_or(session_qoe.unwrap_or_default().profile),
+        default_talk_seconds: context.config.talk_seconds,
+    };
+    decider.ask(context, question)
+}
+
 impl Session {
     pub fn next_peer_id(&mut self) -> PeerId {
         self.peer_ids += 1;
@@ -92,27 +119,6 @@ impl Session {
     pub fn next_alias(&mut self) -> Address {
         self.aliases += 1;
         Address::anonymous(self.aliases)
-    }
-
-    /// Asks `floor-policy`.
-    pub fn rights(
-        &self,
-        context: &Context,
-        decider: &Decider,
-        invitation: Invitation,
-        who: &Identity,
-        role: Role,
-    ) -> Result<floor_policy::Verdict, Refusal> {
-        let subscribed = context.directory.user(&who.address).map(|user| user.qoe);
-        let anonymous = invitation.caller.anonymous && invitation.caller.address == who.address.as_str();
-        let question = floor_policy::Question {
-            invitation,
-            participant: who.party(anonymous),
-            role,
-            qoe: subscribed.unwrap_or(self.qoe.unwrap_or_default().profile),
-            default_talk_seconds: context.config.talk_seconds,
-        };
-        decider.ask(context, question)
     }
 
     /// The most that we offer, or accept, on a participant's floor line.
@@ -157,8 +163,7 @@ impl Session {
         calls: &mut Calls,
         media: &mut UserPlane,
         position: usize,
-        (peer, plan): (&RemoteSdp, &Plan),
-        borrowed: Option<BorrowedPorts>,
+        (peer, plan, borrowed): (&RemoteSdp, &Plan, Option<BorrowedPorts>),
         opens: bool,
     ) {
         let participant = &mut self.participants[position];

@@ -41,7 +41,7 @@ impl Session {
             return Err(Refusal::Busy(Some(Warning::TooManyParticipants)));
         }
 
-        let template = Arc::new(self.template(&node.context, &node.plugins, refer, referrer));
+        let template = Arc::new(self.template(&node.context, &node.deciders, refer, referrer));
         let mut referral = Referral::accept(&mut node.calls.sip, id, refer, dialog, list.is_some());
         if coming.is_empty() {
             // First, since the one expelled may be the one to be told.

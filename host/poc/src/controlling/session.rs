@@ -11,14 +11,16 @@ use talkburst_sip::{CallId, Flow, Headers, NameAddr, Response, Uri};
 use super::conference_events::Subscriber;
 use super::crisis::Crisis;
 use super::external_content::Probing;
+use super::inviting::InviteTemplate;
 use super::participant::{Participant, State};
 use super::shared_ports::SharedPorts;
 use talkburst_media::{Command, Notice, RoomId, RoomKind};
 
 use crate::context::Context;
+use crate::decider::Decider;
 use crate::directory::{Address, Group, QoeProfile};
 use crate::event::Event;
-use crate::node::{Node, Timer};
+use crate::node::{Node, Timer, Waiter};
 use crate::offer::{Plan, Qoe, UserPlane};
 use crate::request::{Referral, SessionId, SessionKind, tags};
 
@@ -45,6 +47,8 @@ pub(super) struct Session {
     pub failure: Option<Response>,
     pub crisis: Crisis,
     pub probing: Option<Box<Probing>>,
+    /// Set while the order of its dispatchers waits for a slow plugin.
+    pub asking_dispatchers: Option<(Arc<InviteTemplate>, Decider)>,
     pub subscribers: Vec<Subscriber>,
     pub shared_ports: SharedPorts,
     pub peer_ids: u32,
@@ -53,6 +57,8 @@ pub(super) struct Session {
     started: Duration,
     /// Something other than the number of participants has ended it.
     pub closing: bool,
+    /// It was opened only to call back the people of a session that another node has given up.
+    pub is_recalled: bool,
     /// The headers of the BYE that ended it.
     pub bye_headers: Headers,
 }
@@ -114,6 +120,7 @@ impl Session {
             failure: None,
             crisis: Crisis::None,
             probing: None,
+            asking_dispatchers: None,
             subscribers: Vec::new(),
             shared_ports: SharedPorts::default(),
             peer_ids: 0,
@@ -121,6 +128,7 @@ impl Session {
             talker: None,
             started: node.context.now.unix,
             closing: false,
+            is_recalled: false,
             bye_headers: Headers::default(),
         };
         node.load.add_session();
@@ -182,18 +190,29 @@ impl Session {
 
     /// The release policy.
     pub fn is_over(&self) -> bool {
-        let has = |role| self.participants.iter().any(|participant| participant.role == role);
-        let people = self
-            .participants
-            .iter()
-            .any(|participant| !participant.is_box && !matches!(participant.state, State::Invited(_)));
-        let may_be_alone =
-            self.probing.is_some() || (self.kind == SessionKind::Chat && self.joined().next().is_some());
+        self.is_over_without(None)
+    }
+
+    /// Whether it would be, if this participant had left.
+    pub fn is_over_without(&self, leaver: Option<&Participant>) -> bool {
+        let rest =
+            || self.participants.iter().filter(|one| leaver.is_none_or(|leaver| leaver.call != one.call));
+        let has = |role| rest().any(|one| one.role == role);
+        let has_people =
+            rest().any(|one| !one.is_box && (self.is_recalled || !matches!(one.state, State::Invited(_))));
+        let may_be_alone = self.probing.is_some()
+            || (self.kind == SessionKind::Chat && (self.is_recalled || rest().any(Participant::is_joined)));
         let unled = self.kind.is_dispatch()
             && self.probing.is_none()
             && !has(Role::Dispatcher)
             && !has(Role::CrisisEntity);
-        self.closing || !people || unled || (self.participants.len() < 2 && !may_be_alone)
+        let is_closing = self.closing || leaver.is_some_and(|leaver| self.ends_with(leaver));
+        is_closing || !has_people || unled || (rest().nth(1).is_none() && !may_be_alone)
+    }
+
+    fn ends_with(&self, leaver: &Participant) -> bool {
+        self.group.as_ref().is_some_and(|group| group.ends_with_initiator)
+            && leaver.identity.address == self.initiator
     }
 
     /// Takes a participant out (7.2.2.4). A BYE to it gets `bye`.
@@ -206,8 +225,7 @@ impl Session {
         self.hang_up_on(node, &mut participant, bye);
         if participant.is_joined() {
             self.publish(&node.context, &mut node.calls.sip, &participant.shown());
-            let ends_with_initiator = self.group.as_ref().is_some_and(|group| group.ends_with_initiator);
-            self.closing |= ends_with_initiator && participant.identity.address == self.initiator;
+            self.closing |= self.ends_with(&participant);
             if participant.role == Role::CrisisEntity {
                 self.end_crisis(&node.context, &mut node.calls, &mut node.media);
             }
@@ -218,6 +236,7 @@ impl Session {
     fn hang_up_on(&self, node: &mut Node, participant: &mut Participant, bye: &Headers) {
         let call = participant.call;
         node.timers.cancel(&Timer::Ring(self.id, call));
+        node.waits.cancel(&node.context, Waiter::Participant(self.id, call));
         match &mut participant.state {
             State::Calling(_) => {
                 node.calls.reject(call, self.failure.clone().unwrap_or_else(|| Response::new(480)))
@@ -246,6 +265,7 @@ impl Session {
             self.hang_up_on(node, &mut participant, &self.bye_headers);
         }
         node.timers.cancel(&Timer::Probes(self.id));
+        node.waits.cancel(&node.context, Waiter::Dispatchers(self.id));
         node.load.remove_session();
         node.calls.report(Event::SessionEnded { session: self.id });
     }

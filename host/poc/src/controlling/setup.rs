@@ -9,10 +9,11 @@ use talkburst_policy::wit::{admission, member_selection};
 use talkburst_sip::Uri;
 
 use super::inviting::InviteTemplate;
+use super::participant::ask_rights;
 use super::session::{Session, model_of};
 use super::{Caller, Controlling, crisis};
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Halt};
 use crate::directory::{Address, Group, GroupKind, QoeProfile};
 use crate::node::{Load, Node};
 use crate::offer::{Qoe, UserPlane};
@@ -32,7 +33,7 @@ pub(super) struct Invitees {
 
 impl Controlling {
     /// 7.2.1.3.1, and for a chat group 7.2.1.5.
-    pub fn call_group(&mut self, node: &mut Node, caller: Caller, group: &Arc<Group>) -> Result<(), Refusal> {
+    pub fn call_group(&mut self, node: &mut Node, caller: Caller, group: &Arc<Group>) -> Result<(), Halt> {
         let invite = &caller.invite;
         let as_dispatcher = !group.dispatchers.is_empty() && invite.contact_claims(tags::DISPATCHER);
         let names_members = as_dispatcher && invite.content.list.is_some();
@@ -59,7 +60,7 @@ impl Controlling {
     }
 
     /// 7.2.1.2: a one-to-one or ad hoc session, from a URI list.
-    pub fn call_list(&mut self, node: &mut Node, caller: Caller) -> Result<(), Refusal> {
+    pub fn call_list(&mut self, node: &mut Node, caller: Caller) -> Result<(), Halt> {
         admit_new_session(&node.context, &node.load, &node.media, &caller)?;
         require_talkburst(&caller.invite)?;
         let listed = listed(&node.context, &caller.invite);
@@ -68,7 +69,7 @@ impl Controlling {
         };
         let kind = match &listed[..] {
             [] if !caller.invite.crisis => {
-                return Err(Refusal::BadRequest("The URI list names nobody to invite".into()));
+                return Err(Refusal::BadRequest("The URI list names nobody to invite".into()).into());
             }
             [one] if !is_group(one) => SessionKind::OneToOne,
             _ => SessionKind::AdHoc,
@@ -84,7 +85,7 @@ impl Controlling {
         kind: SessionKind,
         group: Option<&Arc<Group>>,
         mut role: Role,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         let no_floor =
             || Refusal::NotAcceptable("The offer needs an RTP stream bound to a TBCP floor".into());
         let model = model_of(&caller.invite.offer()?.sdp).ok_or_else(no_floor)?;
@@ -102,15 +103,24 @@ impl Controlling {
             &mut role,
         )?;
 
+        let rights = ask_rights(
+            &node.context,
+            &caller.decider,
+            caller.invite.invitation(),
+            &caller.invite.caller,
+            role,
+            qoe,
+        )?;
+
         let mut session =
             Session::open(node, kind, group.cloned(), caller.invite.caller.address.clone(), model, qoe);
         session.admitted = invitees.admitted.clone();
         let (id, invite, decider) = (session.id, caller.invite.clone(), caller.decider.clone());
-        let position = match session.add_caller(node, caller, role, invitees.warning.clone()) {
+        let position = match session.add_caller(node, caller, role, rights, invitees.warning.clone()) {
             Ok(position) => position,
             Err(refusal) => {
                 session.release(node);
-                return Err(refusal);
+                return Err(refusal.into());
             }
         };
         let template = InviteTemplate::of_invite(&invite, decider, &session.participants[position], kind);
@@ -121,22 +131,17 @@ impl Controlling {
 }
 
 /// Step 1.
-fn admit_new_session(
-    context: &Context,
-    load: &Load,
-    media: &UserPlane,
-    caller: &Caller,
-) -> Result<(), Refusal> {
+fn admit_new_session(context: &Context, load: &Load, media: &UserPlane, caller: &Caller) -> Result<(), Halt> {
     let (invitation, situation) = (caller.invite.invitation(), admission::Situation::NewSession);
     match caller.decider.ask(
         context,
         admission::Question { invitation, situation, load_percent: load.percent(&context.config, media) },
     )? {
-        admission::Verdict::Admit => load.require_room(&context.config),
+        admission::Verdict::Admit => Ok(load.require_room(&context.config)?),
         admission::Verdict::RetryAfter(seconds) => {
-            Err(Refusal::Overloaded(seconds, "There is no room for this QoE profile"))
+            Err(Refusal::Overloaded(seconds, "There is no room for this QoE profile").into())
         }
-        admission::Verdict::Busy | admission::Verdict::Displace(_) => Err(Refusal::Busy(None)),
+        admission::Verdict::Busy | admission::Verdict::Displace(_) => Err(Refusal::Busy(None).into()),
     }
 }
 
@@ -202,7 +207,7 @@ pub(super) fn authorize_qoe(
     context: &Context,
     caller: &mut Caller,
     required: Option<Qoe>,
-) -> Result<(), Refusal> {
+) -> Result<(), Halt> {
     let invite = &mut caller.invite;
     invite.require_profile_for_priority()?;
     let granted = caller.decider.authorize_qoe(
@@ -216,7 +221,7 @@ pub(super) fn authorize_qoe(
     let too_low = required.is_some_and(|required| {
         required.mandatory && granted < required.profile && granted != QoeProfile::GovernmentUse
     });
-    if too_low { Err(Refusal::Forbidden(Some(Warning::Qoe))) } else { Ok(()) }
+    if too_low { Err(Refusal::Forbidden(Some(Warning::Qoe)).into()) } else { Ok(()) }
 }
 
 /// The URI list without the caller, and with nobody twice.
@@ -234,7 +239,7 @@ fn choose_invitees(
     kind: SessionKind,
     group: Option<&Group>,
     role: &mut Role,
-) -> Result<Invitees, Refusal> {
+) -> Result<Invitees, Halt> {
     let conditions = caller.invite.content.take_conditions();
     let (invite, decider) = (&caller.invite, &caller.decider);
     let mut invitees = Invitees::default();
@@ -276,7 +281,9 @@ fn choose_invitees(
         _ => group.members().to_vec(),
     };
     if conditions.is_some() && !group.allows(&group.change_conditions, &invite.caller.address) {
-        return Err(Refusal::not_allowed("the caller not being allowed to change the group's conditions"));
+        return Err(
+            Refusal::not_allowed("the caller not being allowed to change the group's conditions").into()
+        );
     }
     let conditions = conditions
         .map(|part| xml::decode(&part.body).map(String::from))
@@ -305,7 +312,7 @@ pub(super) fn dispatchers(
     decider: &Decider,
     invitation: talkburst_policy::wit::types::Invitation,
     group: &Group,
-) -> Result<VecDeque<Uri>, Refusal> {
+) -> Result<VecDeque<Uri>, Halt> {
     Ok(select(context, presences, decider, invitation, &group.dispatchers, 1, None)?
         .0
         .iter()
@@ -322,7 +329,7 @@ fn select(
     candidates: &[Address],
     places: usize,
     conditions: Option<String>,
-) -> Result<(Vec<Address>, bool), Refusal> {
+) -> Result<(Vec<Address>, bool), Halt> {
     let now = context.now.unix;
     let describe = |address: &Address| {
         let online = context

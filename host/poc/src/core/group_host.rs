@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
-use talkburst_sip::{CallEvent, Listener, Request, Response, Uri};
+use talkburst_sip::{CallEvent, Event as SipEvent, Listener, Request, Response, Uri};
 
 use super::Core;
+use crate::controlling::Recall;
 use crate::directory::Address;
 use crate::node::{Output, Parked, ParkedRequest};
 use crate::request::Refusal;
@@ -21,6 +22,28 @@ impl Core {
     /// The groups that have a session here.
     pub fn hosted_groups(&self) -> Vec<Address> {
         self.controlling.groups().collect()
+    }
+
+    /// The groups that may soon have one, since a call to them waits for a slow plugin.
+    pub fn groups_being_called(&self) -> Vec<Address> {
+        let context = &self.node.context;
+        let targets =
+            self.deferred.values().filter_map(|deferred| context.address_of(&deferred.invite()?.uri));
+        targets.filter(|target| context.directory.has_group(target)).collect()
+    }
+
+    /// Ends a group's session here, because another node has one too. That node is to `recall` its people.
+    pub fn give_up_group(&mut self, group: &Address) -> Option<Recall> {
+        let recall = self.controlling.give_up(&mut self.node, group);
+        self.run();
+        recall
+    }
+
+    /// Invites those whose session another node has given up. Returns whether the group then has a session here.
+    pub fn recall(&mut self, recall: Recall) -> bool {
+        let has_session = self.controlling.recall(&mut self.node, recall);
+        self.run();
+        has_session
     }
 
     /// Returns whether the request must wait.
@@ -67,10 +90,16 @@ impl Core {
             (ParkedRequest::Request(id) | ParkedRequest::Refer(_, id), Some(response)) => {
                 node.calls.sip.respond(id, response)
             }
-            (ParkedRequest::Invite(call), None) => self.serve_invite(call, &request),
-            (ParkedRequest::Request(id), None) => self.on_request(id, &request),
+            (ParkedRequest::Invite(call), None) => {
+                self.serve(SipEvent::Call(call, CallEvent::Invited(request)), None)
+            }
+            (ParkedRequest::Request(id), None) => self.serve(SipEvent::Request(id, request), None),
             (ParkedRequest::Refer(call, id), None) => {
-                self.on_call_event(call, CallEvent::Request(id, request))
+                if let Some(event) =
+                    self.unless_behind_another(SipEvent::Call(call, CallEvent::Request(id, request)))
+                {
+                    self.serve(event, None);
+                }
             }
         }
         self.run();

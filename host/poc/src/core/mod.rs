@@ -1,5 +1,6 @@
 //! All of the signalling: takes messages, notices and the time, and gives what is to be sent.
 
+mod deferring;
 mod dispatch;
 mod group_host;
 mod store_writes;
@@ -9,12 +10,14 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Instant;
 
+use bytes::Bytes;
 use foldhash::HashMap;
 use talkburst_policy::Plugins;
 use talkburst_sip::{
     Capabilities, Endpoint, Flow, Listener, Method, Request, SyntaxError, Timers, Transmit, Transport,
 };
 
+use self::deferring::Deferred;
 pub use self::group_host::Host;
 use self::store_writes::PendingSaves;
 use talkburst_media::{MediaPlane, Notice, RoomId};
@@ -23,9 +26,12 @@ use crate::clients::{NetworkBox, Phones};
 use crate::config::Config;
 use crate::context::{Context, Now};
 use crate::controlling::{Controlling, SessionView};
+use crate::decider::Deciders;
 use crate::directory::{Address, Directory};
-use crate::gate::Gate;
-use crate::node::{Calls, Handoffs, Load, Node, Output, ParkedRequest, ProbeId, Ticket, Timer};
+use crate::gate::{Backlog, Gate, Precedence, Waiting};
+use crate::node::{
+    Calls, Handoffs, Load, Node, Output, ParkedRequest, ProbeId, Ticket, Timer, Waiter, Waits,
+};
 use crate::offer::UserPlane;
 use crate::participating::Participating;
 use crate::presence::{Binding, Presence, Presences, Stored};
@@ -43,6 +49,9 @@ pub struct Core {
     network_box: NetworkBox,
     phones: Phones,
     parked: HashMap<ParkedRequest, (Address, Arc<Request>, Instant)>,
+    deferred: HashMap<Waiter, Deferred>,
+    /// The users of whom a REGISTER is among those.
+    registering: HashMap<Address, Waiter>,
     /// When the request in hand was read from its socket.
     read_at: Instant,
 }
@@ -100,7 +109,8 @@ impl Core {
                 secret: sip.token() + &sip.token(),
             },
             calls: Calls::new(sip, now.instant),
-            plugins,
+            deciders: Deciders::new(plugins),
+            waits: Waits::default(),
             handoffs: Handoffs::default(),
             load: Load::default(),
             timers: Timers::default(),
@@ -116,6 +126,8 @@ impl Core {
             network_box,
             phones,
             parked,
+            deferred: HashMap::default(),
+            registering: HashMap::default(),
             read_at: now.instant,
         };
         core.use_numeric_next_hop();
@@ -178,10 +190,17 @@ impl Core {
         self.node.load.sessions()
     }
 
+    /// Questions that wait for a slow plugin.
+    pub fn waiting_decisions(&self) -> usize {
+        self.node.waits.len()
+    }
+
     /// Moves the clock on, and runs the timers that are due.
     pub fn advance(&mut self, now: Now) {
         self.node.context.now = now;
         self.node.calls.advance(now.instant);
+        self.node.deciders.begin_turn();
+        self.node.waits.advance(&self.node.context);
         self.run();
         while let Some(timer) = self.node.timers.pop_due(now.instant) {
             match timer {
@@ -197,18 +216,37 @@ impl Core {
     /// Takes one datagram, or one frame of a stream. The wait since `read_at` counts in a call's set-up time.
     pub fn receive(&mut self, bytes: &[u8], source: Flow, read_at: Instant) -> Result<(), SyntaxError> {
         self.read_at = read_at;
-        self.take(bytes, source, false)
-    }
-
-    /// Takes a message that has waited too long: if it starts something new, it gets 503.
-    pub fn shed(&mut self, bytes: &[u8], source: Flow) -> Result<(), SyntaxError> {
-        self.take(bytes, source, true)
-    }
-
-    fn take(&mut self, bytes: &[u8], source: Flow, overloaded: bool) -> Result<(), SyntaxError> {
         let Node { calls, context, .. } = &mut self.node;
         let outcome =
-            calls.sip.receive(bytes, source, &mut |request| self.gate.admit(request, context, overloaded));
+            calls.sip.receive(bytes, source, &mut |request| self.gate.admit(request, context, false));
+        self.run();
+        outcome
+    }
+
+    /// Puts a message in the queue that it has earned. Returns `false` if there is no room, and it is dropped.
+    pub fn enqueue(&mut self, backlog: &mut Backlog, bytes: Bytes, source: Flow, read_at: Instant) -> bool {
+        let Node { calls, context, presences, .. } = &self.node;
+        // With nothing waiting there is nothing to overtake, which saves the triage at any ordinary load.
+        let (precedence, parsed) = if backlog.is_empty() {
+            (Precedence::Ongoing, None)
+        } else {
+            self.gate.triage(&bytes, source, context, &calls.sip, presences)
+        };
+        backlog.push(Waiting { bytes, source, is_late: false, arrived: read_at, parsed }, precedence)
+    }
+
+    /// Takes a message from the backlog. If it is late and starts something new, it gets 503.
+    pub fn take_waiting(&mut self, message: Waiting) -> Result<(), SyntaxError> {
+        self.read_at = message.arrived;
+        let Node { calls, context, .. } = &mut self.node;
+        let gate = &mut |request: &mut Request| self.gate.admit(request, context, message.is_late);
+        let outcome = match message.parsed {
+            Some(parsed) => {
+                calls.sip.receive_parsed(*parsed, message.source, gate);
+                Ok(())
+            }
+            None => calls.sip.receive(&message.bytes, message.source, gate),
+        };
         self.run();
         outcome
     }
@@ -258,7 +296,8 @@ impl Core {
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.node.calls.sip.next_timeout().into_iter().chain(self.node.timers.next()).min()
+        let Node { calls, timers, waits, context, .. } = &self.node;
+        [calls.sip.next_timeout(), timers.next(), waits.next_timeout(context)].into_iter().flatten().min()
     }
 
     pub fn poll_transmit(&mut self) -> Option<Transmit> {
@@ -266,7 +305,12 @@ impl Core {
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.node.calls.poll_report().map(Output::Event).or_else(|| self.node.outputs.pop_front())
+        let Node { calls, outputs, waits, context, .. } = &mut self.node;
+        calls
+            .poll_report()
+            .map(Output::Event)
+            .or_else(|| outputs.pop_front())
+            .or_else(|| waits.poll_job(context))
     }
 
     pub fn sessions(&self) -> Vec<SessionView> {
@@ -282,6 +326,7 @@ impl Core {
 
     /// Hangs up every call, as before a shutdown.
     pub fn end_everything(&mut self) {
+        self.abandon_all();
         for session in self.sessions() {
             self.end_session(session.id);
         }
@@ -303,12 +348,15 @@ impl Core {
 
     /// Everything that calls hold: transactions, dialogs, timers, sessions and their bookkeeping.
     pub fn held(&self) -> usize {
-        let Node { calls, handoffs, load, .. } = &self.node;
+        let Node { calls, handoffs, load, waits, .. } = &self.node;
         let roles =
             self.controlling.held() + self.participating.held() + self.network_box.len() + self.phones.len();
         calls.held()
             + handoffs.held()
             + load.held()
+            + waits.held()
+            + self.deferred.len()
+            + self.registering.len()
             + self.parked.len()
             + roles
             + usize::from(self.next_timeout().is_some())

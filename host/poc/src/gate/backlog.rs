@@ -4,22 +4,47 @@
 //! and not in the socket, where the kernel would drop at random.
 
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use talkburst_sip::Flow;
+use foldhash::HashMap;
+use talkburst_sip::{Flow, Message};
+
+use super::throttle::origin;
 
 /// A new call that has waited this long is refused. It is well under T1, so callers do not repeat themselves.
 const LONGEST_WAIT: Duration = Duration::from_millis(200);
 /// For each queue.
 const MAX_BYTES: usize = 32 << 20;
+/// One source's share of the urgent queue.
+const MAX_URGENT_BYTES_PER_SOURCE: usize = MAX_BYTES / 16;
 
 pub struct Waiting {
     pub bytes: Bytes,
     pub source: Flow,
-    /// It has waited too long, and should go to `Core::shed`.
+    /// It has waited too long, or the server is stopping.
     pub is_late: bool,
     pub arrived: Instant,
+    /// Kept if it had to be parsed to find its queue.
+    pub(crate) parsed: Option<Box<Message>>,
+}
+
+impl Waiting {
+    fn size(&self) -> usize {
+        size_of::<Self>() + self.bytes.len() * if self.parsed.is_some() { 3 } else { 1 }
+    }
+}
+
+/// Which queue a message has earned.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Precedence {
+    /// A crisis, or a request with a priority that is its sender's to claim.
+    Urgent,
+    /// Part of a dialog or a transaction that we have.
+    Ongoing,
+    /// Anything else.
+    New,
 }
 
 #[derive(Default)]
@@ -29,67 +54,77 @@ struct Queue {
 }
 
 impl Queue {
+    fn has_room(&self, message: &Waiting, limit: usize) -> bool {
+        self.bytes + message.size() <= limit
+    }
+
+    fn push(&mut self, message: Waiting) {
+        self.bytes += message.size();
+        self.messages.push_back(message);
+    }
+
     fn pop(&mut self) -> Option<Waiting> {
-        let message = self.messages.pop_front()?;
-        self.bytes -= message.bytes.len();
+        self.messages.pop_front().inspect(|message| self.bytes -= message.size())
+    }
+}
+
+/// A queue for each source. They are served in turn, so that none waits for another's backlog.
+#[derive(Default)]
+struct FairQueue {
+    by_source: HashMap<IpAddr, Queue>,
+    turns: VecDeque<IpAddr>,
+    bytes: usize,
+}
+
+impl FairQueue {
+    fn has_room(&self, message: &Waiting) -> bool {
+        let own = self.by_source.get(&origin(message.source.remote.ip()));
+        self.bytes + message.size() <= MAX_BYTES
+            && own.is_none_or(|own| own.has_room(message, MAX_URGENT_BYTES_PER_SOURCE))
+    }
+
+    fn push(&mut self, message: Waiting) {
+        let source = origin(message.source.remote.ip());
+        let own = self.by_source.entry(source).or_default();
+        if own.messages.is_empty() {
+            self.turns.push_back(source);
+        }
+        self.bytes += message.size();
+        own.push(message);
+    }
+
+    fn pop(&mut self) -> Option<Waiting> {
+        let source = self.turns.pop_front()?;
+        let own = self.by_source.get_mut(&source)?;
+        let message = own.pop()?;
+        self.bytes -= message.size();
+        if own.messages.is_empty() {
+            self.by_source.remove(&source);
+        } else {
+            self.turns.push_back(source);
+        }
         Some(message)
     }
 }
 
+/// `Core::enqueue` fills it.
 #[derive(Default)]
 pub struct Backlog {
-    /// Whatever claims `wps` or a crisis. A false claim gains only an earlier refusal.
-    urgent: Queue,
-    /// Responses, and requests that are part of something under way.
+    urgent: FairQueue,
     ongoing: Queue,
-    /// Ordinary new calls and registrations, and CANCELs, which must not overtake their INVITE.
     new: Queue,
 }
 
-/// Looks at the raw bytes, since parsing is most of what shedding saves.
-fn classify(message: &[u8]) -> (bool, bool) {
-    let starts_with = |text: &[u8], start: &[u8]| {
-        text.get(..start.len()).is_some_and(|head| head.eq_ignore_ascii_case(start))
-    };
-    let holds =
-        |text: &[u8], part: &[u8]| text.windows(part.len()).any(|window| window.eq_ignore_ascii_case(part));
-    let starts_something =
-        [&b"INVITE "[..], b"CANCEL ", b"REGISTER ", b"PUBLISH ", b"SUBSCRIBE ", b"OPTIONS "]
-            .iter()
-            .any(|method| message.starts_with(method));
-    let (mut urgent, mut in_dialog, mut start) = (false, false, 0);
-    for end in memchr::memchr_iter(b'\n', message) {
-        let line = &message[std::mem::replace(&mut start, end + 1)..end];
-        let is = |name: &[u8]| {
-            starts_with(line, name) && matches!(line.get(name.len()), Some(b':' | b' ' | b'\t'))
-        };
-        match line {
-            [] | [b'\r'] => break,
-            [first, ..] if !matches!(first | 0x20, b'r' | b'p' | b't') => {}
-            _ if is(b"Resource-Priority") => urgent |= holds(line, b"wps."),
-            _ if is(b"Priority") => urgent |= holds(line, b"crisisevent"),
-            _ if starts_something && (is(b"To") || is(b"t")) => in_dialog = holds(line, b"tag="),
-            _ => {}
-        }
-    }
-    (urgent, starts_something && !in_dialog)
-}
-
 impl Backlog {
-    /// Returns `false` if there is no room, and the message is dropped.
-    pub fn push(&mut self, bytes: Bytes, source: Flow, arrived: Instant) -> bool {
-        let queue = match classify(&bytes) {
-            (true, _) => &mut self.urgent,
-            (false, false) => &mut self.ongoing,
-            (false, true) => &mut self.new,
-        };
-        let fits =
-            queue.bytes + bytes.len() <= MAX_BYTES && queue.messages.len() < MAX_BYTES / size_of::<Waiting>();
-        if fits {
-            queue.bytes += bytes.len();
-            queue.messages.push_back(Waiting { bytes, source, is_late: false, arrived });
+    /// What has no room in its own queue goes to the last. Returns `false` if there is none there either.
+    pub(crate) fn push(&mut self, message: Waiting, precedence: Precedence) -> bool {
+        match precedence {
+            Precedence::Urgent if self.urgent.has_room(&message) => self.urgent.push(message),
+            Precedence::Ongoing if self.ongoing.has_room(&message, MAX_BYTES) => self.ongoing.push(message),
+            _ if self.new.has_room(&message, MAX_BYTES) => self.new.push(message),
+            _ => return false,
         }
-        fits
+        true
     }
 
     pub fn pop(&mut self, now: Instant) -> Option<Waiting> {
@@ -103,6 +138,6 @@ impl Backlog {
     }
 
     pub fn is_empty(&self) -> bool {
-        [&self.urgent, &self.ongoing, &self.new].iter().all(|queue| queue.messages.is_empty())
+        self.urgent.turns.is_empty() && self.ongoing.messages.is_empty() && self.new.messages.is_empty()
     }
 }

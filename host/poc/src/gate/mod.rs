@@ -5,6 +5,7 @@
 mod backlog;
 mod nonces;
 mod throttle;
+mod triage;
 
 use std::borrow::Cow;
 use std::net::IpAddr;
@@ -13,16 +14,21 @@ use subtle::ConstantTimeEq;
 use talkburst_sip::digest::{Algorithm, Fields};
 use talkburst_sip::{Method, NameAddr, Request, Response, quote};
 
+pub(crate) use self::backlog::Precedence;
 pub use self::backlog::{Backlog, Waiting};
 use self::nonces::{Freshness, Nonces};
-use self::throttle::{Failures, Rates};
+use self::throttle::{Failures, Rates, origin};
+use self::triage::{Quotas, claims_urgency};
 use crate::context::Context;
 use crate::directory::{Address, Secret, User};
 use crate::request::{Refusal, Warning, contact_claims, tags};
 
+const OVERLOADED: &str = "The server is overloaded";
+
 pub(crate) struct Gate {
     nonces: Nonces,
-    rates: Rates,
+    rates: Rates<IpAddr>,
+    quotas: Quotas,
     failures: Failures,
     /// The server is about to stop, and takes no new calls.
     pub draining: bool,
@@ -37,6 +43,7 @@ impl Gate {
         Self {
             nonces: Nonces::new(secret),
             rates: Rates::default(),
+            quotas: Quotas::default(),
             failures: Failures::default(),
             draining: false,
         }
@@ -57,14 +64,22 @@ impl Gate {
             let target = context.address_of(&request.uri);
             context.config.clustered && target.is_some_and(|target| context.directory.has_group(&target))
         };
+        // Whoever may be urgent, and has yet to prove who it is, gets its challenge even now. Its next attempt goes first.
+        let may_prove_urgency =
+            overloaded && !context.config.trusts(source) && claims_urgency(request, context);
         let unavailable = match request.method {
-            _ if overloaded => Some("The server is overloaded"),
+            _ if overloaded && !may_prove_urgency => Some(OVERLOADED),
             // A proxy that probes with OPTIONS then turns to another node.
             Method::Invite | Method::Options if self.draining && !may_be_hosted_here() => {
                 Some("The server is stopping")
             }
             _ if context.config.trusts(source) => return Ok(()),
-            _ if !self.rates.allow(source, context.config.requests_per_source, context.now.instant) => {
+            _ if !self.rates.allow(
+                origin(source),
+                context.config.requests_per_source,
+                context.now.instant,
+            ) =>
+            {
                 Some("Too many requests from this address")
             }
             _ => None,
@@ -78,12 +93,18 @@ impl Gate {
             Err(Denial::Challenge { stale }) => {
                 return Err(self.challenge(source, claimed.as_ref(), stale, context));
             }
+            Err(Denial::WrongPassword(_)) => {
+                return Err(self.challenge(source, claimed.as_ref(), false, context));
+            }
             Err(Denial::Wait(seconds)) => {
                 return Err(
                     refuse(forbidden("Too many failed attempts"), request).with("Retry-After", seconds)
                 );
             }
         };
+        if overloaded {
+            return Err(refuse(Refusal::Overloaded(5, OVERLOADED), request));
+        }
         authorize(request, &user, claimed.as_ref()).map_err(|refusal| refuse(refusal, request))?;
         let name = request.headers.address("From").and_then(|from| from.name);
         for unproven in ["Authorization", "Proxy-Authorization", "Referred-By"] {
@@ -100,6 +121,26 @@ impl Gate {
         claimed: Option<&Address>,
         context: &Context,
     ) -> Result<Address, Denial> {
+        let now = context.now;
+        let checked = self.check_credentials(request, source, claimed, context);
+        if let Err(Denial::WrongPassword(user)) = &checked
+            && self.failures.note(source, user, now.instant)
+        {
+            tracing::warn!("repeated wrong passwords for {user} from {source}");
+        }
+        let Proof { user, nonce, count } = checked?;
+        self.failures.forgive(source, &user);
+        let is_unused = count.is_some_and(|count| self.nonces.spend(&nonce, count, now.unix));
+        if is_unused { Ok(user) } else { Err(Denial::Challenge { stale: true }) }
+    }
+
+    fn check_credentials(
+        &self,
+        request: &Request,
+        source: IpAddr,
+        claimed: Option<&Address>,
+        context: &Context,
+    ) -> Result<Proof, Denial> {
         let (headers, realm, now) = (&request.headers, &context.config.domain, context.now);
         let mut offered =
             headers.all("Authorization").chain(headers.all("Proxy-Authorization")).filter_map(Fields::of);
@@ -125,20 +166,18 @@ impl Gate {
             expected.is_some_and(|expected| expected.as_bytes().ct_eq(response.as_bytes()).into())
         };
         if !user.is_some_and(|user| user.secrets.iter().any(proves)) {
-            if self.failures.note(source, &address, now.instant) {
-                tracing::warn!("repeated wrong passwords for {address} from {source}");
-            }
-            return Err(Denial::Challenge { stale: false });
+            return Err(Denial::WrongPassword(address));
         }
-        self.failures.forgive(source, &address);
         // The count is part of the digest only with qop. Without, a nonce is good once.
         let count = fields
             .get("qop")
             .and(fields.get("nc"))
             .map_or(Some(1), |count| u32::from_str_radix(&count, 16).ok());
-        let unused = freshness == Freshness::Fresh
-            && count.is_some_and(|count| self.nonces.spend(&nonce, count, now.unix));
-        if unused { Ok(address) } else { Err(Denial::Challenge { stale: true }) }
+        Ok(Proof {
+            user: address,
+            nonce: nonce.to_string(),
+            count: count.filter(|_| freshness == Freshness::Fresh),
+        })
     }
 
     fn challenge(
@@ -169,7 +208,16 @@ impl Gate {
     }
 }
 
+/// Credentials that are right.
+struct Proof {
+    user: Address,
+    nonce: String,
+    /// `None` if the nonce is stale.
+    count: Option<u32>,
+}
+
 enum Denial {
+    WrongPassword(Address),
     Challenge { stale: bool },
     Wait(u64),
 }

@@ -66,6 +66,13 @@ impl Nonces {
         })
     }
 
+    /// Whether `spend` would take the count.
+    pub fn is_unspent(&self, nonce: &str, count: u32) -> bool {
+        let Some((id, _)) = id_of(nonce) else { return false };
+        let (highest, seen) = self.spent.get(&id).copied().unwrap_or((0, 1));
+        count > highest || 1_u64.unbounded_shl(highest - count) & !seen != 0
+    }
+
     /// Returns whether the count is new. Requests may overtake each other, so it need not be the highest.
     pub fn spend(&mut self, nonce: &str, count: u32, now: Duration) -> bool {
         let Some((id, _)) = id_of(nonce) else { return false };

@@ -1,6 +1,7 @@
 //! Limits on what one source may try, in bounded memory.
 
 use std::collections::HashMap;
+use std::hash::Hash;
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::{Duration, Instant};
 
@@ -13,7 +14,7 @@ const LONGEST_WAIT_SECONDS: u64 = 60;
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 
 /// An IPv6 host has a whole /64 to choose from.
-fn origin(source: IpAddr) -> IpAddr {
+pub(super) fn origin(source: IpAddr) -> IpAddr {
     match source {
         IpAddr::V6(address) if !address.is_loopback() => {
             Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into()
@@ -22,19 +23,24 @@ fn origin(source: IpAddr) -> IpAddr {
     }
 }
 
-/// Requests from each source in the current second.
-#[derive(Default)]
-pub(super) struct Rates {
+/// Requests in the current second, for each source or user.
+pub(super) struct Rates<K> {
     second_ends: Option<Instant>,
-    counts: HashMap<IpAddr, u32>,
+    counts: HashMap<K, u32>,
 }
 
-impl Rates {
-    pub fn allow(&mut self, source: IpAddr, limit: u32, now: Instant) -> bool {
+impl<K> Default for Rates<K> {
+    fn default() -> Self {
+        Self { second_ends: None, counts: HashMap::new() }
+    }
+}
+
+impl<K: Eq + Hash> Rates<K> {
+    pub fn allow(&mut self, key: K, limit: u32, now: Instant) -> bool {
         if self.second_ends.is_none_or(|end| end <= now) || self.counts.len() >= MAX_TRACKED {
             *self = Self { second_ends: Some(now + Duration::from_secs(1)), counts: HashMap::new() };
         }
-        let count = self.counts.entry(origin(source)).or_default();
+        let count = self.counts.entry(key).or_default();
         *count = count.saturating_add(1);
         *count <= limit
     }

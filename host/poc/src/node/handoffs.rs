@@ -31,6 +31,7 @@ pub(crate) enum Receiver {
 
 /// A pre-established session's ports, for the controlling function here to use in place of its own,
 /// so that media is relayed only once.
+#[derive(Clone)]
 pub(crate) struct BorrowedPorts {
     /// By line of the client's SDP.
     pub ports: Ports,
@@ -65,8 +66,18 @@ impl Handoffs {
         sender
     }
 
-    pub fn take(&mut self, call: CallId) -> Option<Handoff> {
-        self.invites.remove(&call)
+    pub fn get(&self, call: CallId) -> Option<&Handoff> {
+        self.invites.get(&call)
+    }
+
+    pub fn ports(&self, call: CallId) -> Option<&BorrowedPorts> {
+        self.ports.get(&call)
+    }
+
+    /// The receiver has taken the INVITE, or never will.
+    pub fn forget(&mut self, call: CallId) {
+        self.invites.remove(&call);
+        self.ports.remove(&call);
     }
 
     pub fn lend_ports(&mut self, call: CallId, ports: BorrowedPorts) {

@@ -6,18 +6,20 @@ mod calls;
 mod handoffs;
 mod load;
 mod output;
+mod waits;
 
 use std::collections::VecDeque;
 
-use talkburst_policy::Plugins;
 use talkburst_sip::{CallId, Timers};
 
 pub(crate) use self::calls::{Calls, IncomingCall, Owner};
 pub(crate) use self::handoffs::{BorrowedPorts, Handoff, Handoffs, Receiver};
 pub(crate) use self::load::Load;
 pub(crate) use self::output::ParkedRequest;
-pub use self::output::{Output, Parked, ProbeId, Ticket};
+pub use self::output::{JobId, Output, Parked, ProbeId, Ticket};
+pub(crate) use self::waits::{Waiter, Waits};
 use crate::context::Context;
+use crate::decider::Deciders;
 use crate::offer::UserPlane;
 use crate::presence::Presences;
 use crate::request::SessionId;
@@ -34,7 +36,8 @@ pub(crate) enum Timer {
 
 pub(crate) struct Node {
     pub context: Context,
-    pub plugins: Plugins,
+    pub deciders: Deciders,
+    pub waits: Waits,
     pub calls: Calls,
     pub handoffs: Handoffs,
     pub presences: Presences,

@@ -1,5 +1,6 @@
 //! What the core asks of the program around it.
 
+use talkburst_policy::stepwise::Job;
 use talkburst_sip::{CallId, RequestId};
 
 use crate::directory::Address;
@@ -13,11 +14,20 @@ pub struct ProbeId(pub(crate) SessionId, pub(crate) usize);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Ticket(pub(crate) RequestId);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct JobId(pub(crate) u64);
+
 #[derive(Debug)]
 pub enum Output {
     Event(Event),
     /// Send HEAD to this URL, follow no redirect, and report with `Core::probed`.
     Probe(ProbeId, String),
+    /// Run this slow plugin on a thread of its own, and report with `Core::job_finished`.
+    Run {
+        id: JobId,
+        job: Box<Job>,
+        is_urgent: bool,
+    },
     /// Store this user's state, and report with `Core::saved`, in order.
     Save(Ticket, Address, Stored),
     /// Find the node that hosts this group, or with `may_host` become it, and report with `Core::located`.

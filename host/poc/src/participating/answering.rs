@@ -1,16 +1,17 @@
 //! From the client's answer to ours (7.3.2.2.1 to 7.3.2.2.4).
 
-use talkburst_policy::wit::qoe_authorization::Stage;
+use talkburst_policy::wit::qoe_authorization;
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{CallEvent, Endpoint, Flow, Headers, Refresher, Response, Timers, preferences};
 
 use super::leg::{Client, Leg};
 use super::pre_established::{PreEstablished, PreEstablishedSessions};
 use super::relay::{Relay, nothing_to_relay};
-use super::terminating::{Attempt, Delivery, Terminating};
+use super::terminating::{Attempt, Delivery, Stage, Terminating};
 use talkburst_media::floor::tbcp::Connect;
 
 use crate::context::Context;
+use crate::decider::Halt;
 use crate::node::{BorrowedPorts, Calls, Load, Node, Timer};
 use crate::offer::{Qoe, RemoteSdp};
 use crate::request::{Refusal, SessionKind, Warning, answer_in, tags};
@@ -40,7 +41,7 @@ impl Leg {
             self.on_ringing(&node.context, &mut node.calls.sip, &mut setup, &response);
             Ok(Attempt::Waiting)
         } else if response.is_success() {
-            self.on_client_answer(node, pre_established, &setup, &response)
+            return self.run_stage(node, pre_established, setup, Stage::Answer(response));
         } else {
             self.on_client_failure(node, &mut setup, &response)
         };
@@ -56,13 +57,13 @@ impl Leg {
         }
     }
 
-    fn on_client_answer(
+    pub fn on_client_answer(
         &mut self,
         node: &mut Node,
         pre_established: &mut PreEstablishedSessions,
         setup: &Terminating,
         answer: &Response,
-    ) -> Result<Attempt, Refusal> {
+    ) -> Result<Attempt, Halt> {
         if let Client::Proxied(branch) = self.client {
             node.calls.disown(branch);
             node.calls.settle(self.focus, answer.status);
@@ -70,7 +71,7 @@ impl Leg {
             self.count_as_session(&mut node.load, true);
             return Ok(Attempt::Answered);
         }
-        let remote = answer_in(&node.context, &answer)?;
+        let remote = answer_in(&node.context, answer)?;
         if setup.delivery == Delivery::Manual {
             self.check_session_limit(&node.load, setup)?;
         }
@@ -78,7 +79,7 @@ impl Leg {
         if let Client::PreEstablished(call) = self.client {
             let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
             session.follow(remote)?;
-            return self.answer_over_pre_established(node, session, setup, Some(&answer.headers));
+            return Ok(self.answer_over_pre_established(node, session, setup, Some(&answer.headers))?);
         }
         let mut sdp = match &mut self.relay {
             Some(relay) => relay.answer(&mut node.media, &remote, None)?,
@@ -119,14 +120,14 @@ impl Leg {
         context: &Context,
         setup: &Terminating,
         answer: &RemoteSdp,
-    ) -> Result<Option<Qoe>, Refusal> {
+    ) -> Result<Option<Qoe>, Halt> {
         let Some(asked) = Qoe::read(&answer.sdp).filter(|_| !setup.delivery.is_box()) else {
             return Ok(None);
         };
         self.qoe = setup.decider.authorize_qoe(
             context,
             setup.invite.invitation(),
-            Stage::Answer,
+            qoe_authorization::Stage::Answer,
             &self.user,
             asked,
         )?;

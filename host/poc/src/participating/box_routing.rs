@@ -7,6 +7,7 @@ use super::leg::{Client, Leg};
 use super::screening::has_ue_box;
 use super::terminating::{Delivery, Terminating};
 use crate::context::Context;
+use crate::decider::Halt;
 use crate::node::{Node, Owner, Receiver, Timer};
 use crate::presence::Presences;
 use crate::request::{Refusal, Warning, tags};
@@ -17,7 +18,7 @@ impl Terminating {
         context: &Context,
         presences: &Presences,
         moment: Moment,
-    ) -> Result<Verdict, Refusal> {
+    ) -> Result<Verdict, Halt> {
         let (headers, user) = (self.invite.headers(), &self.user);
         let question = Question {
             invitation: self.invite.invitation(),

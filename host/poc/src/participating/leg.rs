@@ -7,9 +7,9 @@ use super::originating::Originating;
 use super::pre_established::PreEstablishedSessions;
 use super::relay::Relay;
 use super::terminating::Terminating;
-use crate::decider::carried_priority;
+use crate::decider::{Wait, carried_priority};
 use crate::directory::{Address, QoeProfile};
-use crate::node::{Calls, Load, Node, Owner, Timer};
+use crate::node::{Calls, Load, Node, Owner, Timer, Waiter};
 use crate::request::Referral;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -95,13 +95,14 @@ impl Leg {
         pre_established: &mut PreEstablishedSessions,
         call: CallId,
         ending: &Ending,
-    ) {
+    ) -> Result<(), Wait> {
         let mut headers = Headers::default();
         if let Ending::Bye(bye) = ending {
-            headers = carried_priority(&node.context, &node.plugins, bye, self.sender(call));
+            headers = carried_priority(&node.context, &node.deciders, bye, self.sender(call))?;
             headers.copy(&bye.headers, &["Reason"]);
         }
         self.release(node, pre_established, &headers);
+        Ok(())
     }
 
     /// The user whose priority must be authorised for a request on `call`; `None` if it need not be.
@@ -153,6 +154,7 @@ impl Leg {
         for forwarded in self.forwarded.drain(..) {
             node.calls.sip.respond(forwarded.original, Response::new(487));
         }
+        node.waits.cancel(&node.context, Waiter::Leg(self.focus));
         node.calls.hang_up(self.focus, bye.clone());
         self.drop_client(node, pre_established, bye);
         if let Some(mut relay) = self.relay.take() {

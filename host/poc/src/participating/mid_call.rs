@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use talkburst_policy::Plugins;
 use talkburst_policy::wit::qoe_authorization::Stage;
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::{self, Sdp};
@@ -13,7 +12,7 @@ use super::leg::{Client, Leg};
 use super::pre_established::PreEstablishedSessions;
 use super::relay::{Side, nothing_to_relay};
 use crate::context::Context;
-use crate::decider::{Decider, carried_priority};
+use crate::decider::{Deciders, Halt, Wait, carried_priority, settled};
 use crate::node::Node;
 use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane, speech_only};
 use crate::request::{Identity, Refusal, answer_in, offer_in};
@@ -52,38 +51,43 @@ impl Leg {
         pre_established: &mut PreEstablishedSessions,
         call: CallId,
         event: CallEvent,
-    ) {
+    ) -> Result<(), Wait> {
         let (id, request, outcome) = match event {
             CallEvent::Offer(id, request) => {
-                (id, request.clone(), self.pass_offer(node, pre_established, call, id, &request))
+                let outcome = settled(self.pass_offer(node, pre_established, call, id, &request))?;
+                (id, request, outcome)
             }
             // Each side has a session timer of its own, so a plain refresh ends here.
             CallEvent::Refresh(id, request)
                 if !request.headers.has("Priority") && !request.headers.has("Resource-Priority") =>
             {
-                return node.calls.sip.respond(id, Response::new(200));
+                node.calls.sip.respond(id, Response::new(200));
+                return Ok(());
             }
             CallEvent::Refresh(id, request) => {
-                let mut onward = self.onward(&node.context, &node.plugins, call, &request);
+                let mut onward = self.onward(&node.context, &node.deciders, call, &request)?;
                 onward.body = Bytes::new();
                 onward.headers.remove("Content-Type");
                 (id, request, self.pass(&mut node.calls.sip, call, id, onward, false))
             }
             CallEvent::Request(id, request) => {
-                let onward = self.onward(&node.context, &node.plugins, call, &request);
+                let onward = self.onward(&node.context, &node.deciders, call, &request)?;
                 (id, request, self.pass(&mut node.calls.sip, call, id, onward, false))
             }
             CallEvent::Response(id, response) if !response.is_provisional() => {
-                return self.pass_back(node, pre_established, id, &response);
+                self.pass_back(node, pre_established, id, &response);
+                return Ok(());
             }
             CallEvent::AnswerChanged(answer) => {
-                return self.follow(&node.context, &mut node.calls.sip, &mut node.media, call, answer);
+                self.follow(&node.context, &mut node.calls.sip, &mut node.media, call, answer);
+                return Ok(());
             }
-            _ => return,
+            _ => return Ok(()),
         };
         if let Err(refusal) = outcome {
             node.calls.answer(&node.context, id, &request, Err(refusal));
         }
+        Ok(())
     }
 
     fn side_of(&self, call: CallId) -> Side {
@@ -93,12 +97,12 @@ impl Leg {
     fn onward(
         &mut self,
         context: &Context,
-        plugins: &Plugins,
+        deciders: &Deciders,
         call: CallId,
         request: &Arc<Request>,
-    ) -> Request {
+    ) -> Result<Request, Wait> {
         let mut onward = Request::new(request.method.clone(), request.uri.clone());
-        onward.headers = carried_priority(context, plugins, request, self.sender(call));
+        onward.headers = carried_priority(context, deciders, request, self.sender(call))?;
         onward.headers.copy(&request.headers, &END_TO_END);
         onward.body = request.body.clone();
         // A NOTIFY names its REFER by CSeq, which differs between the two sides.
@@ -109,7 +113,7 @@ impl Leg {
             }
             _ => {}
         }
-        onward
+        Ok(onward)
     }
 
     fn pass(
@@ -138,12 +142,12 @@ impl Leg {
         call: CallId,
         id: RequestId,
         request: &Arc<Request>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         // Both sides have offered at once. Each will try again after its own delay.
         if self.forwarded.iter().any(|forwarded| forwarded.is_offer) {
-            return Err(Refusal::Pending);
+            return Err(Refusal::Pending.into());
         }
-        let (side, mut offer) = (self.side_of(call), offer_in(&node.context, &request)?);
+        let (side, mut offer) = (self.side_of(call), offer_in(&node.context, request)?);
         if let (Client::PreEstablished(session), Some(relay)) = (self.client, &mut self.relay) {
             let session = pre_established.get(session).ok_or(Refusal::Unavailable(None))?;
             let answer = relay.answer_for(&mut node.media, offer, session, None)?;
@@ -154,13 +158,13 @@ impl Leg {
             speech_only(&mut offer.sdp);
         }
         if Plan::of(&offer.sdp).is_empty() {
-            return Err(nothing_to_relay());
+            return Err(nothing_to_relay().into());
         }
         let qoe = Qoe::read(&offer.sdp);
         if side == Side::Client {
-            self.authorize_raise(&node.context, &node.plugins, request, qoe)?;
+            self.authorize_raise(&node.context, &node.deciders, request, qoe)?;
         }
-        let mut onward = self.onward(&node.context, &node.plugins, call, request);
+        let mut onward = self.onward(&node.context, &node.deciders, call, request)?;
         let sdp = match &mut self.relay {
             Some(relay) => {
                 // Step 2: UPDATE cannot ring, so it may not bring a new kind of media.
@@ -173,17 +177,17 @@ impl Leg {
         };
         let onward =
             Request { source: request.source, ..onward.with_body(sdp::CONTENT_TYPE, sdp.to_string()) };
-        self.pass(&mut node.calls.sip, call, id, onward, true)
+        Ok(self.pass(&mut node.calls.sip, call, id, onward, true)?)
     }
 
     /// A client that asks for more than its Local QoE Profile must be granted it.
     fn authorize_raise(
         &mut self,
         context: &Context,
-        plugins: &Plugins,
+        deciders: &Deciders,
         request: &Arc<Request>,
         asked: Option<Qoe>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         let Some(asked) = asked.filter(|asked| asked.profile > self.qoe) else { return Ok(()) };
         let caller = Identity::plain(self.user.clone()).party(false);
         let invitation = Invitation {
@@ -194,7 +198,7 @@ impl Leg {
             wps: None,
         };
         let asked = Qoe { mandatory: true, ..asked };
-        self.qoe = Decider::new(context, plugins, request, None).authorize_qoe(
+        self.qoe = deciders.of(context, request, None).authorize_qoe(
             context,
             invitation,
             Stage::Originating,
@@ -228,7 +232,7 @@ impl Leg {
             }
             return node.calls.sip.respond(forwarded.original, back);
         }
-        let answer = answer_in(&node.context, &response).and_then(|answer| match &mut self.relay {
+        let answer = answer_in(&node.context, response).and_then(|answer| match &mut self.relay {
             Some(relay) => relay.answer(&mut node.media, &answer, None),
             None => Ok(answer.sdp),
         });

@@ -19,6 +19,7 @@ pub(crate) use self::originating::forward;
 use self::pre_established::PreEstablishedSessions;
 use talkburst_media::{Notice, RoomId};
 
+use crate::decider::Wait;
 use crate::node::Node;
 
 #[derive(Default)]
@@ -34,27 +35,49 @@ impl Participating {
     }
 
     /// Runs `step` on a leg, and drops the leg if that released it.
-    fn with_leg(&mut self, id: CallId, step: impl FnOnce(&mut Leg, &mut PreEstablishedSessions)) {
-        let Some(leg) = self.legs.get_mut(&id) else { return };
-        step(leg, &mut self.pre_established);
+    fn with_leg<T>(
+        &mut self,
+        id: CallId,
+        step: impl FnOnce(&mut Leg, &mut PreEstablishedSessions) -> T,
+    ) -> Option<T> {
+        let leg = self.legs.get_mut(&id)?;
+        let outcome = step(leg, &mut self.pre_established);
         if leg.released {
             self.legs.remove(&id);
         }
+        Some(outcome)
     }
 
-    pub fn on_leg_event(&mut self, node: &mut Node, id: CallId, call: CallId, event: CallEvent) {
-        self.with_leg(id, |leg, pre_established| match (leg.setup.take(), event) {
-            (setup, CallEvent::Ended(ending)) => {
-                leg.setup = setup;
-                leg.on_ended(node, pre_established, call, &ending);
+    pub fn on_leg_event(
+        &mut self,
+        node: &mut Node,
+        id: CallId,
+        call: CallId,
+        event: CallEvent,
+    ) -> Result<(), Wait> {
+        let handle = |leg: &mut Leg, pre_established: &mut PreEstablishedSessions| {
+            if let CallEvent::Ended(ending) = &event {
+                return leg.on_ended(node, pre_established, call, ending);
             }
-            (Some(Setup::Terminating(setup)), event) => {
-                leg.on_client_event(node, pre_established, setup, event)
+            match leg.setup.take() {
+                Some(Setup::Terminating(setup)) => leg.on_client_event(node, pre_established, setup, event),
+                Some(Setup::Originating(setup)) => leg.on_focus_event(node, pre_established, setup, event),
+                None => leg.on_mid_call_event(node, pre_established, call, event)?,
             }
-            (Some(Setup::Originating(setup)), event) => {
-                leg.on_focus_event(node, pre_established, setup, event)
+            Ok(())
+        };
+        self.with_leg(id, handle).unwrap_or(Ok(()))
+    }
+
+    /// The verdict that a leg's set-up has waited for has come.
+    pub fn on_verdict(&mut self, node: &mut Node, id: CallId) {
+        self.with_leg(id, |leg, pre_established| {
+            if let Some(Setup::Terminating(setup)) = &mut leg.setup
+                && let Some(stage) = setup.halted_at.take()
+                && let Some(Setup::Terminating(setup)) = leg.setup.take()
+            {
+                leg.run_stage(node, pre_established, setup, stage);
             }
-            (None, event) => leg.on_mid_call_event(node, pre_established, call, event),
         });
     }
 

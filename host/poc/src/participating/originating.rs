@@ -3,7 +3,6 @@
 
 use std::sync::Arc;
 
-use talkburst_policy::Plugins;
 use talkburst_sip::{
     CallEvent, CallId, Flow, Headers, Method, NameAddr, Refresher, Request, RequestId, Response, Uri,
 };
@@ -16,7 +15,7 @@ use super::relay::{Relay, Side};
 use talkburst_media::floor::tbcp::Connect;
 
 use crate::context::Context;
-use crate::decider::{Decider, call_family, carried_priority};
+use crate::decider::{Deciders, Halt, call_family, carried_priority};
 use crate::node::{BorrowedPorts, Calls, Node, Owner};
 use crate::offer::{Plan, UserPlane};
 use crate::request::{
@@ -39,6 +38,7 @@ pub(super) const CALLER_PREFERENCES: [&str; 7] = [
 pub(super) struct Originating {
     /// Where the client is.
     flow: Option<Flow>,
+    pub is_crisis: bool,
     pub referral: Option<Referral>,
 }
 
@@ -55,8 +55,11 @@ impl Participating {
         let mut leg = invite_focus(node, relay, invite, uri, flow)?;
         node.calls.set_owner(call, Owner::Leg(leg.focus));
         leg.client = Client::OnDemand(call);
-        leg.setup =
-            Some(Setup::Originating(Box::new(Originating { flow: invite.request.source, referral: None })));
+        leg.setup = Some(Setup::Originating(Box::new(Originating {
+            flow: invite.request.source,
+            is_crisis: invite.crisis,
+            referral: None,
+        })));
         self.legs.insert(leg.focus, leg);
         Ok(())
     }
@@ -67,11 +70,11 @@ impl Participating {
         node: &mut Node,
         call: CallId,
         request: Request,
-    ) -> Result<CallId, Refusal> {
+    ) -> Result<CallId, Halt> {
         let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
         let mut invite = Invite::read(&node.context, Arc::new(request))?;
         let mut leg = if let Role::Originating(uri, flow) = determine_role(&node.context, &invite, true)? {
-            let decider = Decider::new(&node.context, &node.plugins, &invite.request, None);
+            let decider = node.deciders.of(&node.context, &invite.request, None);
             authorize_caller(&node.context, &mut invite, &decider)?;
             let mut relay = Relay::new(&mut node.media);
             relay.borrow_ports(&mut node.media, session, &Plan::of(&session.client.sdp));
@@ -87,7 +90,11 @@ impl Participating {
         };
         session.reserve(leg.focus, None);
         leg.client = Client::PreEstablished(call);
-        leg.setup = Some(Setup::Originating(Box::new(Originating { flow: session.flow, referral: None })));
+        leg.setup = Some(Setup::Originating(Box::new(Originating {
+            flow: session.flow,
+            is_crisis: invite.crisis,
+            referral: None,
+        })));
         let focus = leg.focus;
         self.legs.insert(focus, leg);
         Ok(focus)
@@ -203,7 +210,7 @@ impl Leg {
             session.attach(media, self.focus, self.relay.as_ref().map(|relay| relay.room), identity);
         }
         let Some(relay) = &mut self.relay else { return Ok(()) };
-        let remote = answer_in(context, &answer)?;
+        let remote = answer_in(context, answer)?;
         let sdp = relay.answer(media, &remote, connect)?;
         if let Client::OnDemand(call) = self.client {
             calls.accept(
@@ -240,17 +247,17 @@ fn for_client(context: &Context, setup: &Originating, response: &Response) -> Re
 /// Sends a served user's SUBSCRIBE or REFER on to a remote focus. Its NOTIFYs come back the same way (7.3.2.4).
 pub(crate) fn forward(
     context: &Context,
-    plugins: &Plugins,
+    deciders: &Deciders,
     sip: &mut Endpoint,
     id: RequestId,
     request: &Arc<Request>,
     sender: &Identity,
-) -> Result<(), Refusal> {
+) -> Result<(), Halt> {
     let served = context.directory.has_user(&sender.address);
     let (uri, flow) =
         remote_target(context, &request.uri).filter(|_| served).ok_or(Refusal::NotFound(None))?;
     if request.headers.number("Max-Forwards") == Some(0) {
-        return Err(Refusal::TooManyHops);
+        return Err(Refusal::TooManyHops.into());
     }
     let mut onward = Request { uri, ..Request::clone(request) };
     for name in [
@@ -266,7 +273,7 @@ pub(crate) fn forward(
     if context.trusts(Some(flow)) || !wants_privacy(&request.headers) {
         onward.headers.push("P-Asserted-Identity", sender.header());
     }
-    onward.headers.append(carried_priority(context, plugins, request, Some(&sender.address)));
+    onward.headers.append(carried_priority(context, deciders, request, Some(&sender.address))?);
     sip.forward_request(id, onward, flow);
     Ok(())
 }

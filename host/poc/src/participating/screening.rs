@@ -3,7 +3,7 @@
 use talkburst_policy::wit::qoe_authorization::Stage;
 
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Halt};
 use crate::directory::{Pattern, QoeProfile, User};
 use crate::offer::{Qoe, speech_only};
 use crate::presence::{Presences, Settings};
@@ -16,7 +16,7 @@ pub(super) fn screen(
     invite: &mut Invite,
     decider: &Decider,
     user: &User,
-) -> Result<Settings, Refusal> {
+) -> Result<Settings, Halt> {
     require(invite.wants_talkburst(), Refusal::Forbidden(None))?;
     require(invite.contact_claims(tags::FOCUS), Refusal::Forbidden(Some(Warning::NoFocus)))?;
     let settings = presences.settings_of(user, context.now.unix).ok_or(Refusal::Unavailable(None))?;
@@ -58,7 +58,7 @@ fn authorize_offer(
     invite: &mut Invite,
     decider: &Decider,
     user: &User,
-) -> Result<(), Refusal> {
+) -> Result<(), Halt> {
     let asked = match (invite.qoe, invite.wps) {
         (_, Some(_)) => Qoe { profile: QoeProfile::GovernmentUse, ..invite.asked_qoe() },
         _ => invite.asked_qoe(),

@@ -11,9 +11,9 @@ use super::leg::{Client, Leg, Setup};
 use super::pre_established::PreEstablishedSessions;
 use super::screening::{is_listed, screen};
 use crate::context::Context;
-use crate::decider::Decider;
+use crate::decider::{Decider, Halt, settled};
 use crate::directory::{Pattern, User};
-use crate::node::{Load, Node, Owner, Receiver, Timer};
+use crate::node::{Load, Node, Owner, Receiver, Timer, Waiter};
 use crate::presence::{Binding, Settings};
 use crate::request::{Invite, Refusal, Warning, passed_on, tags};
 
@@ -52,6 +52,17 @@ pub(super) struct Terminating {
     pub unconfirmed: bool,
     /// The re-INVITE that rings over a pre-established session.
     pub re_invite: Option<RequestId>,
+    /// Where it goes on once a slow plugin has answered.
+    pub halted_at: Option<Stage>,
+}
+
+/// The parts of the set-up that ask plugins.
+pub(super) enum Stage {
+    Routing,
+    /// With the client's 200.
+    Answer(Response),
+    /// With the failure of the attempt on the user.
+    FallBack(Moment, Response),
 }
 
 impl Participating {
@@ -64,7 +75,7 @@ impl Participating {
         decider: Decider,
         user: Arc<User>,
         sender: Option<CallId>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         let settings = screen(&node.context, &node.presences, &mut invite, &decider, &user)?;
         if sender.is_none() {
             node.load.require_room(&node.context.config)?;
@@ -74,7 +85,7 @@ impl Participating {
         (leg.borrower, leg.is_poc_1) = (sender, settings.is_poc_1());
         self.legs.insert(call, leg);
         let (delivery, targets) = (Delivery::Manual, Vec::new());
-        let mut setup = Box::new(Terminating {
+        let setup = Box::new(Terminating {
             invite,
             decider,
             user,
@@ -85,10 +96,10 @@ impl Participating {
             has_rung: false,
             unconfirmed: false,
             re_invite: None,
+            halted_at: None,
         });
         self.with_leg(call, |leg, pre_established| {
-            let outcome = leg.route(node, pre_established, &mut setup);
-            leg.go_on(node, pre_established, setup, outcome);
+            leg.run_stage(node, pre_established, setup, Stage::Routing)
         });
         Ok(())
     }
@@ -102,12 +113,43 @@ pub(super) enum Attempt {
 }
 
 impl Leg {
+    pub fn run_stage(
+        &mut self,
+        node: &mut Node,
+        pre_established: &mut PreEstablishedSessions,
+        mut setup: Box<Terminating>,
+        stage: Stage,
+    ) {
+        let outcome = match &stage {
+            Stage::Routing => self.route(node, pre_established, &mut setup),
+            Stage::Answer(answer) => self.on_client_answer(node, pre_established, &setup, answer),
+            Stage::FallBack(moment, failure) => match settled(self.fall_back(node, &mut setup, moment)) {
+                Ok(Ok(true)) => Ok(Attempt::Waiting),
+                // The user's own answer tells the caller more than why there is no box.
+                Ok(Ok(false) | Err(_)) => {
+                    return self.fail(node, pre_established, setup.with_release(failure.clone()));
+                }
+                Err(wait) => Err(wait.into()),
+            },
+        };
+        match settled(outcome) {
+            Ok(outcome) => self.go_on(node, pre_established, setup, outcome),
+            Err(wait) => {
+                // Nobody is ringing meanwhile.
+                node.timers.cancel(&Timer::Alert(self.focus));
+                node.waits.add(&node.context, Waiter::Leg(self.focus), wait);
+                setup.halted_at = Some(stage);
+                self.setup = Some(Setup::Terminating(setup));
+            }
+        }
+    }
+
     /// Keeps the set-up for the next event, falls back to the box, or refuses.
     pub fn go_on(
         &mut self,
         node: &mut Node,
         pre_established: &mut PreEstablishedSessions,
-        mut setup: Box<Terminating>,
+        setup: Box<Terminating>,
         outcome: Result<Attempt, Refusal>,
     ) {
         match outcome {
@@ -115,11 +157,7 @@ impl Leg {
             Ok(Attempt::Answered) => node.timers.cancel(&Timer::Alert(self.focus)),
             Ok(Attempt::Failed(moment, failure)) => {
                 self.drop_client(node, pre_established, &Headers::default());
-                match self.fall_back(node, &mut setup, moment) {
-                    Ok(true) => self.setup = Some(Setup::Terminating(setup)),
-                    // The user's own answer tells the caller more than why there is no box.
-                    Ok(false) | Err(_) => self.fail(node, pre_established, setup.with_release(failure)),
-                }
+                self.run_stage(node, pre_established, setup, Stage::FallBack(moment, failure));
             }
             Err(refusal) => self.fail(
                 node,
@@ -130,18 +168,14 @@ impl Leg {
     }
 
     /// 7.3.2.2.5.2. Returns whether the network box is being invited.
-    fn fall_back(
-        &mut self,
-        node: &mut Node,
-        setup: &mut Terminating,
-        moment: Moment,
-    ) -> Result<bool, Refusal> {
+    fn fall_back(&mut self, node: &mut Node, setup: &mut Terminating, moment: &Moment) -> Result<bool, Halt> {
         if setup.delivery == Delivery::NetworkBox {
             return Ok(false);
         }
         match setup.ask_box_routing(&node.context, &node.presences, moment.clone())? {
             box_routing::Verdict::NetworkBox(named) => {
-                self.invite_network_box(node, setup, named, &moment).map(|()| true)
+                self.invite_network_box(node, setup, named, moment)?;
+                Ok(true)
             }
             _ => Ok(false),
         }
@@ -153,36 +187,35 @@ impl Leg {
         node: &mut Node,
         pre_established: &mut PreEstablishedSessions,
         setup: &mut Terminating,
-    ) -> Result<Attempt, Refusal> {
+    ) -> Result<Attempt, Halt> {
         setup.delivery = match setup.ask_box_routing(&node.context, &node.presences, Moment::Invitation)? {
-            box_routing::Verdict::Unavailable => return Err(Refusal::Unavailable(None)),
+            box_routing::Verdict::Unavailable => return Err(Refusal::Unavailable(None).into()),
             box_routing::Verdict::NetworkBox(named) => {
-                return self
-                    .invite_network_box(node, setup, named, &Moment::Invitation)
-                    .map(|()| Attempt::Waiting);
+                self.invite_network_box(node, setup, named, &Moment::Invitation)?;
+                return Ok(Attempt::Waiting);
             }
             box_routing::Verdict::UeBox => Delivery::UeBox,
             box_routing::Verdict::Client => setup.ask_answer_mode(&node.context, &node.load)?,
         };
         if let Some(session) = pre_established.free_for(&self.user).filter(|_| !setup.delivery.is_box()) {
             if setup.delivery.is_automatic() {
-                return self.answer_over_pre_established(node, session, setup, None);
+                return Ok(self.answer_over_pre_established(node, session, setup, None)?);
             }
             if session.suits(&setup.invite) {
-                return self.ring_over_pre_established(
+                return Ok(self.ring_over_pre_established(
                     &node.context,
                     &mut node.calls.sip,
                     &mut node.timers,
                     session,
                     setup,
-                );
+                )?);
             }
         }
         self.invite_on_demand(node, setup)
     }
 
     /// 7.3.2.2.1, 7.3.2.2.3, and "Forward invitations to a UE PoC Box".
-    fn invite_on_demand(&mut self, node: &mut Node, setup: &mut Terminating) -> Result<Attempt, Refusal> {
+    fn invite_on_demand(&mut self, node: &mut Node, setup: &mut Terminating) -> Result<Attempt, Halt> {
         // A phone claims no capability, and the client that we play for it has them.
         let preferences = if setup.user.plain_phone { Headers::default() } else { setup.preferences() };
         setup.targets =
@@ -309,7 +342,7 @@ impl Leg {
 
 impl Terminating {
     /// Step 14.
-    fn ask_answer_mode(&self, context: &Context, load: &Load) -> Result<Delivery, Refusal> {
+    fn ask_answer_mode(&self, context: &Context, load: &Load) -> Result<Delivery, Halt> {
         let (invite, user, headers) = (&self.invite, &self.user, self.invite.headers());
         let requires = |name| headers.get(name).is_some_and(|value| Params::split(value).1.has("require"));
         let mut streams =
@@ -333,7 +366,7 @@ impl Terminating {
             answer_mode::Verdict::Automatic => Ok(Delivery::Automatic),
             answer_mode::Verdict::Forced => Ok(Delivery::Forced),
             answer_mode::Verdict::Manual => Ok(Delivery::Manual),
-            answer_mode::Verdict::Reject(why) => Err(Refusal::not_allowed(&why)),
+            answer_mode::Verdict::Reject(why) => Err(Refusal::not_allowed(&why).into()),
         }
     }
 }

@@ -3,13 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use talkburst_policy::Plugins;
 use talkburst_sip::{Endpoint, NameAddr, Request, Response};
 
 use super::Presences;
 use super::{Binding, Change, Presence};
 use crate::context::Context;
-use crate::decider::authorize_priority;
+use crate::decider::{Deciders, Halt, authorize_priority};
 use crate::event::Event;
 use crate::request::{Refusal, Warning, lifetime};
 
@@ -18,14 +17,14 @@ const MAX_BINDING_BYTES: usize = 4096;
 
 pub(crate) fn register(
     context: &Context,
-    plugins: &Plugins,
+    deciders: &Deciders,
     sip: &Endpoint,
     presences: &Presences,
     request: &Arc<Request>,
-) -> Result<(Response, Option<Change>), Refusal> {
+) -> Result<(Response, Option<Change>), Halt> {
     let named = request.headers.address("To").and_then(|to| context.address_of(&to.uri));
     let user = named.filter(|user| context.directory.has_user(user)).ok_or(Refusal::NotFound(None))?;
-    let priority = authorize_priority(context, plugins, request, &user)?;
+    let priority = authorize_priority(context, deciders, request, &user)?;
 
     let mut presence = presences.draft(&user, context.now.unix);
     let contacts: Vec<_> = request.headers.list("Contact").collect();

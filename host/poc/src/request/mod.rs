@@ -21,3 +21,17 @@ pub(crate) use refer::{Referral, Referred, asks_for_bye};
 pub(crate) use refusal::{Refusal, Warning, passed_on};
 pub(crate) use sdp::{answer_in, offer_in, read_sdp};
 pub use session_uri::{SessionId, SessionKind};
+
+/// A REFER may say so itself, or in the URI that it names.
+pub(crate) fn asks_for_crisis(request: &talkburst_sip::Request) -> bool {
+    let in_target = || {
+        request
+            .headers
+            .address("Refer-To")?
+            .uri
+            .header("Priority")
+            .map(|value| value.eq_ignore_ascii_case(tags::CRISIS))
+    };
+    request.method != talkburst_sip::Method::Register
+        && in_target().unwrap_or_else(|| request.headers.is("Priority", tags::CRISIS))
+}

@@ -1,10 +1,5 @@
 //! What cannot be done gets an answer that says why, and what is too much is refused.
 
-use std::time::{Duration, Instant};
-
-use talkburst_poc::Backlog;
-use talkburst_sip::Transport;
-
 use crate::assert_refused;
 use crate::world::*;
 
@@ -125,55 +120,4 @@ fn bodies_have_limits_and_entities_are_never_expanded() {
     });
     ann.invite(FIRE).part("multipart/mixed;boundary=999", nested).send();
     assert_eq!(bob.expect("INVITE").header("Content-Type"), "application/sdp");
-}
-
-#[test]
-fn under_overload_the_urgent_go_first_then_calls_that_are_up_and_only_new_ordinary_requests_are_shed() {
-    let world = World::new();
-    let [ann, bob, _] = world.session();
-    let (dan, arrived) = (world.client("dan"), Instant::now());
-    let requests = [
-        ("new", dan.invite(FIRE)),
-        ("register", dan.registration()),
-        ("bye", ann.request("BYE")),
-        ("crisis", dan.invite(FIRE).add("priority", "CrisisEvent")),
-        ("wps register", dan.registration().add("Resource-Priority", "dsn.flash, wps.0")),
-        ("wps bye", bob.request("BYE").add("Resource-Priority", "wps.0")),
-    ];
-    let mut backlog = Backlog::default();
-    for (name, request) in requests {
-        backlog.push(
-            request.add("Subject", name).build().to_bytes(),
-            flow(Transport::Udp, dan.socket),
-            arrived,
-        );
-    }
-    let order: Vec<_> = std::iter::from_fn(|| backlog.pop(arrived + Duration::from_secs(1))).collect();
-    let name = |bytes: &[u8]| {
-        String::from_utf8_lossy(bytes)
-            .lines()
-            .find_map(|line| line.strip_prefix("Subject: ").map(str::to_owned))
-            .unwrap()
-    };
-    let summary: Vec<_> = order
-        .iter()
-        .map(|message| format!("{}{}", name(&message.bytes), if message.is_late { " shed" } else { "" }))
-        .collect();
-    assert_eq!(summary, ["crisis", "wps register", "wps bye", "bye", "new shed", "register shed"]);
-
-    // A copy of a request that is already being served is not refused.
-    let served = ann.invite.to_bytes();
-    for bytes in [&order[4].bytes, &served] {
-        world.network().core.shed(bytes, flow(Transport::Udp, dan.socket)).unwrap();
-    }
-    world.wait(0.0);
-    let refusals = world
-        .network()
-        .inboxes
-        .values()
-        .flatten()
-        .filter(|(_, bytes)| bytes.starts_with(b"SIP/2.0 503"))
-        .cloned()
-        .collect::<Vec<_>>();
-    assert!(refusals.len() == 1 && String::from_utf8_lossy(&refusals[0].1).contains("Retry-After: 5"));
 }

@@ -1,6 +1,8 @@
 //! One node of several, whose groups may have their session elsewhere.
 
-use talkburst_poc::Host;
+use talkburst_poc::{Allowed, GroupKind, Host};
+use talkburst_policy::Hook;
+use talkburst_policy::fixtures::Fixture;
 
 use crate::world::*;
 
@@ -87,4 +89,56 @@ fn a_call_s_set_up_time_includes_its_waits_in_the_backlog_and_for_its_host() {
         })
         .collect();
     assert_eq!(times, [375, 0]);
+}
+
+#[test]
+fn a_group_whose_call_waits_for_a_plugin_keeps_its_lease() {
+    let world = world();
+    world.plugins.load("p", &slow(Fixture::new(Hook::Admission))).unwrap();
+    world.network().jobs = Some(Default::default());
+    world.client("ann").invite(FIRE).send();
+    locate(&world, Host::Here);
+    assert_eq!(world.network().core.groups_being_called(), [address("fire")]);
+}
+
+#[test]
+fn the_people_of_a_session_that_is_given_up_are_called_into_the_other_with_their_crisis_and_their_anonymity()
+{
+    let [losing, keeping, emptied] = [(); 3].map(|()| {
+        World::with(|setup| {
+            setup.members(GroupKind::Chat, &["ann", "bob", "cat"]);
+            setup.fire.anonymity = Allowed::members(true);
+            setup.config.crisis_entity = Some(address("desk").uri());
+        })
+    });
+    let ([ann, bob, _], desk) = (losing.crew(MANUAL), losing.online("desk", MANUAL));
+    let calls = [ann.calls(ann.invite(FIRE)), bob.calls(bob.invite(FIRE).add("Privacy", "id"))];
+    assert_eq!(calls[0].request("UPDATE").add("Priority", "crisisevent").result().status, 200);
+    let _desk = desk.answers();
+    let recall = losing.network().core.give_up_group(&address("fire")).unwrap();
+    losing.wait(0.0);
+    assert!(losing.sessions() == 0 && [&ann, &bob, &desk].iter().all(|peer| peer.got("BYE")));
+
+    let ([ann, bob, cat], desk) = (keeping.crew(MANUAL), keeping.online("desk", MANUAL));
+    let _present = [cat.calls(cat.invite(FIRE)), ann.calls(ann.invite(FIRE))];
+    assert!(keeping.network().core.recall(recall.clone()));
+    keeping.wait(0.0);
+    let (desk, _bob) = (desk.answers(), bob.answers());
+    assert!(desk.invite.header("Priority") == "crisisevent" && !ann.got("INVITE"));
+    let session = keeping.network().core.sessions().remove(0);
+    let hidden: Vec<_> =
+        session.participants.iter().filter(|one| one.anonymous).map(|one| one.address.user()).collect();
+    assert_eq!((session.crisis, session.participants.len(), hidden), (true, 4, vec!["bob"]));
+
+    // The session that was to stay has ended meanwhile.
+    let ([ann, bob, _], desk) = (emptied.crew(MANUAL), emptied.online("desk", MANUAL));
+    assert!(emptied.network().core.recall(recall));
+    emptied.wait(0.0);
+    let (desk, ann, _) = (desk.answers(), ann.answers(), bob.declines(486));
+    ann.press(1);
+    ann.talk(1);
+    assert!(desk.heard() == [1] && emptied.network().core.sessions()[0].crisis);
+    ann.bye();
+    desk.bye();
+    assert_eq!(emptied.sessions(), 0);
 }

@@ -29,10 +29,12 @@ mod participating {
 mod bad_requests;
 mod cluster;
 mod devices;
+mod overload;
 mod phones;
 mod presence;
 mod races;
 mod simulation;
+mod slow_plugins;
 mod transactions;
 mod transport;
 mod trust;

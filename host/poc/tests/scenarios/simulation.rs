@@ -1,8 +1,10 @@
-//! The whole system on a bad network: thousands of mixed calls, with plugins swapped and failing.
+//! The whole system on a bad network: thousands of mixed calls, with plugins that are swapped, are slow,
+//! trap and vanish.
 //!
 //! `SIMULATION_CALLS` sets the number of calls, and `SIMULATION_SEED` runs that one seed alone.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
@@ -10,9 +12,10 @@ use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use talkburst_media::floor::tbcp::Tbcp;
-use talkburst_poc::{Group, GroupKind, User};
-use talkburst_policy::Hook;
+use talkburst_poc::{Group, GroupKind, JobId, User};
 use talkburst_policy::fixtures::{AUTOMATIC, FORCED, Fixture};
+use talkburst_policy::stepwise::Job;
+use talkburst_policy::{Hook, OnFailure};
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{
     CallEvent, CallId, Capabilities, Endpoint, Event, Flow, Headers, Listener, Message, Method, Refresher,
@@ -23,6 +26,7 @@ use crate::world::{self, *};
 
 const CALLS_PER_SEED: u64 = 500;
 const USERS: usize = 16;
+const PLUGIN_NAMES: [&str; 3] = ["p", "q", "required"];
 
 /// A peer with real transactions, which does what the dice say.
 struct Actor {
@@ -39,6 +43,7 @@ enum Plan {
     Meddle(usize, CallId),
     HangUp(usize, CallId),
     SwapPlugin,
+    FinishJob(JobId, Box<Job>),
 }
 
 struct Simulation {
@@ -50,6 +55,10 @@ struct Simulation {
     plugins: Vec<Vec<u8>>,
     /// For each INVITE that reached the server, every different final response that it was given.
     outcomes: HashMap<String, BTreeSet<(u16, String)>>,
+    /// Of all that the server has sent, and when.
+    trace: DefaultHasher,
+    start: Instant,
+    jobs_run: usize,
 }
 
 fn name(user: usize) -> String {
@@ -85,6 +94,16 @@ impl Simulation {
                 members.collect(),
             );
             setup.fire.max_participants = Some(5);
+            (setup.config.max_waiting_decisions, setup.config.cores) =
+                (dice.random_range(3..30), dice.random_range(1..3));
+            for name in PLUGIN_NAMES {
+                let plugin = setup.policy.plugins.entry(name.into()).or_default();
+                // The clock of the machine must not decide anything.
+                plugin.limits.time = Duration::from_secs(600);
+                if name == "required" && seed % 2 == 1 {
+                    plugin.on_failure = OnFailure::Reject;
+                }
+            }
         });
         let peers = (0..USERS)
             .map(|user| world.online(&name(user), if user % 2 == 0 { world::AUTOMATIC } else { MANUAL }))
@@ -114,13 +133,23 @@ impl Simulation {
             Fixture::rejecting("no"),
             Fixture::new(Hook::BoxRouting).running("unreachable"),
         ];
+        let slow_ones = Hook::ALL.iter().map(|hook| slow(Fixture::new(*hook)));
+        let trapping_late = Fixture::new(Hook::FloorPolicy).burning(600_000).running("unreachable").build();
+        let plugins: Vec<_> =
+            plugins.iter().map(Fixture::build).chain(slow_ones).chain([trapping_late]).collect();
+        world.plugins.load("required", &slow(Fixture::new(Hook::MediaPath))).unwrap();
+        world.network().jobs = Some(Default::default());
+        let start = world.network().now.instant;
         Self {
             world,
             dice,
             actors,
             plans: BTreeMap::new(),
-            plugins: plugins.map(|plugin| plugin.build()).into(),
+            plugins,
             outcomes: HashMap::new(),
+            trace: DefaultHasher::new(),
+            start,
+            jobs_run: 0,
         }
     }
 
@@ -142,7 +171,7 @@ impl Simulation {
         for call in 0..calls {
             let at = start + Duration::from_secs(call);
             self.plans.insert((at, 0), Plan::Call);
-            self.plans.extend((call % 25 == 0).then_some(((at, 1), Plan::SwapPlugin)));
+            self.plans.extend((call % 10 == 0).then_some(((at, 1), Plan::SwapPlugin)));
         }
         loop {
             let timeouts = self
@@ -200,10 +229,21 @@ impl Simulation {
                 self.actors[actor].floors.remove(&call);
                 self.actors[actor].sip.hang_up(call, Headers::default());
             }
-            Plan::SwapPlugin => match self.plugins.get(self.dice.random_range(0..6)) {
-                Some(wasm) => self.world.plugins.load("p", wasm).unwrap(),
-                None => drop(self.world.plugins.remove("p")),
-            },
+            Plan::SwapPlugin => {
+                let name = PLUGIN_NAMES.choose(&mut self.dice).unwrap();
+                match self.plugins.get(self.dice.random_range(0..self.plugins.len() + 3)) {
+                    Some(wasm) => self.world.plugins.load(name, wasm).unwrap(),
+                    None => drop(self.world.plugins.remove(name)),
+                }
+            }
+            Plan::FinishJob(id, _) if self.dice.random_ratio(1, 50) => {
+                self.world.network().core.job_finished(id, None);
+                self.world.network().settle();
+            }
+            Plan::FinishJob(id, job) => {
+                self.jobs_run += 1;
+                self.world.network().finish((id, job));
+            }
         }
     }
 
@@ -291,6 +331,7 @@ impl Simulation {
             }
             let inbox = self.world.network().inboxes.remove(&socket).unwrap_or_default();
             for (_, bytes) in inbox {
+                (self.world.network().now.instant - self.start, &bytes).hash(&mut self.trace);
                 match Message::parse(&bytes).unwrap() {
                     Message::Response(Response { status: status @ 200.., headers, .. })
                         if headers.cseq().unwrap().1 == Method::Invite =>
@@ -311,6 +352,8 @@ impl Simulation {
                 self.post(server, socket, &bytes);
             }
         }
+        let jobs = self.world.network().jobs.replace(Default::default());
+        jobs.into_iter().flatten().for_each(|(id, job)| self.plan(2.5, Plan::FinishJob(id, job)));
         let mut network = self.world.network();
         network.inboxes.retain(|to, _| self.actors.iter().any(|actor| actor.peer.socket == *to));
         network.events.clear();
@@ -364,6 +407,7 @@ fn every_invite_has_one_outcome_and_nothing_is_left() {
             let answered =
                 simulation.outcomes.values().flatten().filter(|(status, _)| *status == 200).count();
             assert!(answered > 50, "only {answered} INVITEs succeeded");
+            assert!(simulation.jobs_run > 50, "only {} decisions were slow", simulation.jobs_run);
             simulation.world.network().assert_nothing_is_held();
             assert!(
                 simulation.actors.iter().all(|actor| actor.sip.held() == 0),
@@ -372,4 +416,16 @@ fn every_invite_has_one_outcome_and_nothing_is_left() {
         });
         assert!(run.is_ok(), "the simulation failed with SIMULATION_SEED={seed}");
     }
+}
+
+#[test]
+fn a_seed_repeats_its_run_byte_for_byte() {
+    let trace = |seed| {
+        let mut simulation = Simulation::new(seed);
+        simulation.run(150);
+        assert!(simulation.jobs_run > 0);
+        simulation.trace.finish()
+    };
+    let [first, again, other] = [1, 1, 2].map(trace);
+    assert!(first == again && first != other);
 }

@@ -22,7 +22,7 @@ fn outsider(world: &World, name: &str) -> Peer {
     world.peer_at(address(name).as_str(), OUTSIDE)
 }
 
-struct Login {
+pub struct Login {
     name: &'static str,
     password: &'static str,
     algorithm: Algorithm,
@@ -30,7 +30,7 @@ struct Login {
 }
 
 impl Login {
-    fn new(peer: &Peer, name: &'static str, password: &'static str, algorithm: Algorithm) -> Self {
+    pub fn new(peer: &Peer, name: &'static str, password: &'static str, algorithm: Algorithm) -> Self {
         let challenge = peer.registration().result().header("WWW-Authenticate");
         Self {
             name,
@@ -40,7 +40,7 @@ impl Login {
         }
     }
 
-    fn sign(&self, request: Draft<Request>, count: u32) -> Draft<Request> {
+    pub fn sign(&self, request: Draft<Request>, count: u32) -> Draft<Request> {
         let Self { name, password, algorithm, nonce } = self;
         let (uri, count) = (request.message.uri.to_string(), format!("{count:08x}"));
         let (ha1, ha2) = (

@@ -261,6 +261,11 @@ impl Endpoint {
         }
     }
 
+    /// An id that no call has, to hold the place of one that is yet to be made.
+    pub fn unused_call_id(&mut self) -> CallId {
+        self.new_call_id()
+    }
+
     fn new_call_id(&mut self) -> CallId {
         // With the top bit set, it is never a stateless response's tag.
         CallId(self.random.random::<u64>() | 1 << 63)

@@ -22,18 +22,11 @@ type Gate<'a> = &'a mut dyn FnMut(&mut Request) -> Result<(), Response>;
 impl Endpoint {
     /// Takes one datagram or one frame. What continues a transaction or dialog does not pass the `gate`.
     pub fn receive(&mut self, bytes: &[u8], source: Flow, gate: Gate<'_>) -> Result<(), SyntaxError> {
-        let is_needless_ack = bytes.starts_with(b"ACK ") && STATELESS_TAG.find(bytes).is_some();
-        if is_needless_ack || bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
+        if Self::is_needless_ack(bytes) || bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return Ok(());
         }
         match Message::parse(bytes) {
-            Ok(Message::Request(request)) => self.on_request(request, source, gate),
-            Ok(Message::Response(response)) => {
-                let response = Response { source: Some(source), ..response };
-                if let Some(answer) = self.clients.receive(response, self.now, &mut self.transmits) {
-                    self.on_answer(answer);
-                }
-            }
+            Ok(message) => self.receive_parsed(message, source, gate),
             Err(Malformed { cause, answerable }) => {
                 if let Some(mut headers) = answerable.filter(|headers| headers.top_via().is_some()) {
                     let source = note_source(&mut headers, source);
@@ -48,6 +41,38 @@ impl Endpoint {
             }
         }
         Ok(())
+    }
+
+    /// The same, for a message that has been parsed.
+    pub fn receive_parsed(&mut self, message: Message, source: Flow, gate: Gate<'_>) {
+        match message {
+            Message::Request(request) => self.on_request(request, source, gate),
+            Message::Response(response) => {
+                let response = Response { source: Some(source), ..response };
+                if let Some(answer) = self.clients.receive(response, self.now, &mut self.transmits) {
+                    self.on_answer(answer);
+                }
+            }
+        }
+    }
+
+    /// Whether this is the ACK of a stateless response, which costs nothing to take.
+    pub fn is_needless_ack(bytes: &[u8]) -> bool {
+        bytes.starts_with(b"ACK ") && STATELESS_TAG.find(bytes).is_some()
+    }
+
+    /// Whether a message belongs to a dialog or a transaction that we have, and does not only say so.
+    pub fn knows(&self, message: &Message) -> bool {
+        let request = match message {
+            Message::Request(request) => request,
+            Message::Response(response) => return self.clients.awaits(response),
+        };
+        let tags = Tags::of(&request.headers);
+        let names_invite = || {
+            matches!(request.method, Method::Cancel | Method::Ack)
+                && self.servers.cancelled_by(&request.headers, &tags).is_some()
+        };
+        self.dialog_of(&tags).is_some() || self.relays.dialog_of(&tags).is_some() || names_invite()
     }
 
     fn on_request(&mut self, mut request: Request, source: Flow, gate: Gate<'_>) {

@@ -200,6 +200,10 @@ impl<P: Copy> Clients<P> {
         }
     }
 
+    pub fn awaits(&self, response: &Response) -> bool {
+        TxId::of_response(response).is_some_and(|(tx, _)| self.all.contains_key(&tx))
+    }
+
     pub fn receive(
         &mut self,
         response: Response,

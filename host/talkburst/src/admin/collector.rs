@@ -48,7 +48,7 @@ impl Monitor for Collector {
     }
 
     fn decided(&self, decision: &Decision) {
-        self.capture.decided(unix_time(), decision);
+        self.capture.decided(unix_time().saturating_sub(decision.age), decision);
     }
 
     fn media_packets(&self, received: u64, sent: u64) {

@@ -60,6 +60,11 @@ pub(super) async fn scrape(State(Api { server, monitor, .. }): State<Api>) -> An
         ConstGauge::new(counts.sessions as i64),
     );
     registry.register("registered_users", "Users with a contact", ConstGauge::new(counts.registered as i64));
+    registry.register(
+        "decisions_waiting",
+        "Questions that wait for a slow plugin",
+        ConstGauge::new(counts.waiting_decisions as i64),
+    );
     let dropped = server.decision_log.as_ref().map_or(0, |log| log.dropped());
     registry.register(
         "decision_log_dropped",
@@ -92,10 +97,13 @@ fn add_plugins(registry: &mut Registry, plugins: &[PluginStatus]) {
         registry.register(name, help, family);
     };
     by_hook("plugin_decisions", "Questions put to a plugin", |counts| counts.asked as f64);
-    by_hook("plugin_failures", "Traps, spent budgets and verdicts out of bounds", |counts| {
+    by_hook("plugin_failures", "Traps, spent budgets, overlong waits and verdicts out of bounds", |counts| {
         counts.failures as f64
     });
     by_hook("plugin_disagreements", "Shadow verdicts that differed", |counts| counts.disagreements as f64);
+    by_hook("plugin_skipped", "Questions that a shadow had fallen too far behind for", |counts| {
+        counts.skipped as f64
+    });
     by_hook("plugin_seconds", "Time spent in a plugin", |counts| counts.time.as_secs_f64());
     let serving = Family::<[(&str, String); 1], Gauge>::default();
     for plugin in plugins {

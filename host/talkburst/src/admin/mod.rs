@@ -24,7 +24,7 @@ use chrono::{DateTime, Utc};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
-use talkburst_policy::PolicyError;
+use talkburst_policy::{PluginState, PolicyError};
 use tokio::net::TcpListener;
 
 pub(crate) use self::collector::Collector;
@@ -201,7 +201,14 @@ fn trouble(api: &Api) -> Option<String> {
         .map(|cause| format!("the store cannot be written: {cause}"));
     #[cfg(feature = "redis")]
     let store = api.cluster.as_ref().and_then(|cluster| cluster.status.lock().trouble.clone()).or(store);
-    server.draining.load(Relaxed).then(|| "the server is draining".into()).or(store)
+    server.draining.load(Relaxed).then(|| "the server is draining".into()).or(store).or_else(|| {
+        let plugin = server.plugins.status().into_iter().find(|plugin| plugin.is_refusing)?;
+        let state = if plugin.state == PluginState::SetAside { "is set aside" } else { "is not loaded" };
+        Some(format!(
+            "plugin {} has on_failure = \"reject\" and {state}, so the calls put to it are refused",
+            plugin.name
+        ))
+    })
 }
 
 async fn readiness(State(api): State<Api>) -> Answer<&'static str> {
@@ -214,6 +221,7 @@ struct Counts {
     groups: usize,
     registered: usize,
     sessions: usize,
+    waiting_decisions: usize,
 }
 
 async fn counts(server: &Shared) -> Answer<Counts> {
@@ -227,13 +235,15 @@ async fn counts(server: &Shared) -> Answer<Counts> {
             .filter(|user| user.bindings.iter().any(|one| one.expires > now))
             .count(),
         sessions: core.calls(),
+        waiting_decisions: core.waiting_decisions(),
     };
     Ok(server.signalling.with(move |signalling| count(&signalling.core)).await?)
 }
 
 async fn status(State(api): State<Api>) -> Answer {
     let server = &api.server;
-    let (Counts { users, groups, registered, sessions }, trouble) = (counts(server).await?, trouble(&api));
+    let (Counts { users, groups, registered, sessions, .. }, trouble) =
+        (counts(server).await?, trouble(&api));
     #[cfg(feature = "redis")]
     let nodes = api.cluster.as_ref().map(|cluster| cluster.status.lock().nodes.clone()).unwrap_or_default();
     #[cfg(not(feature = "redis"))]

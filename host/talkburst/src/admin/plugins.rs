@@ -25,10 +25,13 @@ fn view(plugin: &PluginStatus) -> Value {
         "sha256": plugin.sha256,
         "previous": plugin.previous,
         "last_error": plugin.last_error,
+        "failed_on": plugin.failed_on.as_ref().map(|question| json!({ "hook": question.hook().name(), "question": question })),
+        "refusing": plugin.is_refusing,
         "hooks": plugin.hooks.iter().map(|(hook, _)| hook.name()).collect::<Value>(),
         "decisions": total(|counts| counts.asked),
         "failures": total(|counts| counts.failures),
         "disagreements": total(|counts| counts.disagreements),
+        "skipped": total(|counts| counts.skipped),
         "nanoseconds": total(|counts| counts.time.as_nanos() as u64),
     })
 }

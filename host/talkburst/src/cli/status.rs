@@ -85,5 +85,11 @@ fn print(status: &Value) {
         if plugin["last_error"].is_string() {
             say!("           last error: {}", plain(&plugin["last_error"]));
         }
+        if let Some(question) = plugin["failed_on"].get("question") {
+            say!("           failed on:  {question:.2000}", question = question.to_string());
+        }
+        if plugin["skipped"].as_u64().is_some_and(|skipped| skipped > 0) {
+            say!("           skipped:    {} questions, having fallen behind", plugin["skipped"]);
+        }
     }
 }

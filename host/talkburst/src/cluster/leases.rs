@@ -1,21 +1,26 @@
 //! Which node hosts a group's session, and which nodes are alive. Both are keys that expire unless renewed.
+//!
+//! This thread never waits for signalling. While that is busy, it renews what it last knew to be in use.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::sync::mpsc::{Receiver, RecvTimeoutError};
+use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use talkburst_poc::{Address, Host, Parked};
+use talkburst_poc::{Address, Core, Host, Parked, Recall};
 use tokio::sync::oneshot;
 
-use super::{ClusterStatus, WeakServer};
+use super::{ClusterStatus, WeakServer, recalls};
 use crate::server::Shared;
 use crate::store::redis::Redis;
 
 const LEASE_MILLISECONDS: u32 = 3000;
 const RENEWAL: Duration = Duration::from_millis(500);
+
+/// Leases in one command, so that Redis is not kept from other nodes.
+const BATCH: usize = 500;
 
 /// Takes or renews each lease that is free or ours, and returns every holder.
 const TAKE: &str = "local holders = {}
@@ -24,6 +29,21 @@ for i, key in ipairs(KEYS) do
   if holders[i] == ARGV[1] then redis.call('SET', key, ARGV[1], 'PX', ARGV[2]) end
 end
 return holders";
+/// The same, for groups that have a session here, each with a second key that says so.
+/// Returns the other node that has a session too, or else an empty text.
+const TAKE_FOR_SESSION: &str = "local rivals = {}
+for i = 1, #KEYS, 2 do
+  local holder = redis.call('GET', KEYS[i]) or ARGV[1]
+  local rival = ''
+  if holder == ARGV[1] then
+    redis.call('SET', KEYS[i], ARGV[1], 'PX', ARGV[2])
+    redis.call('SET', KEYS[i + 1], ARGV[1], 'PX', ARGV[2])
+  elseif redis.call('GET', KEYS[i + 1]) == holder then
+    rival = holder
+  end
+  table.insert(rivals, rival)
+end
+return rivals";
 const GIVE_UP: &str = "for _, key in ipairs(KEYS) do
   if redis.call('GET', key) == ARGV[1] then redis.call('DEL', key) end
 end";
@@ -39,9 +59,23 @@ end
 redis.call('PUBLISH', ARGV[4], '')
 return redis.call('HVALS', KEYS[1])";
 
+/// The keys of a group: its lease, and the mark that the lease's holder really has a session.
+const LEASE: &[&str] = &["host"];
+const LEASE_AND_SESSION: &[&str] = &["host", "session"];
+
 pub(super) enum Job {
     Locate(Parked, Address, bool),
+    /// Signalling has ended a session of which this other node has the twin.
+    HandOver(String, Recall),
     Leave(oneshot::Sender<()>),
+}
+
+/// What signalling had at one moment.
+#[derive(Default)]
+struct Usage {
+    hosted: Vec<Address>,
+    being_called: Vec<Address>,
+    sessions: usize,
 }
 
 /// With no word from Redis, a second session of a group is better than a call that fails.
@@ -54,13 +88,24 @@ pub(super) struct Leases {
     /// Our first listener, at which the others reach us.
     node: String,
     status: Arc<Mutex<ClusterStatus>>,
+    /// The way back to this thread.
+    jobs: SyncSender<Job>,
     /// With when each was last wanted.
     held: HashMap<Address, Instant>,
+    usage: Usage,
+    /// The next, and when it was asked for.
+    awaited_usage: Option<(oneshot::Receiver<Usage>, Instant)>,
+}
+
+/// Has signalling do something when it gets to it.
+fn tell_signalling(server: &WeakServer, shared: &Shared, work: impl FnOnce(&mut Core) + Send + 'static) {
+    let signalling = shared.signalling.clone();
+    server.runtime.spawn(async move { signalling.with(|signalling| work(&mut signalling.core)).await });
 }
 
 impl Leases {
-    pub fn new(redis: Redis, node: String, status: Arc<Mutex<ClusterStatus>>) -> Self {
-        Self { redis, node, status, held: HashMap::new() }
+    pub fn new(redis: Redis, node: String, status: Arc<Mutex<ClusterStatus>>, jobs: SyncSender<Job>) -> Self {
+        Self { redis, node, status, jobs, held: HashMap::new(), usage: Usage::default(), awaited_usage: None }
     }
 
     pub fn run(mut self, server: &WeakServer, queue: &Receiver<Job>) {
@@ -71,20 +116,18 @@ impl Leases {
             match job {
                 Ok(Job::Locate(parked, group, may_host)) => {
                     let host = self.locate(group, may_host);
-                    let _ = shared
-                        .signalling
-                        .0
-                        .blocking_send(Box::new(move |signalling| signalling.core.located(parked, host)));
+                    tell_signalling(server, &shared, move |core| core.located(parked, host));
                 }
+                Ok(Job::HandOver(node, recall)) => recalls::send(&mut self.redis, &node, &recall),
                 Ok(Job::Leave(_done)) => {
                     let groups: Vec<_> = self.held.drain().map(|(group, _)| group).collect();
-                    return drop(self.for_leases::<()>(GIVE_UP, &groups));
+                    return drop(self.for_groups::<()>(GIVE_UP, LEASE_AND_SESSION, &groups));
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => {}
             }
             if due <= Instant::now() {
-                let outcome = self.renew(server, &shared);
+                let outcome = self.renew(server, &shared).and_then(|()| self.report(&shared));
                 self.note(outcome.err());
                 due = Instant::now() + RENEWAL;
             }
@@ -99,12 +142,14 @@ impl Leases {
         }
     }
 
-    fn for_leases<T: redis::FromRedisValue>(
+    fn for_groups<T: redis::FromRedisValue>(
         &mut self,
         script: &str,
+        kinds: &[&str],
         groups: &[Address],
     ) -> Result<T, String> {
-        let keys: Vec<_> = groups.iter().map(|group| self.redis.key(&format!("host:{group}"))).collect();
+        let names = groups.iter().flat_map(|group| kinds.iter().map(move |kind| format!("{kind}:{group}")));
+        let keys: Vec<_> = names.map(|name| self.redis.key(&name)).collect();
         let mut command = redis::cmd("EVAL");
         command.arg(script).arg(keys.len()).arg(keys).arg(&self.node).arg(LEASE_MILLISECONDS);
         self.redis.run(|redis| command.query(redis))
@@ -115,7 +160,7 @@ impl Leases {
             return unasked(may_host);
         }
         let script = if may_host { TAKE } else { "return {redis.call('GET', KEYS[1])}" };
-        match self.for_leases::<(Option<String>,)>(script, std::slice::from_ref(&group)) {
+        match self.for_groups::<(Option<String>,)>(script, LEASE, std::slice::from_ref(&group)) {
             Ok((Some(holder),)) if holder == self.node => {
                 self.held.insert(group, Instant::now());
                 Host::Here
@@ -128,24 +173,77 @@ impl Leases {
         }
     }
 
-    fn renew(&mut self, server: &WeakServer, shared: &Shared) -> Result<(), String> {
-        let look =
-            shared.signalling.with(|signalling| (signalling.core.hosted_groups(), signalling.core.calls()));
-        let Ok((hosted, sessions)) = server.runtime.block_on(look) else { return Ok(()) };
-        self.held.extend(hosted.iter().map(|group| (group.clone(), Instant::now())));
-        let unused: Vec<_> =
-            self.held.extract_if(|_, wanted| wanted.elapsed() > RENEWAL).map(|(group, _)| group).collect();
-        // In pieces, so that Redis is not kept from other nodes.
-        for groups in hosted.chunks(500) {
-            self.for_leases::<Vec<String>>(TAKE, groups)?;
+    /// Takes in what signalling has last said, if it has, and asks again. Returns the groups that it no longer needs.
+    fn update_usage(&mut self, server: &WeakServer, shared: &Shared) -> Vec<Address> {
+        let mut unused = Vec::new();
+        if let Some((answer, asked_at)) = &mut self.awaited_usage {
+            let Ok(usage) = answer.try_recv() else { return unused };
+            self.held.extend(
+                usage.hosted.iter().chain(&usage.being_called).map(|group| (group.clone(), *asked_at)),
+            );
+            // A lease that was taken later may be for a call that signalling had not yet seen.
+            unused.extend(
+                self.held.extract_if(|_, wanted| *wanted + RENEWAL / 2 < *asked_at).map(|(group, _)| group),
+            );
+            self.usage = usage;
         }
-        unused.chunks(500).try_for_each(|groups| self.for_leases::<()>(GIVE_UP, groups))?;
+        let (reply, answer) = oneshot::channel();
+        self.awaited_usage = Some((answer, Instant::now()));
+        tell_signalling(server, shared, |core| {
+            let _ = reply.send(Usage {
+                hosted: core.hosted_groups(),
+                being_called: core.groups_being_called(),
+                sessions: core.calls(),
+            });
+        });
+        unused
+    }
 
+    fn renew(&mut self, server: &WeakServer, shared: &Shared) -> Result<(), String> {
+        let unused = self.update_usage(server, shared);
+        let hosted = self.usage.hosted.clone();
+        for groups in hosted.chunks(BATCH) {
+            let rivals: Vec<String> = self.for_groups(TAKE_FOR_SESSION, LEASE_AND_SESSION, groups)?;
+            for (group, rival) in groups.iter().zip(rivals).filter(|(_, rival)| !rival.is_empty()) {
+                self.give_way(server, shared, group.clone(), rival);
+            }
+        }
+        let hosted: HashSet<_> = hosted.into_iter().collect();
+        let awaited: Vec<_> = self.held.keys().filter(|group| !hosted.contains(*group)).cloned().collect();
+        awaited.chunks(BATCH).try_for_each(|groups| self.for_groups::<()>(TAKE, LEASE, groups))?;
+        unused
+            .chunks(BATCH)
+            .try_for_each(|groups| self.for_groups::<()>(GIVE_UP, LEASE_AND_SESSION, groups))?;
+        for recall in recalls::receive(&mut self.redis, &self.node)? {
+            tell_signalling(server, shared, move |core| recalls::apply(core, recall));
+        }
+        Ok(())
+    }
+
+    /// Of a group's two sessions, the one at the holder of its lease stays.
+    fn give_way(&mut self, server: &WeakServer, shared: &Shared, group: Address, holder: String) {
+        self.usage.hosted.retain(|hosted| *hosted != group);
+        self.held.remove(&group);
+        let jobs = self.jobs.clone();
+        tell_signalling(server, shared, move |core| {
+            let Some(recall) = core.give_up_group(&group) else { return };
+            tracing::warn!(
+                "{group} has a session at {holder} too; the one here ends, and its participants are called from there"
+            );
+            if jobs.try_send(Job::HandOver(holder, recall)).is_err() {
+                tracing::error!(
+                    "the participants of {group} cannot be handed over: too many calls wait for Redis"
+                );
+            }
+        });
+    }
+
+    fn report(&mut self, shared: &Shared) -> Result<(), String> {
         let plugins = shared.plugins.status().into_iter().map(|plugin| (plugin.name, json!(plugin.sha256)));
         let report = json!({
             "node": self.node,
             "version": env!("CARGO_PKG_VERSION"),
-            "sessions": sessions,
+            "sessions": self.usage.sessions,
             "plugins": plugins.collect::<serde_json::Map<_, _>>(),
         });
         let mut command = redis::cmd("EVAL");

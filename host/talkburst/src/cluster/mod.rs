@@ -3,6 +3,7 @@
 mod change_feed;
 mod leases;
 mod plugins;
+mod recalls;
 
 use std::collections::HashSet;
 use std::sync::mpsc::{SyncSender, sync_channel};
@@ -76,8 +77,10 @@ impl Joining {
         let known: HashSet<_> = rows.iter().map(|row| (row.table, row.address.clone())).collect();
         let (status, (jobs, queue), (changed, names)) =
             (Arc::default(), sync_channel(QUEUE), sync_channel::<String>(1024));
-        let (leases, follower) =
-            (Leases::new(redis.clone(), node.to_string(), Arc::clone(&status)), shared_plugins.clone());
+        let (leases, follower) = (
+            Leases::new(redis.clone(), node.to_string(), Arc::clone(&status), jobs.clone()),
+            shared_plugins.clone(),
+        );
         let threads: Vec<(_, Run)> = vec![
             ("cluster-leases", Box::new(move |server| leases.run(&server, &queue))),
             (

@@ -122,7 +122,6 @@ impl User {
     }
 
     /// As the admin API shows it, with nothing that proves the user.
-
     pub(crate) fn showing(user: &poc::User) -> Self {
         Self {
             plain_phone: user.plain_phone,
@@ -282,7 +281,6 @@ impl Group {
     }
 
     /// As the admin API shows it. Rights that a document gives to single people are left out.
-
     pub(crate) fn showing(group: &poc::Group) -> Self {
         let kind = if group.kind == poc::GroupKind::Chat { GroupKind::Chat } else { GroupKind::Prearranged };
         Self {

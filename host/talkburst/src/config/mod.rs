@@ -309,6 +309,10 @@ pub struct Limits {
     pub contacts: usize,
     /// New requests a second from one address that is not a trusted peer.
     pub requests_per_source: u32,
+    /// How long one call may wait for slow plugins, in all.
+    pub plugin_wait_milliseconds: u32,
+    /// Questions that may wait for slow plugins at once. Crisis and priority calls have as many again.
+    pub waiting_decisions: usize,
     /// Open TCP and TLS connections.
     pub connections: usize,
     /// Open TCP connections from one address that is not a trusted peer.
@@ -327,6 +331,8 @@ impl Default for Limits {
             participants: core.max_participants,
             contacts: core.max_contacts,
             requests_per_source: core.requests_per_source,
+            plugin_wait_milliseconds: core.plugin_wait.as_millis() as u32,
+            waiting_decisions: core.max_waiting_decisions,
             connections: 50_000,
             connections_per_source: 1000,
             idle_connection_seconds: 7200,

@@ -145,6 +145,13 @@ impl Config {
         )?;
         require(!sip.digest_algorithms.is_empty(), "digest_algorithms", "needs at least one")?;
         require(floor.talk_seconds > 0, "talk_seconds", "must be at least 1")?;
+        // A caller gives up after 32 seconds (RFC 3261 timer F).
+        require(
+            (1..=30_000).contains(&limits.plugin_wait_milliseconds),
+            "plugin_wait_milliseconds",
+            "must be from 1 to 30000",
+        )?;
+        require(limits.waiting_decisions > 0, "waiting_decisions", "must be at least 1")?;
         let is_origin = |origin: &String| {
             ["http://", "https://"]
                 .iter()
@@ -187,6 +194,9 @@ impl Config {
             max_participants: limits.participants,
             max_contacts: limits.contacts,
             requests_per_source: limits.requests_per_source,
+            plugin_wait: Duration::from_millis(limits.plugin_wait_milliseconds.into()),
+            max_waiting_decisions: limits.waiting_decisions,
+            cores: std::thread::available_parallelism().map_or(1, usize::from),
             digest_algorithms: sip
                 .digest_algorithms
                 .iter()

@@ -50,7 +50,6 @@ impl Builder {
     }
 
     /// Loads the plugins and the store, binds the sockets, and serves on the current tokio runtime.
-
     pub async fn start(self) -> Result<Server, Error> {
         let (config, resolved) = super::resolve(self.config).await?;
         Self { config, ..self }.start_resolved(resolved).await

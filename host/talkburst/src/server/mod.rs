@@ -3,6 +3,7 @@
 mod content_probe;
 mod directory;
 mod next_hop;
+mod plugin_jobs;
 mod signalling;
 mod start;
 mod wake_flag;
@@ -23,8 +24,8 @@ use tokio::time::{sleep, timeout};
 pub use self::directory::Directory;
 pub(crate) use self::directory::{ExternalDirectory, RuntimeEntries, StoredState};
 use self::next_hop::NextHop;
-use self::signalling::SignallingHandle;
-pub(crate) use self::signalling::{GroupLocator, Signalling};
+
+pub(crate) use self::signalling::{GroupLocator, Signalling, SignallingHandle};
 pub(crate) use self::start::Parts;
 use crate::config::Resolved;
 use crate::media::recordings::Recordings;
@@ -111,6 +112,7 @@ impl Shared {
         let shared = self.clone();
         let _ = blocking(move || {
             shared.recordings.flush(patience);
+            shared.plugins.wait_for_shadows(patience);
             if let Some(log) = &shared.decision_log {
                 log.flush(patience);
             }

@@ -11,7 +11,7 @@ use talkburst_poc::{Address, Backlog, Core, Host, Now, Output, Parked, Stored, T
 use tokio::sync::{Semaphore, broadcast, mpsc, oneshot};
 
 use super::wake_flag::WakeFlag;
-use super::{Shared, content_probe, unix_time};
+use super::{Shared, content_probe, plugin_jobs, unix_time};
 use crate::media::Workers;
 use crate::monitor::Monitor;
 use crate::store::{self, Store};
@@ -128,12 +128,12 @@ impl Signalling {
             }
             // An alarm that is too early costs one idle turn, which is cheaper than moving it for every message.
             let due = self.core.next_timeout().into_iter().chain(self.stops_at).min();
+            let mut is_due = due.is_some_and(|due| due <= now.instant);
             let due = due.map(|due| due.max(now.instant + TIMER_GRAIN));
-            let mut is_due = false;
             if let Some(due) = due.filter(|due| alarm_at.is_none_or(|set| *due < set)) {
                 alarm_at = Some(due);
                 alarm.as_mut().reset(due.into());
-                is_due = alarm.as_mut().poll(rare).is_ready();
+                is_due |= alarm.as_mut().poll(rare).is_ready();
             }
             if unread || is_due || !self.backlog.is_empty() || self.transports.has_failures() {
                 flag_waker.wake_by_ref();
@@ -157,7 +157,7 @@ impl Signalling {
         for _ in 0..READ_BATCH {
             match self.transports.poll_receive(context, connections.as_deref_mut()) {
                 Poll::Ready(Inbound::Message(bytes, source)) => {
-                    if !self.backlog.push(bytes, source, now) {
+                    if !self.core.enqueue(&mut self.backlog, bytes, source, now) {
                         tracing::debug!(
                             "the backlog is full, and a message from {} is dropped",
                             source.remote
@@ -175,24 +175,28 @@ impl Signalling {
 
     fn handle_batch(&mut self, Now { instant: now, unix: time }: Now) {
         for _ in 0..BATCH {
-            let Some(message) = self.backlog.pop(now) else { break };
-            let refuses = message.is_late || self.stops_at.is_some();
-            self.monitor.sip_received(time, message.source.remote, &message.bytes);
-            let handled = if refuses {
+            let Some(mut message) = self.backlog.pop(now) else { break };
+            let source = message.source.remote;
+            message.is_late |= self.stops_at.is_some();
+            self.monitor.sip_received(time, source, &message.bytes);
+            if message.is_late {
                 self.monitor.request_shed();
-                self.core.shed(&message.bytes, message.source)
-            } else {
-                self.core.receive(&message.bytes, message.source, message.arrived)
-            };
-            handled.unwrap_or_else(|cause| {
-                tracing::debug!("a message from {} cannot be read: {cause}", message.source.remote)
-            });
+            }
+            if let Err(cause) = self.core.take_waiting(message) {
+                tracing::debug!("a message from {source} cannot be read: {cause}");
+            }
         }
 
         while let Some(output) = self.core.poll_output() {
             match output {
                 Output::Event(event) => self.report(event, now),
                 Output::Probe(id, url) => content_probe::start(id, url, &self.probes, self.tasks.clone()),
+                Output::Run { id, job, is_urgent } => {
+                    if let Err(error) = plugin_jobs::start(id, job, is_urgent, self.tasks.clone()) {
+                        tracing::error!("no thread can be started for a slow plugin: {error}");
+                        self.core.job_finished(id, None);
+                    }
+                }
                 Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
                 Output::Locate { parked, group, may_host } => {
                     let at_once = self

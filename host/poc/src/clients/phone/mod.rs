@@ -155,8 +155,7 @@ impl Phones {
         media: &mut UserPlane,
         call: CallId,
         invite: &Invite,
-        user: &User,
-        flow: Flow,
+        (user, flow): (&User, Flow),
     ) -> Result<(), Refusal> {
         let (offer, theirs) = (invite.offer()?, invite.headers());
         sdp::speech_of(&offer.sdp, true)?;

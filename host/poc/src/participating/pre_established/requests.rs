@@ -13,6 +13,7 @@ use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_media::{Command, RoomKind};
 
 use crate::context::Context;
+use crate::decider::{Halt, Wait, settled};
 use crate::node::{Node, Owner};
 use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane};
 use crate::participating::Participating;
@@ -20,7 +21,8 @@ use crate::participating::leg::Setup;
 use crate::participating::originating::CALLER_PREFERENCES;
 use crate::participating::relay::{Side, nothing_to_relay};
 use crate::request::{
-    Invite, Referral, Referred, Refusal, Warning, answer_in, asks_for_bye, offer_in, sdp_part, tags, uri_list,
+    Invite, Referral, Referred, Refusal, Warning, answer_in, asks_for_bye, asks_for_crisis, offer_in,
+    sdp_part, tags, uri_list,
 };
 
 impl Participating {
@@ -76,8 +78,13 @@ impl Participating {
         }
     }
 
-    pub fn on_pre_established_event(&mut self, node: &mut Node, call: CallId, event: CallEvent) {
-        let Some(session) = self.pre_established.get(call) else { return };
+    pub fn on_pre_established_event(
+        &mut self,
+        node: &mut Node,
+        call: CallId,
+        event: CallEvent,
+    ) -> Result<(), Wait> {
+        let Some(session) = self.pre_established.get(call) else { return Ok(()) };
         match (event, session.usage.as_ref().map(|usage| usage.leg)) {
             (CallEvent::Ended(_), _) => self.end_pre_established(node, call),
             (CallEvent::Offer(id, request), _) => {
@@ -93,11 +100,11 @@ impl Participating {
                 });
             }
             (CallEvent::Request(id, request), _) if request.method == Method::Refer => {
-                if let Err(refusal) = self.on_refer(node, call, id, &request) {
+                if let Err(refusal) = settled(self.on_refer(node, call, id, &request))? {
                     node.calls.answer(&node.context, id, &request, Err(refusal));
                 }
             }
-            (event, Some(leg)) => self.on_leg_event(node, leg, call, event),
+            (event, Some(leg)) => self.on_leg_event(node, leg, call, event)?,
             (CallEvent::Refresh(id, _), None) => node.calls.sip.respond(id, Response::new(200)),
             (CallEvent::Request(id, request), None) => {
                 node.calls.answer(&node.context, id, &request, Err(Refusal::MethodNotAllowed))
@@ -111,6 +118,7 @@ impl Participating {
             }
             _ => {}
         }
+        Ok(())
     }
 
     /// Streams and codecs can change only by an offer between calls; addresses at any time.
@@ -128,9 +136,11 @@ impl Participating {
         let outcome =
             if leg.is_none() && is_offer { session.agree(media, remote) } else { session.follow(remote) };
         match leg.filter(|_| session.attached().is_some()) {
-            Some(leg) => self.with_leg(leg, |leg, _| {
-                leg.follow_peer(context, sip, media, Side::Client, &session.client, session.flow)
-            }),
+            Some(leg) => {
+                self.with_leg(leg, |leg, _| {
+                    leg.follow_peer(context, sip, media, Side::Client, &session.client, session.flow)
+                });
+            }
             None => session.rest(media),
         }
         session.local.ports.trim(&Plan::for_session(&session.client.sdp), media);
@@ -141,6 +151,19 @@ impl Participating {
         answer
     }
 
+    /// A crisis does not wait for a call that the same user has yet to get through.
+    fn give_up_ordinary_attempt(&mut self, node: &mut Node, call: CallId) {
+        let Some(leg) = self.pre_established.get(call).and_then(|session| Some(session.usage.as_ref()?.leg))
+        else {
+            return;
+        };
+        self.with_leg(leg, |leg, pre_established| {
+            if matches!(&leg.setup, Some(Setup::Originating(setup)) if !setup.is_crisis) {
+                leg.release(node, pre_established, &Headers::default());
+            }
+        });
+    }
+
     /// A REFER starts a call, or with `method=BYE` leaves the one that is up.
     fn on_refer(
         &mut self,
@@ -148,8 +171,11 @@ impl Participating {
         call: CallId,
         id: RequestId,
         refer: &Arc<Request>,
-    ) -> Result<(), Refusal> {
+    ) -> Result<(), Halt> {
         let referred = Referred::read(&node.context, refer)?;
+        if asks_for_crisis(refer) {
+            self.give_up_ordinary_attempt(node, call);
+        }
         let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
         let leaves = |uri| {
             asks_for_bye(uri) && session.attached().is_none_or(|(identity, _)| identity.user() == uri.user())
@@ -163,8 +189,8 @@ impl Participating {
                 Referral::conclude(referral, &mut node.calls.sip, &Response::new(200));
             }
             // During a call, any other REFER adds or expels someone.
-            (Some(leg), _) => self.on_leg_event(node, leg, call, CallEvent::Request(id, refer.clone())),
-            (None, [uri]) if asks_for_bye(uri) => return Err(Refusal::NotFound(None)),
+            (Some(leg), _) => self.on_leg_event(node, leg, call, CallEvent::Request(id, refer.clone()))?,
+            (None, [uri]) if asks_for_bye(uri) => return Err(Refusal::NotFound(None).into()),
             (None, _) => {
                 let invite = session.invite_for(&node.context, refer, referred);
                 let leg = self.originate_over(node, call, invite)?;

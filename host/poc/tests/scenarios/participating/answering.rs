@@ -164,6 +164,7 @@ fn a_failing_plugin_costs_a_call_only_where_the_operator_said_so_and_never_a_cri
     let (bob, focus) = (world.online("bob", MANUAL), world.focus());
     let broken = Fixture::new(Hook::AnswerMode).running("unreachable").build();
     world.plugins.load("lenient", &broken).unwrap();
+    world.plugins.load("strict", &Fixture::new(Hook::AnswerMode).build()).unwrap();
     focus.invites("bob").send();
     bob.declines(486);
 

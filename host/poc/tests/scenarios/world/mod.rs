@@ -13,6 +13,7 @@ pub use network::{Network, SERVER, flow};
 pub use peer::{AUTOMATIC, Draft, MANUAL, Peer, SPEECH, TALKBURST, VIDEO};
 use serde_json::Value;
 use talkburst_poc::{Address, Config, Directory, Group, GroupKind, Pattern, User};
+use talkburst_policy::fixtures::Fixture;
 use talkburst_policy::wit::*;
 use talkburst_policy::{Hook, Host, Plugins, Policy, PolicyOptions};
 
@@ -22,6 +23,11 @@ const USERS: [&str; 5] = ["ann", "bob", "cat", "dan", "desk"];
 
 pub fn address(name: &str) -> Address {
     format!("sip:{name}@poc.example").parse().unwrap()
+}
+
+/// Makes a plugin need more than its slice.
+pub fn slow(plugin: Fixture) -> Vec<u8> {
+    plugin.burning(600_000).build()
 }
 
 /// What a test may change before the core starts.
@@ -77,6 +83,12 @@ impl World {
         setup.users.into_iter().for_each(|user| directory.add_user(user));
         directory.add_group(setup.fire);
         let plugins = Plugins::start(setup.policy).unwrap();
+        // Every scenario must come out the same when each of its questions has to wait.
+        if std::env::var_os("SLOW_PLUGINS").is_some() {
+            for hook in Hook::ALL {
+                plugins.load(&format!("0-slow-{hook}"), &slow(Fixture::new(*hook))).unwrap();
+            }
+        }
         let network = Network::new(setup.config, directory, plugins.clone(), setup.ports, 1);
         Self { network: Rc::new(RefCell::new(network)), plugins }
     }
@@ -151,6 +163,8 @@ impl World {
 impl Drop for World {
     fn drop(&mut self) {
         if !std::thread::panicking() {
+            let jobs = self.network().jobs.take();
+            jobs.into_iter().flatten().for_each(|job| self.network().finish(job));
             self.wait(13.0 * 3600.0);
             self.network().assert_nothing_is_held();
         }

@@ -6,8 +6,9 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use talkburst_media::{Command, MediaPlane, Notice, Recording, RoomId, Rooms, Sink};
-use talkburst_poc::{Config, Core, Directory, Event, Now, Output, ProbeId, Ticket};
+use talkburst_poc::{Config, Core, Directory, Event, JobId, Now, Output, ProbeId, Ticket};
 use talkburst_policy::Plugins;
+use talkburst_policy::stepwise::Job;
 use talkburst_sip::{Flow, Listener, Transport};
 
 pub const SERVER: &str = "127.0.0.1:5060";
@@ -92,6 +93,8 @@ pub struct Network {
     pub parked: Vec<(talkburst_poc::Parked, bool)>,
     pub recordings: Vec<Recording>,
     pub serial: u16,
+    /// Slow plugins that are running, if the test says when they finish. Otherwise they take no time.
+    pub jobs: Option<VecDeque<(JobId, Box<Job>)>>,
 }
 
 pub fn flow(transport: Transport, from: SocketAddr) -> Flow {
@@ -125,6 +128,7 @@ impl Network {
             parked: Vec::new(),
             recordings: Vec::new(),
             serial: 0,
+            jobs: None,
         }
     }
 
@@ -136,6 +140,11 @@ impl Network {
     pub fn send_media(&mut self, from: SocketAddr, to: SocketAddr, packet: Vec<u8>) {
         self.wires.packets.push_back((from, to, packet));
         self.settle();
+    }
+
+    pub fn finish(&mut self, (id, job): (JobId, Box<Job>)) {
+        self.core.job_finished(id, Some(job.run()));
+        self.wait(Duration::ZERO);
     }
 
     pub fn open_ports(&self) -> usize {
@@ -171,6 +180,10 @@ impl Network {
             } else if let Some(output) = self.core.poll_output() {
                 match output {
                     Output::Event(event) => self.events.push(event),
+                    Output::Run { id, job, .. } => match &mut self.jobs {
+                        Some(jobs) => jobs.push_back((id, job)),
+                        None => self.core.job_finished(id, Some(job.run())),
+                    },
                     Output::Probe(probe, url) => self.probes.push((probe, url)),
                     Output::Save(ticket, ..) => self.tickets.push(ticket),
                     Output::Locate { parked, may_host, .. } => self.parked.push((parked, may_host)),

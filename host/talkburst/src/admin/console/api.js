@@ -6,8 +6,8 @@
  * @typedef {{id: string, kind: string, target: string, started: string, crisis: boolean, talker: ?string,
  *   participants: Participant[]}} Session
  * @typedef {{name: string, state: string, mode: string, percent: ?number, sha256: ?string, previous: ?string,
- *   last_error: ?string, hooks: string[], decisions: number, failures: number, disagreements: number,
- *   nanoseconds: number}} Plugin
+ *   last_error: ?string, failed_on: ?{hook: string, question: object}, refusing: boolean, hooks: string[],
+ *   decisions: number, failures: number, disagreements: number, skipped: number, nanoseconds: number}} Plugin
  * @typedef {{plugin: string, shadow: boolean, verdict: unknown, said: string, failed: boolean, disagrees: boolean,
  *   reason: string}} Step
  * @typedef {{time: string, call: string, hook: string, target: string, question: object, steps: Step[]}} Decision
