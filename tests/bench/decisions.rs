@@ -3,6 +3,7 @@
 use std::hint::black_box;
 use std::sync::Arc;
 
+use talkburst_policy::stepwise::{Allowance, Progress, SlowPlugins};
 use talkburst_policy::wit::answer_mode::{Question, Verdict};
 use talkburst_policy::{Facts, INTERFACE_VERSION, Plugins, PolicyOptions};
 use talkburst_system_tests::repository;
@@ -44,8 +45,15 @@ pub fn run() {
         microseconds(|| (0..CALLS).for_each(|_| assert_eq!(decide(), Some(Verdict::Manual))))
             / f64::from(CALLS)
     };
-    let round =
-        |_| (time(&mut || chain.decide(question.clone(), &facts, 1).ok()), time(&mut || bare(question)));
+    // As the server asks it.
+    let inline = || {
+        let allowance = Allowance { fuel: &mut 1_000_000, slow: &mut SlowPlugins::default() };
+        let Progress::Decided(verdict) = chain.begin(question.clone().into(), &facts, 1, allowance) else {
+            return None;
+        };
+        verdict.ok()?.try_into().ok()
+    };
+    let round = |_| (time(&mut { inline }), time(&mut || bare(question)));
     let (ours, theirs) = (0..15).map(round).unzip();
     versus(
         "One decision by a Rust plugin",

@@ -7,11 +7,12 @@ mod measure;
 mod media;
 mod overload;
 mod scale;
+mod slow_plugins;
 mod swaps;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 11] = [
+const PARTS: [(&str, fn()); 12] = [
     ("calls", calls::proxied),
     ("anchored", calls::anchored),
     ("decision", decisions::run),
@@ -19,6 +20,7 @@ const PARTS: [(&str, fn()); 11] = [
     ("floor", media::floor),
     ("swap", swaps::python),
     ("soak", swaps::soak),
+    ("slow", slow_plugins::run),
     ("groups", scale::groups),
     ("memory", scale::memory),
     ("overload", overload::run),
