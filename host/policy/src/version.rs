@@ -74,6 +74,7 @@ pub(crate) struct AskContext<'a> {
 }
 
 impl AskContext<'_> {
+    #[inline(always)]
     fn host(&self) -> Host {
         Host::new(self.facts.clone(), self.environment.clone(), self.now, self.record_lookups)
     }
@@ -110,6 +111,7 @@ impl Version {
     }
 
     /// Takes note of how it did. Returns whether that has set it aside.
+    #[inline(always)]
     pub fn tally(&self, question: &Question, failed: bool, now: u64) -> bool {
         if self.is_missing() || self.rests_at(now) {
             return false;
@@ -151,27 +153,32 @@ impl Version {
         Step { fuel, time: started.elapsed(), ..self.step(question, context, answer, host) }
     }
 
-    /// Asks within a slice of fuel, and takes what that cost from `allowance`. If the plugin needs more, the error
-    /// holds what it has counted.
-    pub fn ask_within(
+    /// Asks within a slice of fuel, takes what that cost from `allowance`, and adds the step to `steps`.
+    /// If the plugin needs more, the error holds what it has counted.
+    #[inline(always)]
+    pub fn ask_within<'a>(
         &self,
         question: &Question,
         context: &AskContext<'_>,
         allowance: &mut u64,
-    ) -> Result<Step, Vec<Counted>> {
+        steps: &'a mut Vec<Step>,
+    ) -> Result<&'a mut Step, Vec<Counted>> {
         let Body::Wasm(plugin) = &self.body else {
-            return Ok(self.ask(question, context, Run::Whole, Vec::new()));
+            return Ok(steps.push_mut(self.ask(question, context, Run::Whole, Vec::new())));
         };
         let (started, mut host) = (Instant::now(), context.host());
         host.counted = Some(Vec::new());
         match plugin.decide_within(question, &mut host, context.limits, allowance) {
             Some((answer, fuel)) => {
-                Ok(Step { fuel, time: started.elapsed(), ..self.step(question, context, answer, host) })
+                let step = steps.push_mut(self.step(question, context, answer, host));
+                (step.fuel, step.time) = (fuel, started.elapsed());
+                Ok(step)
             }
             None => Err(host.counted.unwrap_or_default()),
         }
     }
 
+    #[inline(always)]
     fn step(
         &self,
         question: &Question,

@@ -23,6 +23,7 @@ pub(crate) struct Link {
 
 impl Link {
     /// The newest version in good standing, or else the newest.
+    #[inline(always)]
     pub fn serving(&self) -> &Arc<Version> {
         // A stand-in that lacks a hook would let that hook's questions through.
         let guards_as_much =
@@ -36,6 +37,7 @@ impl Link {
     }
 
     /// Whether a question is put to this plugin at all.
+    #[inline(always)]
     pub(super) fn takes(&self, question: &Question) -> bool {
         self.serving().hooks().contains(&question.hook())
             && self.covers(&question.invitation().caller.address)
@@ -82,6 +84,7 @@ impl Link {
     }
 
     /// The step of a version that is set aside, and so is not run.
+    #[inline(always)]
     pub(super) fn if_resting(&self, version: &Version, now: u64) -> Option<Step> {
         version.rests_at(now).then(|| self.failure(version, "it is set aside after failing repeatedly"))
     }
@@ -93,6 +96,7 @@ impl Link {
     }
 
     /// Counts and logs a step.
+    #[inline(always)]
     pub(super) fn note(&self, question: &Question, step: &Step) {
         let (name, hook) = (&self.name, question.hook());
         self.record.note(question, step);
@@ -104,6 +108,7 @@ impl Link {
     }
 
     /// Takes note of what a version has said, and sets it aside if it keeps failing.
+    #[inline(always)]
     pub(super) fn conclude(
         &self,
         version: &Version,

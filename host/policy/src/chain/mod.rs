@@ -52,6 +52,7 @@ impl Chain {
         verdict?.try_into().map_err(|_| Undecided { plugin: STOCK.into() })
     }
 
+    #[inline(always)]
     fn publish(&self, decision: Decision) {
         for step in decision.disagreements() {
             let Some(link) = self.links.iter().find(|link| link.name == step.plugin) else { continue };
@@ -64,11 +65,13 @@ impl Chain {
 }
 
 impl Decision {
+    #[inline(always)]
     fn new(question: Question, facts: &dyn Facts, now: u64, steps: Vec<Step>) -> Self {
         let (call, group) = (facts.call_id().to_owned(), facts.group().map(str::to_owned));
         Self { call, group, now, question, steps, age: Duration::ZERO }
     }
 
+    #[inline(always)]
     fn result(&self) -> Result<Verdict, Undecided> {
         let plugin = || self.decider().map_or_else(|| STOCK.into(), |step| step.plugin.clone());
         self.verdict().cloned().ok_or_else(|| Undecided { plugin: plugin() })

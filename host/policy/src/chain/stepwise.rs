@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Chain, Link, Undecided, shadow};
+use super::{Chain, Undecided, shadow};
 use crate::host::Counted;
 use crate::version::Version;
 use crate::wasm::Run;
@@ -32,7 +32,6 @@ pub enum Progress {
 /// A question on its way through the chain.
 struct Walk {
     question: Question,
-    facts: Arc<dyn Facts>,
     now: u64,
     steps: Vec<Step>,
     /// The link whose turn it is.
@@ -44,6 +43,7 @@ struct Walk {
 /// A decision that waits for one plugin. Dropping it stops that plugin's job within 25 ms of its CPU time.
 pub struct Suspended {
     chain: Arc<Chain>,
+    facts: Arc<dyn Facts>,
     walk: Walk,
     version: Arc<Version>,
     counted: Vec<Counted>,
@@ -81,13 +81,15 @@ impl Chain {
         allowance: Allowance<'_>,
     ) -> Progress {
         let steps = Vec::with_capacity(1);
-        Walk { question, facts: facts.clone(), now, steps, position: 0, shadows: Vec::new() }
-            .go_on(self, allowance)
+        Walk { question, now, steps, position: 0, shadows: Vec::new() }.go_on(self, facts, allowance)
     }
 }
 
+// A quick decision takes about a microsecond. Copying its question and its step from one function to the next
+// would add a fifth to that, so the functions on its way are inlined.
 impl Walk {
-    fn go_on(mut self, chain: &Arc<Chain>, mut allowance: Allowance<'_>) -> Progress {
+    #[inline(always)]
+    fn go_on(mut self, chain: &Arc<Chain>, facts: &Arc<dyn Facts>, mut allowance: Allowance<'_>) -> Progress {
         while let Some(link) = chain.links.get(self.position) {
             if !link.takes(&self.question) {
                 self.position += 1;
@@ -96,62 +98,63 @@ impl Walk {
                 self.position += 1;
             } else {
                 let version = link.serving();
-                match self.try_here(chain, link, version, &mut allowance) {
-                    Ok(step) => self.take(chain, step),
-                    Err(counted) => {
-                        let (chain, version, interest) =
-                            (chain.clone(), version.clone(), Interest(Arc::new(true.into())));
-                        return Progress::Suspended(Box::new(Suspended {
-                            chain,
-                            walk: self,
-                            version,
-                            counted,
-                            interest,
-                        }));
-                    }
+                if let Err(counted) = self.try_here(chain, facts, version, &mut allowance) {
+                    return Progress::Suspended(Box::new(Suspended {
+                        chain: chain.clone(),
+                        facts: facts.clone(),
+                        walk: self,
+                        version: version.clone(),
+                        counted,
+                        interest: Interest(Arc::new(true.into())),
+                    }));
                 }
+                self.move_on(chain);
             }
         }
-        let decision = Decision::new(self.question, self.facts.as_ref(), self.now, self.steps);
+        let decision = Decision::new(self.question, facts.as_ref(), self.now, self.steps);
         let result = decision.result();
         if self.shadows.is_empty() {
             chain.publish(decision);
         } else {
-            shadow::ask_then_publish(chain, &self.shadows, decision, self.facts);
+            shadow::ask_then_publish(chain, &self.shadows, decision, facts.clone());
         }
         Progress::Decided(result)
     }
 
-    /// The error holds what a plugin that did not finish has counted so far.
+    /// Adds the step of the link whose turn it is. The error holds what a plugin that did not finish has counted.
+    #[inline(always)]
     fn try_here(
-        &self,
+        &mut self,
         chain: &Chain,
-        link: &Link,
+        facts: &Arc<dyn Facts>,
         version: &Version,
         allowance: &mut Allowance<'_>,
-    ) -> Result<Step, Vec<Counted>> {
+    ) -> Result<(), Vec<Counted>> {
+        let link = &chain.links[self.position];
         if let Some(step) = link.if_resting(version, self.now) {
-            return Ok(step);
+            self.steps.push(step);
+            return Ok(());
         }
         let (context, place) =
-            (link.context(&self.facts, self.now, &chain.subscribers), (self.position, self.question.hook()));
-        let mut step = if &*link.name == STOCK || !version.is_wasm() {
-            version.ask(&self.question, &context, Run::Whole, Vec::new())
+            (link.context(facts, self.now, &chain.subscribers), (self.position, self.question.hook()));
+        let step = if &*link.name == STOCK || !version.is_wasm() {
+            self.steps.push_mut(version.ask(&self.question, &context, Run::Whole, Vec::new()))
         } else if *allowance.fuel == 0 || allowance.slow.0.contains(&place) {
             return Err(Vec::new());
         } else {
             version
-                .ask_within(&self.question, &context, allowance.fuel)
+                .ask_within(&self.question, &context, allowance.fuel, &mut self.steps)
                 .inspect_err(|_| allowance.slow.0.push(place))?
         };
-        link.conclude(version, &self.question, &mut step, self.now, &chain.subscribers);
-        Ok(step)
+        link.conclude(version, &self.question, step, self.now, &chain.subscribers);
+        Ok(())
     }
 
-    /// Adds the step of the link whose turn it was.
-    fn take(&mut self, chain: &Chain, step: Step) {
-        let is_settled = chain.links[self.position].is_settled_by(&step, &self.question);
-        self.steps.push(step);
+    /// Turns to the next link, unless the last step has settled the question.
+    #[inline(always)]
+    fn move_on(&mut self, chain: &Chain) {
+        let link = &chain.links[self.position];
+        let is_settled = self.steps.last().is_some_and(|step| link.is_settled_by(step, &self.question));
         self.position = if is_settled { chain.links.len() } else { self.position + 1 };
     }
 }
@@ -162,13 +165,13 @@ impl Suspended {
     }
 
     pub fn job(&self) -> Job {
-        let Walk { question, facts, now, position, .. } = &self.walk;
+        let Walk { question, now, position, .. } = &self.walk;
         Job {
             chain: self.chain.clone(),
             position: *position,
             version: self.version.clone(),
             question: question.clone(),
-            facts: facts.clone(),
+            facts: self.facts.clone(),
             now: *now,
             counted: self.counted.clone(),
             is_wanted: self.interest.0.clone(),
@@ -177,26 +180,24 @@ impl Suspended {
 
     /// Goes on from what the job gave.
     pub fn resume(self, mut step: Step, allowance: Allowance<'_>) -> Progress {
-        let Self { chain, mut walk, version, .. } = self;
-        chain.links[walk.position].conclude(
-            &version,
-            &walk.question,
-            &mut step,
-            walk.now,
-            &chain.subscribers,
-        );
-        walk.take(&chain, step);
-        walk.go_on(&chain, allowance)
+        let Self { chain, walk, version, .. } = &self;
+        chain.links[walk.position].conclude(version, &walk.question, &mut step, walk.now, &chain.subscribers);
+        self.go_on_from(step, allowance)
     }
 
     /// Goes on as if the plugin had failed. Others may have caused the wait, so this sets no version aside.
     pub fn give_up(self, cause: &str, allowance: Allowance<'_>) -> Progress {
-        let Self { chain, mut walk, version, .. } = self;
-        let link = &chain.links[walk.position];
-        let step = link.failure(&version, cause);
-        link.note(&walk.question, &step);
-        walk.take(&chain, step);
-        walk.go_on(&chain, allowance)
+        let link = &self.chain.links[self.walk.position];
+        let step = link.failure(&self.version, cause);
+        link.note(&self.walk.question, &step);
+        self.go_on_from(step, allowance)
+    }
+
+    fn go_on_from(self, step: Step, allowance: Allowance<'_>) -> Progress {
+        let Self { chain, facts, mut walk, .. } = self;
+        walk.steps.push(step);
+        walk.move_on(&chain);
+        walk.go_on(&chain, &facts, allowance)
     }
 }
 

@@ -112,6 +112,7 @@ impl WasmPlugin {
     }
 
     /// An instance for these limits: the one in `slot`, or else a new one.
+    #[inline(always)]
     fn ready<'a>(
         &self,
         slot: &'a mut Option<WarmInstance>,
@@ -165,6 +166,7 @@ impl WasmPlugin {
 
     /// Decides in the main instance, if a slice of fuel is enough and nothing must be waited for. What that
     /// cost is taken from `allowance`.
+    #[inline(always)]
     pub fn decide_within(
         &self,
         question: &Question,
@@ -198,6 +200,7 @@ fn start_fuel(limits: &Limits) -> u64 {
     limits.fuel.saturating_mul(START_ALLOWANCE.into())
 }
 
+#[inline(always)]
 fn limit_time(store: &mut Store<Sandbox>, time: Duration, run: Run<'_>) -> engine::Running {
     let (cpu_limit, until_first_look) = match run {
         Run::Whole => (None, time),
@@ -208,6 +211,7 @@ fn limit_time(store: &mut Store<Sandbox>, time: Duration, run: Run<'_>) -> engin
 }
 
 impl WarmInstance {
+    #[inline(always)]
     fn call(&mut self, question: &Question, host: &mut Host, slice: Option<u64>, run: Run<'_>) -> Answer {
         let (store, fuel) = (&mut self.store, slice.unwrap_or(u64::MAX).min(self.limits.fuel));
         let sandbox = store.data_mut();
