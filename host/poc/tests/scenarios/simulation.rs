@@ -15,7 +15,7 @@ use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_poc::{Group, GroupKind, JobId, User};
 use talkburst_policy::fixtures::{AUTOMATIC, FORCED, Fixture};
 use talkburst_policy::stepwise::Job;
-use talkburst_policy::{Hook, OnFailure};
+use talkburst_policy::{Hook, LoadError, OnFailure, PolicyError};
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{
     CallEvent, CallId, Capabilities, Endpoint, Event, Flow, Headers, Listener, Message, Method, Refresher,
@@ -232,7 +232,11 @@ impl Simulation {
             Plan::SwapPlugin => {
                 let name = PLUGIN_NAMES.choose(&mut self.dice).unwrap();
                 match self.plugins.get(self.dice.random_range(0..self.plugins.len() + 3)) {
-                    Some(wasm) => self.world.plugins.load(name, wasm).unwrap(),
+                    Some(wasm) => match self.world.plugins.load(name, wasm) {
+                        Ok(()) => {}
+                        Err(PolicyError::Load(_, LoadError::DropsHook(_))) => assert_eq!(*name, "required"),
+                        Err(error) => panic!("{error}"),
+                    },
                     None => drop(self.world.plugins.remove(name)),
                 }
             }
