@@ -39,7 +39,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         session_seconds: 90,
     };
     let mut endpoint = Endpoint::new(capabilities, vec![listener], [0; 32], now);
-    let _ = endpoint.receive(bytes, Flow::new(listener, "127.0.0.1:9".parse().unwrap()), &mut |_| Ok(()));
+    let _ = endpoint.receive(bytes, Flow::new(listener, "127.0.0.1:9".parse().unwrap()), &mut |_, _| Ok(()));
     if let Some(Event::Call(call, CallEvent::Invited(_))) = endpoint.poll_event() {
         endpoint.progress(call, Response::new(180));
         endpoint.accept(call, Response::new(200), Refresher::Callee);

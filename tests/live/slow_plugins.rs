@@ -26,14 +26,14 @@ fn other_calls_go_on_meanwhile_and_a_cancel_stops_the_plugin() {
     let mut server =
         Server::start(&format!("[limits]\nplugin_wait_milliseconds = 30000\n[plugin.p]\n{NO_LIMITS}{CREW}"));
     server.install("p", &endless_for_groups());
-    let (bob, mut desk) = (server.client("bob", &[]), server.client("desk", &[]));
+    let mut bob = server.client("bob", &[]);
     let mut ann = Raw::udp("127.0.0.1", server.address("udp"));
     let invite = ann.invite("ann", "sip:fire@poc.example");
     ann.send(&invite.to_bytes());
     eventually("the plugin to run", || (job_threads(&server) == 1).then_some(()));
 
-    server.client("cat", &["--script", "invite desk"]).succeeds();
-    desk.prints("answered automatically");
+    server.client("desk", &["--script", "invite bob"]).succeeds();
+    bob.prints("answered automatically");
     assert_eq!(server.metric("decisions_waiting"), 1.0);
     let mut cancel = invite.clone();
     cancel.method = "CANCEL".into();
@@ -41,7 +41,7 @@ fn other_calls_go_on_meanwhile_and_a_cancel_stops_the_plugin() {
     ann.send(&cancel.to_bytes());
     assert_eq!(ann.final_to(&invite).status, 487);
     eventually("the plugin to stop", || (job_threads(&server) == 0).then_some(()));
-    assert!(!bob.output().contains("call from") && server.metric("plugin_failures_total") == 0.0);
+    assert!(!bob.output().contains("call from sip:ann") && server.metric("plugin_failures_total") == 0.0);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! The commands by which signalling runs rooms, and what rooms send and report.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use crate::codec::Audio;
@@ -42,6 +42,20 @@ pub enum RoomKind {
     Phone { voice_activated: bool },
 }
 
+/// How a peer comes into a session.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Arrival {
+    /// It has started the session, and so has asked for the floor.
+    Opens,
+    /// It was invited to hear the first burst, and its user has answered.
+    Answers,
+    AnswersAutomatically,
+    /// The same, but a box has answered.
+    Records,
+    /// It is owed nothing that was said before it came.
+    Joins,
+}
+
 #[derive(Debug)]
 pub enum Command {
     Open(RoomKind, FloorTimers),
@@ -49,18 +63,31 @@ pub enum Command {
     SetStreams(PeerId, Vec<Stream>),
     /// Sends Connect or Disconnect until it is acknowledged.
     SendReliably(PeerId, Tbcp),
-    /// Lets a peer take part in floor control, or changes its rights. `opens` is its implicit request.
+    /// Lets a peer take part in floor control, or changes its rights.
     Admit {
         peer: PeerId,
         talker: Talker,
-        opens: bool,
+        arrival: Arrival,
     },
     Remove(PeerId),
+    /// Removes a peer whose place another is about to take.
+    Vacate(PeerId),
+    /// The peer has signalled from this host, and its packets may now come from other ports there.
+    ExpectMove(PeerId, IpAddr),
     /// A key that came by INFO.
     Press(Key),
+    /// Plays a plain phone the tone of a refusal.
+    Warn,
     /// Report `Inactive` after this long with an idle floor.
     WatchIdle(Option<Duration>),
     Close,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum ConnectOutcome {
+    Accepted,
+    Refused,
+    Unacknowledged,
 }
 
 #[derive(Debug, PartialEq)]
@@ -68,9 +95,11 @@ pub enum Notice {
     /// The floor has a new holder, or none.
     Holder(Option<PeerId>),
     Inactive,
-    /// A Connect was refused, or never acknowledged.
-    Declined(PeerId),
-    /// Packets for this port of ours come from another address than was signalled.
+    /// What has come of a Connect.
+    Connect(PeerId, ConnectOutcome),
+    /// Its packets are still coming. This is reported now and then, and at once after `ExpectMove`.
+    Alive(PeerId),
+    /// Packets for this port of ours now come from this address.
     Latched(u16, SocketAddr),
     Recorded(Recording),
 }

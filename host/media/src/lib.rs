@@ -7,11 +7,15 @@ pub mod codec;
 mod control;
 pub mod floor;
 mod ids;
+mod latch;
 mod rooms;
 pub mod rtp;
 mod stream;
 
-pub use control::{Command, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Sink};
+pub use control::{
+    Arrival, Command, ConnectOutcome, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Sink,
+};
 pub use ids::{PHONE_PEER, POC_PEER, PeerId, RoomId};
+pub use latch::RemoteAddress;
 pub use rooms::Rooms;
-pub use stream::{Destination, RemoteAddress, Stream};
+pub use stream::{Destination, Stream};

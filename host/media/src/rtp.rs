@@ -50,3 +50,9 @@ impl Header {
 pub fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [0x80..0xc0, 192..224, ..])
 }
+
+/// The sender of an RTP or RTCP packet, even of one that has no payload.
+pub(crate) fn ssrc_of(packet: &[u8]) -> Option<u32> {
+    let start = if is_rtcp(packet) { 4 } else { 8 };
+    packet.get(start..).filter(|_| packet[0] >> 6 == 2)?.try_get_u32().ok()
+}

@@ -1,62 +1,10 @@
-//! One RTP stream of a peer, and whose packets count as that peer's (symmetric RTP, RFC 4961).
+//! One RTP stream of a peer.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
 
+use crate::latch::{Latch, RemoteAddress, Source, SourceMatch};
 use crate::rtp;
-
-/// The far end of one flow of packets.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct RemoteAddress {
-    signalled: SocketAddr,
-    /// Where the peer's SIP came from.
-    signalling_host: IpAddr,
-    latched: Option<SocketAddr>,
-}
-
-impl RemoteAddress {
-    pub fn new(signalled: SocketAddr, signalling_host: IpAddr, latched: Option<SocketAddr>) -> Self {
-        Self { signalled, signalling_host, latched }
-    }
-
-    /// `None` while the stream is on hold in the old way, with 0.0.0.0.
-    #[inline]
-    pub(crate) fn address(&self) -> Option<SocketAddr> {
-        self.latched.or(Some(self.signalled)).filter(|_| !self.signalled.ip().is_unspecified())
-    }
-
-    /// Whether a packet can be this peer's.
-    ///
-    /// The signalled address always counts. Otherwise the first packet from the peer's host fixes the
-    /// port, since NAT changes it. A private address that a trusted proxy passed on says nothing of
-    /// the host, so there the first packet fixes both.
-    pub(crate) fn matches(&self, from: SocketAddr) -> Option<SourceMatch> {
-        let is_private =
-            || matches!(self.signalled.ip(), IpAddr::V4(ip) if ip.is_private() || ip.octets()[0] == 100);
-        match self.latched {
-            _ if self.latched == Some(from) || self.signalled == from => Some(SourceMatch::Address),
-            Some(_) => None,
-            None if [self.signalled.ip(), self.signalling_host].contains(&from.ip()) => {
-                Some(SourceMatch::Host)
-            }
-            None => {
-                (is_private() && self.signalled.ip() != self.signalling_host).then_some(SourceMatch::Anywhere)
-            }
-        }
-    }
-
-    /// Takes a packet that it matches. Returns whether that shows the peer to be somewhere new.
-    pub(crate) fn latch(&mut self, from: SocketAddr) -> bool {
-        self.latched.replace(from) != Some(from) && from != self.signalled
-    }
-}
-
-/// What ties a packet to a peer, the weakest first.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum SourceMatch {
-    Anywhere,
-    Host,
-    Address,
-}
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stream {
@@ -101,14 +49,52 @@ impl Destination {
 }
 
 impl Stream {
-    /// The far end of what comes to one of the two ports.
-    pub(crate) fn remote_at(&mut self, port: u16, is_rtcp: bool) -> &mut RemoteAddress {
-        match &mut self.floor {
-            _ if port == self.port => &mut self.rtp,
-            // Anything but RTCP on the odd port is TBCP, or a keep-alive that opens the way for it.
-            Some(floor) if !is_rtcp => floor,
-            _ => &mut self.rtcp,
+    /// The far end of RTCP, which is that of the floor if the peer has one socket for both.
+    pub(crate) fn rtcp_end(&self) -> &RemoteAddress {
+        self.floor.as_ref().filter(|floor| floor.is_one_socket_with(&self.rtcp)).unwrap_or(&self.rtcp)
+    }
+
+    /// Anything but RTCP on the odd port is TBCP, or a keep-alive that opens the way for it.
+    pub(crate) fn is_floor(&self, port: u16, is_rtcp: bool) -> bool {
+        port != self.port
+            && self.floor.as_ref().is_some_and(|floor| !is_rtcp || floor.is_one_socket_with(&self.rtcp))
+    }
+
+    fn ssrcs(&self) -> [Option<u32>; 3] {
+        [self.rtp.ssrc(), self.rtcp.ssrc(), self.floor.as_ref().and_then(RemoteAddress::ssrc)]
+    }
+
+    /// Whether a packet that came to one of the two ports can be this peer's.
+    pub(crate) fn matches(&self, port: u16, is_rtcp: bool, source: Source) -> Option<SourceMatch> {
+        let end = match &self.floor {
+            Some(floor) if self.is_floor(port, is_rtcp) => floor,
+            _ if port == self.port => &self.rtp,
+            _ => &self.rtcp,
+        };
+        end.matches(source, || self.ssrcs())
+    }
+
+    /// Takes a packet that it matches.
+    pub(crate) fn latch(&mut self, port: u16, is_rtcp: bool, source: Source) -> Latch {
+        let (is_own, is_floor) =
+            (source.ssrc.is_some() && self.ssrcs().contains(&source.ssrc), self.is_floor(port, is_rtcp));
+        let Self { rtp, rtcp, floor, .. } = self;
+        let (end, others) = match floor {
+            Some(floor) if is_floor => (floor, [Some(rtp), Some(rtcp)]),
+            _ if port == self.port => (rtp, [Some(rtcp), floor.as_mut()]),
+            _ => (rtcp, [Some(rtp), floor.as_mut()]),
+        };
+        let latch = end.latch(source, is_own);
+        // A NAT that has lost one mapping has lost the others too, and their keep-alives may have no SSRC.
+        if latch == Latch::Moved && is_own {
+            others.into_iter().flatten().for_each(|other| other.expect_move(None, source.at));
         }
+        latch
+    }
+
+    pub(crate) fn expect_move(&mut self, host: IpAddr, now: Instant) {
+        let ends = [&mut self.rtp, &mut self.rtcp].into_iter().chain(&mut self.floor);
+        ends.for_each(|end| end.expect_move(Some(host), now));
     }
 
     /// `None` while the peer takes no media.
@@ -120,14 +106,10 @@ impl Stream {
 
     /// Keeps what was learnt of each end that has not moved since `old`.
     pub(crate) fn keep_latches_of(&mut self, old: &Self) {
-        let ends = [
-            (Some(&mut self.rtp), Some(old.rtp)),
-            (Some(&mut self.rtcp), Some(old.rtcp)),
-            (self.floor.as_mut(), old.floor),
-        ];
-        for (new, old) in ends.into_iter().filter_map(|(new, old)| new.zip(old)) {
-            let has_stayed = (new.signalled, new.signalling_host) == (old.signalled, old.signalling_host);
-            new.latched = old.latched.filter(|_| has_stayed);
+        self.rtp.keep_latch_of(&old.rtp);
+        self.rtcp.keep_latch_of(&old.rtcp);
+        if let Some((new, old)) = self.floor.as_mut().zip(old.floor.as_ref()) {
+            new.keep_latch_of(old);
         }
     }
 }

@@ -31,6 +31,8 @@ pub struct Config {
     /// How long anyone else rings.
     pub ring_time: Duration,
     pub session_seconds: u32,
+    /// A call ends if its peer gives no sign of life for this long.
+    pub silence_limit: Option<Duration>,
     /// The shortest and longest life of a registration, publication or subscription, in seconds.
     pub min_expires: u32,
     pub max_expires: u32,
@@ -76,6 +78,7 @@ impl Config {
             alert_time: Duration::from_secs(20),
             ring_time: Duration::from_secs(60),
             session_seconds: 1800,
+            silence_limit: Some(Duration::from_secs(60)),
             min_expires: 1,
             max_expires: 86_400,
             floor: FloorTimers::default(),

@@ -24,7 +24,7 @@ pub use context::Now;
 pub use controlling::{ParticipantView, Recall, Recalled, SessionView};
 pub use decider::call_family;
 pub use directory::{
-    Address, Allowed, BoxRule, Directory, Group, GroupKind, Pattern, QoeProfile, Secret, Source, User,
+    Address, Allowed, BoxRule, Device, Directory, Group, GroupKind, Pattern, QoeProfile, Secret, Source, User,
 };
 pub use event::Event;
 pub use gate::{Backlog, Waiting};

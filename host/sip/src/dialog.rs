@@ -1,6 +1,7 @@
 //! Dialog state (RFC 3261 section 12).
 
 use std::borrow::Cow;
+use std::net::IpAddr;
 
 use crate::syntax::{hex_text, tag_of};
 use crate::{CallId, Flow, Headers, Listener, NameAddr, Request, Response, Uri};
@@ -65,7 +66,7 @@ pub(crate) fn flow_to_caller(
     listeners: &[Listener],
 ) -> Flow {
     let hop = first_hop(request.list("Record-Route").next(), target, || target_in(request, source));
-    source.toward(&hop, || request.top_via()?.sent_by(), listeners)
+    source.toward(&hop, || request.is_truthful(source), listeners)
 }
 
 /// The same for the dialog that `response` makes, to a request that we sent over `flow`.
@@ -76,7 +77,11 @@ pub(crate) fn flow_to_answerer(
     listeners: &[Listener],
 ) -> Flow {
     let hop = first_hop(routes_back(response, listeners).last(), target, || target_in(response, flow));
-    flow.toward(&hop, || request?.uri.socket_address(), listeners)
+    flow.toward(
+        &hop,
+        || request.is_some_and(|request| request.uri.socket_address() == Some(flow.remote)),
+        listeners,
+    )
 }
 
 fn first_hop<'a>(route: Option<&str>, target: Option<&'a Uri>, read: impl FnOnce() -> Uri) -> Cow<'a, Uri> {
@@ -121,6 +126,43 @@ impl Dialog {
         }
     }
 
+    /// The same dialog as its callee sees it, for a proxy that forwarded `invite` and reaches the caller over `flow`.
+    pub fn reversed(&self, invite: &Headers, flow: Flow, listeners: &[Listener]) -> Self {
+        let is_own = |route: &&str| uri_of(route).is_some_and(|uri| names_us(&uri, listeners));
+        Self {
+            call_id: self.call_id.clone(),
+            local: self.remote.clone(),
+            remote: self.local.clone(),
+            local_sequence: 0,
+            remote_sequence: None,
+            target: target_in(invite, flow),
+            routes: invite.list("Record-Route").skip_while(is_own).map(str::to_owned).collect(),
+            flow,
+        }
+    }
+
+    /// Whether a request from this host is from where the peer is known to be.
+    pub fn expects(&self, host: IpAddr) -> bool {
+        self.flow.remote.ip() == host || self.target.socket_address().is_some_and(|named| named.ip() == host)
+    }
+
+    /// Sends later requests over `flow`, unless they go through a proxy. Returns whether the peer has moved.
+    pub fn move_to(&mut self, flow: Flow) -> bool {
+        self.routes.is_empty() && std::mem::replace(&mut self.flow, flow).remote != flow.remote
+    }
+
+    /// Follows a peer that has sent `request` from somewhere new. Returns whether it has.
+    pub fn follow(&mut self, request: &Request, listeners: &[Listener]) -> bool {
+        let is_new = |source: &Flow| source.remote != self.flow.remote || source.local != self.flow.local;
+        let Some(source) = request.source.filter(is_new) else { return false };
+        self.move_to(source.toward(&self.target, || request.headers.is_truthful(source), listeners))
+    }
+
+    /// Takes note of a request that a proxy has passed on in this dialog.
+    pub fn note_relayed(&mut self, request: &Headers) {
+        self.local_sequence = self.local_sequence.max(request.sequence());
+    }
+
     pub fn matches(&self, request: &Tags<'_>) -> bool {
         self.call_id == request.call_id && tag_of(&self.remote).unwrap_or_default() == request.from
     }
@@ -133,13 +175,10 @@ impl Dialog {
         in_order
     }
 
-    /// Follows a new Contact in a target refresh, and a peer that has moved to `source`.
-    pub fn refresh_target(&mut self, headers: &Headers, source: Option<Flow>, listeners: &[Listener]) {
-        let before =
-            std::mem::replace(&mut self.target, Uri::at("", self.flow.remote, self.flow.local.transport));
-        self.target = headers.address("Contact").map_or(before, |contact| contact.uri.without_headers());
-        if let Some(source) = source.filter(|_| self.routes.is_empty()) {
-            self.flow = source.toward(&self.target, || headers.top_via()?.sent_by(), listeners);
+    /// Takes the new Contact of a target refresh.
+    pub fn refresh_target(&mut self, headers: &Headers) {
+        if let Some(contact) = headers.address("Contact") {
+            self.target = contact.uri.without_headers();
         }
     }
 

@@ -89,14 +89,14 @@ impl Flow {
         self.local.transport != Transport::Udp
     }
 
-    /// Where later requests for `target` go, given the address that this flow's peer `claimed`.
+    /// Where later requests for `target` go.
     ///
     /// They stay with the host that we heard: another host in a Contact is either behind NAT or an
-    /// invitation to relay. A peer that is where it claims to be may name another port of its own.
+    /// invitation to relay. A peer that `is_truthful` about where it is may name another port of its own.
     pub(crate) fn toward(
         self,
         target: &Uri,
-        claimed: impl FnOnce() -> Option<SocketAddr>,
+        is_truthful: impl FnOnce() -> bool,
         listeners: &[Listener],
     ) -> Self {
         let Some(named) = target.socket_address().filter(|named| named.ip() == self.remote.ip()) else {
@@ -109,7 +109,7 @@ impl Flow {
             Some(Transport::Tcp) => Self::to(named, Transport::Tcp, listeners).unwrap_or(self),
             _ => Self::new(self.local, named),
         };
-        if moved != self && claimed() == Some(self.remote) { moved } else { self }
+        if moved != self && is_truthful() { moved } else { self }
     }
 }
 

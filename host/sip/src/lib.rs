@@ -16,7 +16,9 @@ mod timers;
 mod transaction;
 
 pub use dialog::{names_us, own_uri};
-pub use endpoint::{CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId};
+pub use endpoint::{
+    CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId, Sign, Stranger,
+};
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{
     Frame, Framer, Headers, MAX_MESSAGE_BYTES, Malformed, Message, Method, Part, Request, Response,

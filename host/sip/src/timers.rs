@@ -44,6 +44,10 @@ impl<K: Clone + Eq + Hash> Timers<K> {
         Some(key)
     }
 
+    pub(crate) fn keys(&self) -> impl Iterator<Item = &K> {
+        self.queue.values()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.queue.is_empty()
     }

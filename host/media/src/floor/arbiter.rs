@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::{Duration, Instant};
 
+use super::reminders::{Reminder, Reminders};
 use super::tbcp::{Tbcp, UNKNOWN_SSRC, deny, revoke};
 use super::{FloorTimers, LISTEN_ONLY, NORMAL, PRE_EMPTIVE, Talker};
 use crate::PeerId;
@@ -10,11 +11,16 @@ use crate::PeerId;
 /// How long the packet that a Release names is waited for. The floor is not kept for one that was lost.
 const LAST_PACKET_WAIT: Duration = Duration::from_millis(500);
 
+/// Above any priority that a message can name.
+const CRISIS: u8 = PRE_EMPTIVE + 1;
+
 #[derive(Debug, PartialEq)]
 pub(crate) enum Signal {
     To(PeerId, Tbcp),
     /// To everyone but this peer.
     ToOthers(Option<PeerId>, Tbcp),
+    /// The same, for those who have missed it.
+    AgainToOthers(Option<PeerId>, Tbcp),
     /// The floor has a new holder, or none.
     Holder(Option<PeerId>),
 }
@@ -36,6 +42,8 @@ struct Burst {
     talk_ends: Option<Instant>,
     /// The next repeat of Revoke, and the end of the grace.
     revoked: Option<(Instant, Instant)>,
+    /// The holder has talked or let go, so it has had its Granted.
+    is_known: bool,
     newest: Option<u16>,
     /// The packet that a Release named, and that has not come yet.
     awaited: Option<u16>,
@@ -47,6 +55,7 @@ pub(crate) struct Arbiter {
     burst: Option<Burst>,
     /// By priority, then by arrival.
     queue: Vec<(PeerId, u8)>,
+    reminders: Reminders,
     pub signals: VecDeque<Signal>,
 }
 
@@ -55,13 +64,40 @@ fn reaches(sequence: u16, target: u16) -> bool {
     sequence.wrapping_sub(target) < 0x8000
 }
 
+impl Talker {
+    /// The priority of a request.
+    fn priority(&self, asked: Option<u8>) -> u8 {
+        let priority = asked.filter(|asked| *asked >= NORMAL).unwrap_or(self.usual_priority);
+        if self.is_crisis_entity { self.ceiling() } else { priority.min(self.ceiling()) }
+    }
+
+    fn ceiling(&self) -> u8 {
+        if self.is_crisis_entity && self.highest_priority > LISTEN_ONLY {
+            CRISIS
+        } else {
+            self.highest_priority
+        }
+    }
+}
+
 impl Arbiter {
     pub fn new(timers: FloorTimers) -> Self {
-        Self { timers, members: HashMap::new(), burst: None, queue: Vec::new(), signals: VecDeque::new() }
+        Self {
+            timers,
+            members: HashMap::new(),
+            burst: None,
+            queue: Vec::new(),
+            reminders: Reminders::default(),
+            signals: VecDeque::new(),
+        }
     }
 
     pub fn holder(&self) -> Option<PeerId> {
         self.burst.as_ref().map(|burst| burst.peer)
+    }
+
+    pub fn is_held_by_crisis_entity(&self) -> bool {
+        self.burst.as_ref().is_some_and(|burst| burst.priority == CRISIS)
     }
 
     pub fn knows(&self, peer: PeerId) -> bool {
@@ -70,22 +106,23 @@ impl Arbiter {
 
     /// Adds a participant. One that `opens` the session has asked for the floor by its INVITE.
     pub fn join(&mut self, peer: PeerId, talker: Talker, opens: bool, now: Instant) {
-        let priority = talker.usual_priority.min(talker.highest_priority);
+        let priority = talker.priority(None);
         self.members
             .insert(peer, Member { talker, ssrc: UNKNOWN_SSRC, barred_until: None, quiet_until: None });
         if opens && self.burst.is_none() && priority > LISTEN_ONLY {
             self.grant(peer, priority, now);
         } else {
             self.tell_state(peer);
+            self.reminders.add(peer, now);
         }
     }
 
     pub fn change_rights(&mut self, peer: PeerId, talker: Talker, now: Instant) {
-        let highest = talker.highest_priority;
+        let (highest, is_crisis_entity) = (talker.ceiling(), talker.is_crisis_entity);
         self.members.entry(peer).and_modify(|member| member.talker = talker);
         self.queue.retain(|(queued, priority)| *queued != peer || *priority <= highest);
         if let Some(burst) = self.burst.as_mut().filter(|burst| burst.peer == peer) {
-            burst.priority = burst.priority.min(highest);
+            burst.priority = if is_crisis_entity { highest } else { burst.priority.min(highest) };
             if highest == LISTEN_ONLY {
                 self.take_away(revoke::NO_PERMISSION, now);
             }
@@ -95,6 +132,7 @@ impl Arbiter {
     /// A holder who is left alone loses the floor, unless others are `expected`.
     pub fn leave(&mut self, peer: PeerId, expected: bool, now: Instant) {
         self.members.remove(&peer);
+        self.reminders.remove(peer);
         self.queue.retain(|(queued, _)| *queued != peer);
         if self.holder() == Some(peer) {
             self.free(now);
@@ -126,6 +164,7 @@ impl Arbiter {
             }
             return false;
         };
+        burst.is_known = true;
         burst.newest =
             sequence.filter(|new| burst.newest.is_none_or(|old| reaches(*new, old))).or(burst.newest);
         match (burst.awaited, sequence) {
@@ -136,6 +175,11 @@ impl Arbiter {
         true
     }
 
+    /// The holder has sent something that waits in a buffer.
+    pub fn note_buffered(&mut self) {
+        self.burst.iter_mut().for_each(|burst| burst.is_known = true);
+    }
+
     /// Keeps the floor with its holder while its words wait in a buffer.
     pub fn keep_alive(&mut self, now: Instant) {
         if let Some(burst) = &mut self.burst {
@@ -143,14 +187,19 @@ impl Arbiter {
         }
     }
 
+    /// Counts the holder's talk time from now. Waiting for a listener is not talking.
+    pub fn restart_talk_time(&mut self, now: Instant) {
+        if let Some(burst) = &mut self.burst {
+            let seconds = self.members.get(&burst.peer).and_then(|member| member.talker.talk_seconds);
+            burst.talk_ends = seconds.map(|seconds| now + Duration::from_secs(seconds.into()));
+        }
+    }
+
     fn request(&mut self, peer: PeerId, asked: Option<u8>, now: Instant) {
         let Some(member) = self.members.get(&peer) else { return };
         let talker = &member.talker;
-        let priority = asked
-            .filter(|asked| *asked >= NORMAL)
-            .unwrap_or(talker.usual_priority)
-            .min(talker.highest_priority);
-        let (queues, barred) = (talker.queues, member.barred_until > Some(now));
+        let priority = talker.priority(asked);
+        let (queues, barred) = (talker.queues, member.barred_until > Some(now) && priority < CRISIS);
         match &mut self.burst {
             _ if priority == LISTEN_ONLY => self.deny(peer, deny::LISTEN_ONLY, "Listen only"),
             _ if barred => self.deny(peer, deny::RETRY_LATER, "Wait before talking again"),
@@ -164,7 +213,7 @@ impl Arbiter {
             }
             None => self.grant(peer, priority, now),
             // No grace here: whoever pre-empts must be heard at once.
-            Some(burst) if priority == PRE_EMPTIVE && burst.priority < PRE_EMPTIVE => {
+            Some(burst) if priority >= PRE_EMPTIVE && burst.priority < priority => {
                 self.signals.push_back(Signal::To(
                     burst.peer,
                     Tbcp::Revoke { reason: revoke::PRE_EMPTED, retry_seconds: 0 },
@@ -193,6 +242,7 @@ impl Arbiter {
         };
         match last.filter(|last| burst.newest.is_none_or(|newest| !reaches(newest, *last))) {
             Some(last) => {
+                burst.is_known = true;
                 (burst.awaited, burst.lapses) = (Some(last), burst.lapses.min(now + LAST_PACKET_WAIT))
             }
             None => self.free(now),
@@ -201,16 +251,18 @@ impl Arbiter {
 
     fn grant(&mut self, peer: PeerId, priority: u8, now: Instant) {
         self.queue.retain(|(queued, _)| *queued != peer);
-        let seconds = self.members.get(&peer).and_then(|member| member.talker.talk_seconds);
         self.burst = Some(Burst {
             peer,
             priority,
             lapses: now + self.timers.end_of_media,
-            talk_ends: seconds.map(|seconds| now + Duration::from_secs(seconds.into())),
+            talk_ends: None,
             revoked: None,
+            is_known: false,
             newest: None,
             awaited: None,
         });
+        self.restart_talk_time(now);
+        self.reminders.restart(now);
         self.tell_granted(now);
         self.signals.extend([Signal::ToOthers(Some(peer), self.state()), Signal::Holder(Some(peer))]);
     }
@@ -238,18 +290,44 @@ impl Arbiter {
             Some(&(peer, priority)) if self.members.len() > 1 => self.grant(peer, priority, now),
             _ => {
                 self.queue.clear();
+                self.reminders.restart(now);
                 self.signals.extend([Signal::ToOthers(None, Tbcp::Idle), Signal::Holder(None)]);
             }
         }
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        let burst = self.burst.as_ref()?;
+        let Some(burst) = &self.burst else { return self.reminders.next_due() };
         let revoke = burst.revoked.map(|(repeat, grace_ends)| repeat.min(grace_ends)).or(burst.talk_ends);
-        Some(revoke.map_or(burst.lapses, |revoke| revoke.min(burst.lapses)))
+        [revoke, Some(burst.lapses), self.reminders.next_due()].into_iter().flatten().min()
     }
 
     pub fn on_timeout(&mut self, now: Instant) {
+        self.time_burst(now);
+        match self.reminders.pop_due(now) {
+            Some(Reminder::Everyone) => {
+                self.holder().into_iter().for_each(|holder| self.remind(holder, now));
+                self.signals.push_back(Signal::AgainToOthers(self.holder(), self.state()))
+            }
+            Some(Reminder::Newcomers(peers)) => peers.into_iter().for_each(|peer| self.remind(peer, now)),
+            None => {}
+        }
+    }
+
+    /// Tells one peer how the floor stands.
+    pub fn remind(&mut self, peer: PeerId, now: Instant) {
+        match &self.burst {
+            Some(burst) if burst.peer == peer => {
+                if !burst.is_known {
+                    self.tell_granted(now);
+                }
+            }
+            _ if self.knows(peer) => self.tell_state(peer),
+            _ => {}
+        }
+    }
+
+    fn time_burst(&mut self, now: Instant) {
         let Some(burst) = &mut self.burst else { return };
         let grace_ends = burst.revoked.map_or(now + self.timers.grace, |(_, grace_ends)| grace_ends);
         if burst.revoked.map(|(repeat, _)| repeat).or(burst.talk_ends).is_some_and(|due| due <= now) {
@@ -295,7 +373,8 @@ impl Arbiter {
     fn tell_position(&mut self, peer: PeerId) {
         let place = (1..=u16::MAX).zip(&self.queue).find(|(_, (queued, _))| *queued == peer);
         let (position, priority) = place.map_or((0, 0), |(position, (_, priority))| (position, *priority));
-        self.signals.push_back(Signal::To(peer, Tbcp::QueueStatus { priority, position }));
+        self.signals
+            .push_back(Signal::To(peer, Tbcp::QueueStatus { priority: priority.min(PRE_EMPTIVE), position }));
     }
 
     fn deny(&mut self, peer: PeerId, reason: u8, phrase: &str) {

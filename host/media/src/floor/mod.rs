@@ -1,6 +1,7 @@
 //! Floor control: who may talk.
 
 mod arbiter;
+mod reminders;
 pub mod tbcp;
 
 use std::time::Duration;
@@ -54,4 +55,6 @@ pub struct Talker {
     pub queues: bool,
     /// A fleet member of a dispatch session, which neither hears nor is heard by another.
     pub in_fleet: bool,
+    /// It takes the floor from anyone, whatever priority it asks for.
+    pub is_crisis_entity: bool,
 }

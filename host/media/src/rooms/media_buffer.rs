@@ -58,12 +58,14 @@ impl MediaBuffer {
         }
     }
 
-    /// Someone listens now. Returns whether it is the first.
-    pub fn start(&mut self, now: Instant) -> bool {
-        let is_first = self.lag.is_none();
+    /// Someone listens now.
+    pub fn start(&mut self, now: Instant) {
         self.lag
             .get_or_insert_with(|| self.items.front().map_or(Duration::ZERO, |(spoken, _)| now - *spoken));
-        is_first
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.lag.is_none()
     }
 
     pub fn is_played(&self) -> bool {

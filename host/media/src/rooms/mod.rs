@@ -1,12 +1,15 @@
 //! All the rooms of one media thread.
 
+mod bridge;
 mod demux;
+mod first_words;
 mod media_buffer;
 mod peer;
 mod peer_table;
 mod phone_gateway;
 mod playout;
 mod recorder;
+mod replay;
 mod room;
 mod session;
 
@@ -48,7 +51,7 @@ impl Rooms {
             Command::SetStreams(peer, streams) => {
                 (held_by(peer), streams.iter().map(|stream| (stream.port, *peer)).collect(), Vec::new())
             }
-            Command::Remove(peer) => (held_by(peer), Vec::new(), Vec::new()),
+            Command::Remove(peer) | Command::Vacate(peer) => (held_by(peer), Vec::new(), Vec::new()),
             Command::Close => (room.peers.all.iter().flat_map(ports_of).collect(), Vec::new(), Vec::new()),
             Command::Admit { peer, .. } if room.awaits(*peer) => (Vec::new(), Vec::new(), held_by(peer)),
             _ => Default::default(),

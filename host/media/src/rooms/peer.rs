@@ -17,6 +17,10 @@ pub(super) struct Peer {
     /// Speech first.
     pub streams: Vec<Stream>,
     pub in_fleet: bool,
+    /// It is being played what it has missed, and gets nothing as it happens.
+    pub is_behind: bool,
+    /// Its next packet after this is reported as a sign of life.
+    pub reports_at: Instant,
     pub unacknowledged: Option<Unacknowledged>,
 }
 

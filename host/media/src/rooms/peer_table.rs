@@ -1,10 +1,8 @@
 //! The peers of one room, and which of them a packet is from.
 
-use std::net::SocketAddr;
-
 use super::peer::Peer;
 use crate::floor::tbcp::Tbcp;
-use crate::stream::SourceMatch;
+use crate::latch::{Source, SourceMatch};
 use crate::{PeerId, RoomId, Sink, Stream};
 
 pub(super) struct Peers {
@@ -36,18 +34,22 @@ impl Peers {
         self.get_mut(id)?.streams.iter_mut().find(|stream| stream.port == port & !1)
     }
 
+    /// The streams in a slot, but for one peer's.
+    pub fn others(&self, id: PeerId, slot: usize) -> impl Iterator<Item = &Stream> {
+        self.all.iter().filter(move |peer| peer.id != id).filter_map(move |peer| peer.stream(slot))
+    }
+
     /// The one peer that best matches a packet. It moves to the front, where the next is looked for first.
     pub fn sender(
         &mut self,
         at_port: &mut [PeerId],
         port: u16,
         is_rtcp: bool,
-        from: SocketAddr,
+        source: Source,
     ) -> Option<PeerId> {
         let (mut best, mut only) = (None, None);
         for (position, id) in at_port.iter().enumerate() {
-            let quality =
-                self.stream_at(*id, port).and_then(|stream| stream.remote_at(port, is_rtcp).matches(from));
+            let quality = self.stream_at(*id, port).and_then(|stream| stream.matches(port, is_rtcp, source));
             if quality >= best && quality.is_some() {
                 (best, only) = (quality, (quality > best).then_some(position));
             }

@@ -99,6 +99,10 @@ impl PhoneGateway {
         }
     }
 
+    pub fn warn(&mut self) {
+        self.play(DENIED_TONE);
+    }
+
     fn refused(&mut self, floor: Floor) {
         (self.floor, self.was_refused, self.starts_burst) = (floor, self.quiet_at.is_some(), true);
         self.play(DENIED_TONE);

@@ -1,8 +1,9 @@
 //! One room: its peers, and what is done with a packet from one of them.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
+use super::bridge::Bridge;
 use super::peer::{Peer, Unacknowledged};
 use super::peer_table::Peers;
 use super::phone_gateway::PhoneGateway;
@@ -10,11 +11,17 @@ use super::recorder::Recorder;
 use super::session::Session;
 use crate::floor::FloorTimers;
 use crate::floor::tbcp::{CONNECT, TAKEN_WITH_ACK, Tbcp};
-use crate::{Command, Notice, POC_PEER, PeerId, Recording, RoomId, RoomKind, Sink, Stream, rtp};
+use crate::latch::{Latch, Source};
+use crate::{
+    Command, ConnectOutcome, Notice, POC_PEER, PeerId, Recording, RoomId, RoomKind, Sink, Stream, rtp,
+};
+
+/// Short beside the time after which signalling takes a peer for dead.
+const ALIVE_REPORT_GAP: Duration = Duration::from_secs(5);
 
 enum Mode {
     Session(Box<Session>),
-    Bridge,
+    Bridge(Bridge),
     Recorder(Box<Recorder>),
     Phone(Box<PhoneGateway>),
 }
@@ -31,7 +38,7 @@ impl Room {
     pub fn new(room: RoomId, kind: RoomKind, timers: FloorTimers) -> Self {
         let mode = match kind {
             RoomKind::Session => Mode::Session(Box::new(Session::new(timers))),
-            RoomKind::Bridge => Mode::Bridge,
+            RoomKind::Bridge => Mode::Bridge(Bridge::default()),
             RoomKind::Phone { voice_activated } => Mode::Phone(Box::new(PhoneGateway::new(voice_activated))),
             RoomKind::Recorder(mailbox) => Mode::Recorder(Box::new(Recorder::new(mailbox))),
         };
@@ -40,21 +47,22 @@ impl Room {
 
     pub fn command(&mut self, command: Command, now: Instant, out: &mut impl Sink) {
         match (command, &mut self.mode) {
-            (Command::SetStreams(id, streams), _) => self.set_streams(id, streams),
+            (Command::SetStreams(id, streams), _) => self.set_streams(id, streams, now),
             (Command::SendReliably(id, message), _) => self.send_reliably(id, &message, now, out),
-            (Command::Remove(id), mode) => {
-                self.peers.all.retain(|peer| peer.id != id);
-                if let Mode::Session(session) = mode {
-                    session.remove(id, now);
+            (Command::Remove(id), _) => self.remove(id, false, now),
+            (Command::Vacate(id), _) => self.remove(id, true, now),
+            (Command::ExpectMove(id, host), _) => {
+                if let Some(peer) = self.peers.get_mut(id) {
+                    peer.streams.iter_mut().for_each(|stream| stream.expect_move(host, now));
+                    peer.reports_at = now;
                 }
             }
-            (Command::Admit { peer, talker, opens }, Mode::Session(session)) => {
+            (Command::Admit { peer, talker, arrival }, Mode::Session(session)) => {
                 if let Some(peer) = self.peers.get_mut(peer) {
-                    peer.in_fleet = talker.in_fleet;
+                    session.admit(peer, talker, arrival, now);
                 }
-                session.catch_up(&self.peers, peer, now, out);
-                session.admit(peer, talker, opens, now);
             }
+            (Command::Warn, Mode::Phone(phone)) => phone.warn(),
             (Command::WatchIdle(limit), Mode::Session(session)) => session.watch_idle(limit, now),
             (Command::Press(key), Mode::Phone(phone)) => phone.press(&self.peers, key, now, out),
             (Command::Close, Mode::Recorder(recorder)) => deliver(recorder.finish(), self.peers.room, out),
@@ -62,12 +70,25 @@ impl Room {
         }
     }
 
-    fn set_streams(&mut self, id: PeerId, streams: Vec<Stream>) {
+    fn set_streams(&mut self, id: PeerId, streams: Vec<Stream>, now: Instant) {
         match self.peers.position(id) {
             Ok(position) => self.peers.all[position].set_streams(streams),
             Err(position) => {
-                self.peers.all.insert(position, Peer { id, streams, in_fleet: false, unacknowledged: None })
+                let reports_at = now + ALIVE_REPORT_GAP;
+                let peer =
+                    Peer { id, streams, in_fleet: false, is_behind: false, reports_at, unacknowledged: None };
+                self.peers.all.insert(position, peer);
+                if let Mode::Bridge(bridge) = &mut self.mode {
+                    bridge.on_listening(&mut self.peers, id, now);
+                }
             }
+        }
+    }
+
+    fn remove(&mut self, id: PeerId, is_replaced: bool, now: Instant) {
+        self.peers.all.retain(|peer| peer.id != id);
+        if let Mode::Session(session) = &mut self.mode {
+            session.remove(id, is_replaced, now);
         }
     }
 
@@ -82,6 +103,9 @@ impl Room {
             due,
         });
         self.next_repeat.get_or_insert(due);
+        if let (Mode::Bridge(bridge), Tbcp::Connect(_)) = (&mut self.mode, message) {
+            bridge.keep_for(id);
+        }
     }
 
     /// Whether this is a session that has yet to admit the peer.
@@ -106,35 +130,56 @@ impl Room {
         let (room, is_rtp) = (self.peers.room, port & 1 == 0);
         let tbcp = if is_rtp { None } else { Tbcp::decode(packet) };
         let is_rtcp = tbcp.is_none() && rtp::is_rtcp(packet);
-        let Some(id) = self.peers.sender(at_port, port, is_rtcp, from) else { return false };
-        let Some(stream) = self.peers.stream_at(id, port) else { return false };
-        let (slot, sends) = (stream.slot, stream.sends);
-        if stream.remote_at(port, is_rtcp).latch(from) && !is_rtcp {
+        let source = Source { address: from, ssrc: rtp::ssrc_of(packet), at: now };
+        let Some(id) = self.peers.sender(at_port, port, is_rtcp, source) else { return false };
+        let Some(peer) = self.peers.get_mut(id) else { return false };
+        let Some(stream) = peer.streams.iter_mut().find(|stream| stream.port == port & !1) else {
+            return false;
+        };
+        let (slot, sends, is_floor) = (stream.slot, stream.sends, stream.is_floor(port, is_rtcp));
+        let latch = stream.latch(port, is_rtcp, source);
+        if peer.reports_at <= now {
+            peer.reports_at = now + ALIVE_REPORT_GAP;
+            out.notify(room, Notice::Alive(id));
+        }
+        if latch == Latch::Moved && (is_rtp || is_floor) {
             out.notify(room, Notice::Latched(port, from));
+        }
+        if let Mode::Session(session) = &mut self.mode
+            && is_rtp
+            && latch != Latch::Unchanged
+        {
+            session.on_latch(peer, latch == Latch::Moved, now);
+        }
+        // What was sent before its NAT was open is lost. A floor message gets an answer of its own, which is later.
+        if is_floor && (latch == Latch::Moved || (latch == Latch::Confirmed && tbcp.is_none())) {
+            self.remind(id, now, out);
         }
         if is_rtp && sends {
             self.on_rtp(id, slot, packet, now, out);
         } else if let Some((ssrc, message)) = tbcp {
             self.on_tbcp(id, slot, (ssrc, message), packet, now, out);
-        } else if is_rtcp && matches!(self.mode, Mode::Bridge) {
+        } else if is_rtcp && matches!(self.mode, Mode::Bridge(_)) {
             // In a session, reports end here: they would give away an anonymous talker's name.
-            self.others(id, slot).for_each(|stream| stream.send_control(Some(&stream.rtcp), packet, out));
+            self.peers
+                .others(id, slot)
+                .for_each(|stream| stream.send_control(Some(stream.rtcp_end()), packet, out));
         }
         true
     }
 
-    fn others(&self, id: PeerId, slot: usize) -> impl Iterator<Item = &Stream> {
-        self.peers.all.iter().filter(move |peer| peer.id != id).filter_map(move |peer| peer.stream(slot))
+    fn remind(&mut self, id: PeerId, now: Instant, out: &mut impl Sink) {
+        match &mut self.mode {
+            Mode::Session(session) => session.remind(id, now),
+            Mode::Bridge(bridge) => bridge.remind(&self.peers, id, out),
+            Mode::Recorder(_) | Mode::Phone(_) => {}
+        }
     }
 
     fn on_rtp(&mut self, id: PeerId, slot: usize, packet: &mut [u8], now: Instant, out: &mut impl Sink) {
         match &mut self.mode {
             Mode::Session(session) => session.on_rtp(&self.peers, id, slot, packet, now, out),
-            // SRTP hides the padding, so only the version is checked.
-            Mode::Bridge if packet.len() > rtp::HEADER_BYTES && packet[0] >> 6 == 2 => {
-                self.others(id, slot).for_each(|stream| stream.send_rtp(packet, out));
-            }
-            Mode::Bridge => {}
+            Mode::Bridge(bridge) => bridge.on_rtp(&self.peers, id, slot, packet, now, out),
             Mode::Phone(phone) => phone.on_rtp(&self.peers, id, packet, now, out),
             Mode::Recorder(recorder) => deliver(recorder.on_rtp(packet, now), self.peers.room, out),
         }
@@ -154,8 +199,12 @@ impl Room {
             && let Some(peer) = self.peers.get_mut(id)
             && peer.unacknowledged.take_if(|unacknowledged| unacknowledged.subtype == of).is_some()
         {
-            if of == CONNECT && reason != 0 {
-                out.notify(room, Notice::Declined(id));
+            if of == CONNECT {
+                let outcome = if reason == 0 { ConnectOutcome::Accepted } else { ConnectOutcome::Refused };
+                if let (Mode::Bridge(bridge), ConnectOutcome::Accepted) = (&mut self.mode, outcome) {
+                    bridge.on_listening(&mut self.peers, id, now);
+                }
+                out.notify(room, Notice::Connect(id, outcome));
             }
             return;
         }
@@ -163,9 +212,7 @@ impl Room {
             Mode::Session(session) => session.on_tbcp(id, ssrc, &message, now),
             Mode::Phone(phone) if id == POC_PEER => phone.on_tbcp(&self.peers, &message, out),
             Mode::Phone(_) => {}
-            Mode::Bridge => self
-                .others(id, slot)
-                .for_each(|stream| stream.send_control(stream.floor.as_ref(), packet, out)),
+            Mode::Bridge(bridge) => bridge.on_tbcp(&mut self.peers, (id, slot), (&message, packet), now, out),
             Mode::Recorder(recorder) => {
                 deliver(recorder.on_tbcp(&message), room, out);
                 if message.subtype() == TAKEN_WITH_ACK {
@@ -179,7 +226,7 @@ impl Room {
     pub fn next_timeout(&self) -> Option<Instant> {
         let own = match &self.mode {
             Mode::Session(session) => session.next_timeout(),
-            Mode::Bridge => None,
+            Mode::Bridge(bridge) => bridge.next_timeout(),
             Mode::Phone(phone) => phone.next_timeout(),
             Mode::Recorder(recorder) => recorder.next_timeout(),
         };
@@ -192,7 +239,8 @@ impl Room {
             self.retransmit(now, out);
         }
         match &mut self.mode {
-            Mode::Session(session) => session.process(&self.peers, now, out),
+            Mode::Session(session) => session.process(&mut self.peers, now, out),
+            Mode::Bridge(bridge) => bridge.process(&mut self.peers, now, out),
             Mode::Phone(phone) => phone.process(&self.peers, now, out),
             Mode::Recorder(recorder) if recorder.next_timeout().is_some_and(|due| due <= now) => {
                 deliver(recorder.finish(), self.peers.room, out);
@@ -214,7 +262,7 @@ impl Room {
                     (unacknowledged.repeats_left - 1, now + self.timers.connect_repeat);
                 peer.unacknowledged = Some(unacknowledged);
             } else if unacknowledged.subtype == CONNECT {
-                out.notify(self.peers.room, Notice::Declined(peer.id));
+                out.notify(self.peers.room, Notice::Connect(peer.id, ConnectOutcome::Unacknowledged));
             }
         }
         self.next_repeat =

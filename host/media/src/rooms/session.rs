@@ -2,26 +2,17 @@
 
 use std::time::{Duration, Instant};
 
+use super::first_words::FirstWords;
 use super::media_buffer::{Buffered, MediaBuffer};
+use super::peer::Peer;
 use super::peer_table::Peers;
+use super::replay::{Replay, Sent};
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{Arbiter, FloorTimers, Signal, Talker};
-use crate::{Notice, PeerId, Sink, rtp};
-
-/// Members who answer automatically do so moments apart. One that is at most this far behind the first
-/// is sent what it has missed.
-const CATCH_UP: Duration = Duration::from_millis(300);
-const MAX_CATCH_UP_PACKETS: usize = 64;
-
-/// The start of the first burst, as it was relayed.
-struct CatchUp {
-    talker: PeerId,
-    until: Instant,
-    packets: Vec<(usize, Vec<u8>)>,
-}
+use crate::{Arrival, Notice, PeerId, Sink, rtp};
 
 pub(super) struct Session {
-    catch_up: Option<CatchUp>,
+    first_words: Option<Box<FirstWords>>,
     arbiter: Arbiter,
     buffer: Option<MediaBuffer>,
     idle_limit: Option<Duration>,
@@ -33,7 +24,7 @@ impl Session {
     pub fn new(timers: FloorTimers) -> Self {
         Self {
             arbiter: Arbiter::new(timers),
-            catch_up: None,
+            first_words: None,
             buffer: None,
             idle_limit: None,
             idle_since: None,
@@ -44,41 +35,37 @@ impl Session {
         self.arbiter.knows(peer)
     }
 
-    pub fn admit(&mut self, peer: PeerId, talker: Talker, opens: bool, now: Instant) {
-        if self.arbiter.knows(peer) {
-            return self.arbiter.change_rights(peer, talker, now);
+    pub fn admit(&mut self, peer: &mut Peer, talker: Talker, arrival: Arrival, now: Instant) {
+        peer.in_fleet = talker.in_fleet;
+        if self.arbiter.knows(peer.id) {
+            return self.arbiter.change_rights(peer.id, talker, now);
         }
-        self.arbiter.join(peer, talker, opens, now);
+        self.arbiter.join(peer.id, talker, arrival == Arrival::Opens, now);
+        if let Some(first_words) = &mut self.first_words {
+            first_words.admit(peer, arrival, now);
+        }
         match self.arbiter.holder() {
-            Some(holder) if holder == peer => self.buffer = Some(MediaBuffer::new(peer)),
+            Some(holder) if holder == peer.id => {
+                (self.buffer, self.first_words) = (Some(MediaBuffer::new(holder)), Some(Box::default()));
+            }
             Some(_) => {}
             None => self.idle_since = Some(now),
         }
     }
 
-    /// Sends a newcomer the start of the first burst, if that has only just begun.
-    pub fn catch_up(&mut self, peers: &Peers, newcomer: PeerId, now: Instant, out: &mut impl Sink) {
-        let (Some(listener), Some(talker)) =
-            (peers.get(newcomer), self.arbiter.holder().and_then(|holder| peers.get(holder)))
-        else {
-            return;
-        };
-        let hears = !(self.arbiter.knows(newcomer) || (listener.in_fleet && talker.in_fleet));
-        for (slot, packet) in self
-            .catch_up
-            .iter_mut()
-            .filter(|catch_up| hears && now < catch_up.until)
-            .flat_map(|catch_up| &mut catch_up.packets)
-        {
-            if let Some(stream) = listener.stream(*slot) {
-                stream.send_rtp(packet, out);
-            }
+    pub fn on_latch(&mut self, peer: &mut Peer, is_elsewhere: bool, now: Instant) {
+        if let Some(first_words) = &mut self.first_words {
+            first_words.on_latch(peer, is_elsewhere, now);
         }
     }
 
-    pub fn remove(&mut self, peer: PeerId, now: Instant) {
+    pub fn remind(&mut self, peer: PeerId, now: Instant) {
+        self.arbiter.remind(peer, now);
+    }
+
+    pub fn remove(&mut self, peer: PeerId, is_replaced: bool, now: Instant) {
         // While the first words wait for a listener, others who were invited may still come.
-        self.arbiter.leave(peer, self.buffer.is_some(), now);
+        self.arbiter.leave(peer, is_replaced || self.buffer.is_some(), now);
     }
 
     pub fn watch_idle(&mut self, limit: Option<Duration>, now: Instant) {
@@ -89,6 +76,7 @@ impl Session {
     pub fn on_tbcp(&mut self, peer: PeerId, ssrc: u32, message: &Tbcp, now: Instant) {
         match (self.buffer.as_mut().filter(|buffer| buffer.talker == peer), message) {
             (Some(buffer), Tbcp::Release { last }) => {
+                self.arbiter.note_buffered();
                 return buffer.push(Buffered::Release(ssrc, *last), now);
             }
             (Some(buffer), Tbcp::Request { .. }) => buffer.withdraw_release(),
@@ -107,7 +95,12 @@ impl Session {
         out: &mut impl Sink,
     ) {
         match self.buffer.as_mut().filter(|buffer| buffer.talker == from) {
-            Some(buffer) => buffer.push(Buffered::Media { slot, packet: packet.to_vec() }, now),
+            // A keep-alive is not speech.
+            Some(_) if rtp::Header::read(packet).is_none() => {}
+            Some(buffer) => {
+                self.arbiter.note_buffered();
+                buffer.push(Buffered::Media { slot, packet: packet.to_vec() }, now);
+            }
             None => self.relay(peers, from, slot, packet, now, out),
         }
     }
@@ -126,50 +119,50 @@ impl Session {
         if !self.arbiter.on_media(from, counted.then_some(header.sequence), now) {
             return;
         }
-        self.catch_up.take_if(|catch_up| catch_up.until <= now);
-        if let Some(catch_up) =
-            self.catch_up.as_mut().filter(|catch_up| catch_up.packets.len() < MAX_CATCH_UP_PACKETS)
-        {
-            catch_up.packets.push((slot, packet.to_vec()));
+        if let Some(replay) = self.replay() {
+            replay.push(
+                Sent::Media { talker: from, in_fleet: talker.in_fleet, slot, packet: packet.to_vec() },
+                now,
+            );
         }
-        let listeners =
-            peers.all.iter().filter(|peer| peer.id != from && !(peer.in_fleet && talker.in_fleet));
+        let listeners = peers
+            .all
+            .iter()
+            .filter(|peer| peer.id != from && !peer.is_behind && !(peer.in_fleet && talker.in_fleet));
         out.send_copies(packet, listeners.filter_map(|listener| listener.stream(slot)?.destination()));
     }
 
+    fn replay(&mut self) -> Option<&mut Replay> {
+        self.first_words.as_mut().map(|first_words| &mut first_words.replay)
+    }
+
     pub fn next_timeout(&self) -> Option<Instant> {
+        let replayed = self.first_words.as_ref().and_then(|first_words| first_words.replay.next_due());
         let inactive = self.idle_since.zip(self.idle_limit).map(|(since, limit)| since + limit);
-        [self.arbiter.next_timeout(), self.buffer.as_ref().and_then(MediaBuffer::next_due), inactive]
-            .into_iter()
-            .flatten()
-            .min()
+        [
+            self.arbiter.next_timeout(),
+            self.buffer.as_ref().and_then(MediaBuffer::next_due),
+            replayed,
+            inactive,
+        ]
+        .into_iter()
+        .flatten()
+        .min()
     }
 
     /// Does what is due, and sends what the arbiter has to say.
-    pub fn process(&mut self, peers: &Peers, now: Instant, out: &mut impl Sink) {
+    pub fn process(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
         self.play_buffer(peers, now, out);
         if self.arbiter.next_timeout().is_some_and(|due| due <= now) {
             self.arbiter.on_timeout(now);
         }
         while let Some(signal) = self.arbiter.signals.pop_front() {
-            match signal {
-                Signal::To(peer, message) => peers.send_tbcp(peer, &message, out),
-                Signal::ToOthers(except, message) => {
-                    let packet = peers.encode(&message);
-                    peers
-                        .all
-                        .iter()
-                        .filter(|peer| Some(peer.id) != except)
-                        .for_each(|peer| peer.send_tbcp(&packet, out));
-                }
-                Signal::Holder(holder) => {
-                    self.buffer.take_if(|buffer| Some(buffer.talker) != self.arbiter.holder());
-                    self.catch_up.take_if(|catch_up| Some(catch_up.talker) != self.arbiter.holder());
-                    self.idle_since = holder.is_none().then_some(now);
-                    out.notify(peers.room, Notice::Holder(holder));
-                }
-            }
+            self.send(peers, signal, now, out);
         }
+        if let Some(replay) = self.replay() {
+            replay.play(peers, now, out);
+        }
+        self.first_words.take_if(|first_words| first_words.is_over(now));
         if self
             .idle_limit
             .is_some_and(|limit| self.idle_since.take_if(|since| *since + limit <= now).is_some())
@@ -178,15 +171,37 @@ impl Session {
         }
     }
 
+    fn send(&mut self, peers: &mut Peers, signal: Signal, now: Instant, out: &mut impl Sink) {
+        let is_new = matches!(signal, Signal::ToOthers(..));
+        match signal {
+            Signal::To(peer, Tbcp::Taken { .. } | Tbcp::Idle)
+                if peers.get(peer).is_some_and(|peer| peer.is_behind) => {}
+            Signal::To(peer, message) => peers.send_tbcp(peer, &message, out),
+            Signal::ToOthers(except, message) | Signal::AgainToOthers(except, message) => {
+                let (packet, is_urgent) = (peers.encode(&message), self.arbiter.is_held_by_crisis_entity());
+                if let Some(replay) = self.replay().filter(|_| is_new) {
+                    // Whoever talks has stopped listening, and a crisis entity is heard at once.
+                    replay.skip(peers, |follower| is_urgent || Some(follower) == except);
+                    replay.push(Sent::State(packet.clone()), now);
+                }
+                let told = peers.all.iter().filter(|peer| Some(peer.id) != except && !peer.is_behind);
+                told.for_each(|peer| peer.send_tbcp(&packet, out));
+            }
+            Signal::Holder(holder) => {
+                self.buffer.take_if(|buffer| Some(buffer.talker) != self.arbiter.holder());
+                self.idle_since = holder.is_none().then_some(now);
+                out.notify(peers.room, Notice::Holder(holder));
+            }
+        }
+    }
+
     fn play_buffer(&mut self, peers: &Peers, now: Instant, out: &mut impl Sink) {
         let Some(mut buffer) = self.buffer.take() else { return };
-        // A pre-established client is not listening until it has acknowledged the Connect.
-        if peers.all.iter().any(|peer| {
-            peer.id != buffer.talker && self.arbiter.knows(peer.id) && peer.unacknowledged.is_none()
-        }) && buffer.start(now)
-        {
-            self.catch_up =
-                Some(CatchUp { talker: buffer.talker, until: now + CATCH_UP, packets: Vec::new() });
+        if buffer.is_waiting() && self.arbiter.holder() == Some(buffer.talker) {
+            self.arbiter.restart_talk_time(now);
+            if peers.all.iter().any(|peer| peer.id != buffer.talker && self.arbiter.knows(peer.id)) {
+                buffer.start(now);
+            }
         }
         self.arbiter.keep_alive(now);
         while self.arbiter.holder() == Some(buffer.talker)

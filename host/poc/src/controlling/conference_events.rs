@@ -8,7 +8,7 @@ use super::participant::Participant;
 use super::session::Session;
 use crate::context::Context;
 use crate::directory::Address;
-use crate::node::{Calls, Owner, Timer};
+use crate::node::{Calls, Node, Owner, Timer};
 use crate::request::{Identity, Refusal, lifetime, xml};
 
 const PACKAGE: &str = "conference";
@@ -163,15 +163,31 @@ impl Session {
         Ok(())
     }
 
-    fn authorize_subscriber(&self, sender: &Address) -> Result<(), Refusal> {
+    pub fn subscribed(&self) -> impl Iterator<Item = &Address> {
+        self.subscribers.iter().map(|subscriber| &subscriber.address)
+    }
+
+    /// Ends the subscriptions of those who have lost the right to them.
+    pub fn unsubscribe_all(&mut self, node: &mut Node, unwanted: impl Fn(&Self, &Address) -> bool) {
+        while let Some(dialog) =
+            self.subscribers.iter().find(|one| unwanted(self, &one.address)).map(|one| one.dialog)
+        {
+            self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("rejected"));
+        }
+    }
+
+    pub fn may_subscribe(&self, sender: &Address) -> bool {
         let own = || self.joined().filter(|participant| participant.identity.address == *sender);
-        let allowed = match &self.group {
+        match &self.group {
             Some(group) if group.has_member(sender) || own().next().is_none() => {
                 group.allows(&group.conference_state, sender)
             }
             _ => own().next().is_some(),
-        };
-        if !allowed {
+        }
+    }
+
+    fn authorize_subscriber(&self, sender: &Address) -> Result<(), Refusal> {
+        if !self.may_subscribe(sender) {
             return Err(Refusal::not_allowed("the sender not being allowed to see the participants"));
         }
         let too_many = self.subscribers.iter().filter(|subscriber| subscriber.address == *sender).count()

@@ -1,24 +1,25 @@
 //! PoC Session Control for Crisis Handling (7.2.1.28).
 
-use std::collections::VecDeque;
+use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
 
+use talkburst_media::Arrival;
 use talkburst_policy::wit::crisis_entity::{Question, Verdict};
 use talkburst_policy::wit::floor_policy::{Priority, Role};
 use talkburst_policy::wit::types::Invitation;
-use talkburst_sip::{Endpoint, Headers, Method, Request, Uri};
+use talkburst_sip::{CallId, Endpoint, Headers, Method, Request, Uri};
 
 use super::inviting::InviteTemplate;
-use super::participant::{Participant, State, ask_rights};
+use super::participant::{Invited, Participant, State, ask_rights};
 use super::session::Session;
 use super::setup::dispatchers;
 use crate::context::Context;
 use crate::decider::{Decider, Halt, settled};
-use crate::directory::Group;
+use crate::directory::{Address, Group};
 use crate::event::Event;
 use crate::node::{Calls, Node, Waiter, Waits};
 use crate::offer::UserPlane;
-use crate::request::{Refusal, tags};
+use crate::request::{Refusal, Warning, tags};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Crisis {
@@ -26,6 +27,17 @@ pub(super) enum Crisis {
     /// An entity is being invited.
     Requested,
     Active,
+}
+
+/// What a session keeps for as long as its crisis lasts.
+#[derive(Default)]
+pub(super) struct Emergency {
+    /// How its entities are invited, and all of them in order.
+    entities: Option<(Arc<InviteTemplate>, VecDeque<Uri>)>,
+    /// Those who have asked for it, and must be told if it reaches nobody.
+    pub raisers: Vec<CallId>,
+    /// Those whom the entity has expelled.
+    pub expelled: HashSet<Address>,
 }
 
 /// 7.2.1.28.1 step 1.
@@ -48,49 +60,116 @@ pub(super) fn entities(
 }
 
 impl Session {
-    /// 7.2.1.28.2: a participant asks for crisis handling.
+    /// 7.2.1.28.1 and 7.2.1.28.2: someone asks for crisis handling.
     pub fn raise_crisis(
         &mut self,
         node: &mut Node,
-        template: InviteTemplate,
+        template: Arc<InviteTemplate>,
         entities: VecDeque<Uri>,
-    ) -> Result<(), Refusal> {
-        self.invite_entity(node, &Arc::new(template), entities);
-        if self.crisis == Crisis::None { Err(Refusal::Unavailable(None)) } else { Ok(()) }
-    }
-
-    /// Turns to the first of `entities`. With none left, a caller who still waits gets the last failure.
-    pub fn invite_entity(
-        &mut self,
-        node: &mut Node,
-        template: &Arc<InviteTemplate>,
-        entities: VecDeque<Uri>,
+        raiser: Option<CallId>,
     ) {
         self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Requested);
-        let first = entities.front().and_then(|first| node.context.address_of(first));
-        let present = self.participants.iter().position(|other| {
-            other.is_joined() && !other.is_box && Some(&other.identity.address) == first.as_ref()
-        });
-        if let Some(position) = present {
-            self.change_role(
-                &node.context,
-                &mut node.media,
-                &mut node.waits,
-                position,
-                Role::CrisisEntity,
-                template,
-            );
-            self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Active);
-            self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
-        } else if !self.invite_first(node, template, entities, Role::CrisisEntity) {
-            tracing::warn!("no crisis entity has answered for {}", self.target);
-            self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::None);
-            if template.invitation.caller.address == self.initiator.as_str()
-                && matches!(self.participants.first(), Some(Participant { state: State::Calling(_), .. }))
-            {
-                self.remove(node, 0, &Headers::default());
+        self.emergency.get_or_insert_default().entities = Some((template, entities.clone()));
+        raiser.into_iter().for_each(|raiser| self.note_raiser(raiser));
+        self.invite_entity(node, entities);
+    }
+
+    pub fn note_raiser(&mut self, raiser: CallId) {
+        if let Some(emergency) = &mut self.emergency {
+            emergency
+                .raisers
+                .retain(|other| *other != raiser && self.participants.iter().any(|one| one.call == *other));
+            emergency.raisers.push(raiser);
+        }
+    }
+
+    /// The entity has vanished without ending the crisis, so each is tried again, and that one last.
+    /// Returns whether there are any to try.
+    pub fn replace_entity(&mut self, node: &mut Node, position: usize) -> bool {
+        let all = self.emergency.as_ref().and_then(|emergency| emergency.entities.as_ref());
+        let Some((_, entities)) = all else { return false };
+        let mut entities = Vec::from(entities.clone());
+        let lost = self.vacate(node, position);
+        if self.participants.iter().all(|other| other.role != Role::CrisisEntity) {
+            entities.sort_by_key(|entity| {
+                node.context.address_of(entity).as_ref() == Some(&lost.identity.address)
+            });
+            self.invite_entity(node, entities.into());
+        }
+        true
+    }
+
+    /// Turns to the first of `entities` that can be tried.
+    pub fn invite_entity(&mut self, node: &mut Node, mut entities: VecDeque<Uri>) {
+        let Some(Emergency { entities: Some((template, all)), raisers, .. }) = self.emergency.as_deref()
+        else {
+            return;
+        };
+        let (template, first, raisers) = (template.clone(), all.front().cloned(), raisers.clone());
+        while let Some(entity) = entities.pop_front() {
+            let Some(position) =
+                node.context.address_of(&entity).and_then(|address| self.position_of(&address))
+            else {
+                let invited = Invited { substitutes: entities.clone(), ..Invited::new(&template, entity) };
+                match self.invite(node, invited, Role::CrisisEntity) {
+                    Ok(_) => return,
+                    Err(failure) => self.note_failure(failure),
+                }
+                continue;
+            };
+            let present = &self.participants[position];
+            if let State::Invited(_) = present.state {
+                // Its ordinary invitation could end at a box, and says nothing of a crisis.
+                self.vacate(node, position);
+                entities.push_front(entity);
+            } else if Some(&entity) == first.as_ref() || !raisers.contains(&present.call) {
+                // Someone who stands in for the first entity is of no help in its own crisis.
+                let asking = (template.decider.branch(), template.inviter.invitation.clone());
+                self.change_role(node, position, Role::CrisisEntity, asking);
+                return self.on_entity_present(node);
             }
         }
+        self.give_up_crisis(node, &raisers);
+    }
+
+    pub fn on_entity_present(&mut self, node: &mut Node) {
+        self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Active);
+        self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
+    }
+
+    /// A caller who still waits gets the last entity's failure, and anyone else who has asked gets a warning.
+    fn give_up_crisis(&mut self, node: &mut Node, raisers: &[CallId]) {
+        tracing::warn!("no crisis entity has answered for {}", self.target);
+        if std::mem::replace(&mut self.crisis, Crisis::None) == Crisis::Active {
+            node.calls.report(Event::Crisis { session: self.id, active: false });
+            let others = self.joined().filter(|participant| !raisers.contains(&participant.call));
+            others.for_each(|participant| self.inform_of_crisis(&mut node.calls.sip, participant));
+        }
+        self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::None);
+        for raiser in raisers {
+            match self.position(*raiser) {
+                Some(position) if !self.participants[position].is_joined() => {
+                    drop(self.remove(node, position, &Headers::default()))
+                }
+                Some(_) => self.warn_of_no_entity(&node.context, &mut node.calls.sip, *raiser),
+                None => {}
+            }
+        }
+        // The session may be about to end, and its BYE may overtake the warning.
+        if self.is_over() {
+            self.bye_headers
+                .push("Warning", Warning::NoCrisisEntity.header(&node.context.config, &Headers::default()));
+        }
+    }
+
+    pub fn warn_of_no_entity(&self, context: &Context, sip: &mut Endpoint, raiser: CallId) {
+        let warning = Warning::NoCrisisEntity.header(&context.config, &Headers::default());
+        sip.modify(
+            raiser,
+            Request::new(Method::Update, self.target.uri())
+                .with("Priority", "normal")
+                .with("Warning", warning),
+        );
     }
 
     /// Step 9, once the entity has answered.
@@ -98,18 +177,21 @@ impl Session {
         let lacks_one =
             self.kind.is_dispatch() && self.participants.iter().all(|other| other.role != Role::Dispatcher);
         if let Some(group) = self.group.clone().filter(|_| lacks_one) {
-            let asked =
-                dispatchers(&node.context, &node.presences, &decider, template.invitation.clone(), &group);
-            let mut candidates = match settled(asked) {
+            let asked = dispatchers(
+                &node.context,
+                &node.presences,
+                &decider,
+                template.inviter.invitation.clone(),
+                &group,
+            );
+            let candidates = match settled(asked) {
                 Ok(candidates) => candidates.unwrap_or_default(),
                 Err(wait) => {
                     self.asking_dispatchers = Some((template.clone(), decider));
                     return node.waits.add(&node.context, Waiter::Dispatchers(self.id), wait);
                 }
             };
-            candidates.retain(|uri| {
-                self.participants.iter().all(|other| other.identity.address.as_str() != uri.as_str())
-            });
+
             self.invite_first(node, template, candidates, Role::Dispatcher);
         }
     }
@@ -123,6 +205,11 @@ impl Session {
     ) {
         let was_active = std::mem::replace(&mut self.crisis, crisis) == Crisis::Active;
         self.watch_idle(context, media);
+        if crisis == Crisis::None {
+            self.emergency = None;
+        } else {
+            self.emergency.get_or_insert_default();
+        }
         if was_active != (crisis == Crisis::Active) {
             calls.report(Event::Crisis { session: self.id, active: !was_active });
             self.joined().for_each(|participant| self.inform_of_crisis(&mut calls.sip, participant));
@@ -152,12 +239,10 @@ impl Session {
 
     pub fn change_role(
         &mut self,
-        context: &Context,
-        media: &mut UserPlane,
-        waits: &mut Waits,
+        node: &mut Node,
         position: usize,
         role: Role,
-        template: &InviteTemplate,
+        asking: (Decider, Invitation),
     ) {
         let participant = &mut self.participants[position];
         participant.role = role;
@@ -165,8 +250,12 @@ impl Session {
         if role != Role::Member {
             participant.rights.highest_priority = Priority::PreEmptive;
         }
-        participant.asking_rights = Some(Box::new((template.decider.branch(), template.invitation.clone())));
-        self.update_rights(context, media, waits, position);
+        // One whose invitation has yet to go out is waiting for its rights already.
+        if !matches!(&participant.state, State::Invited(invited) if invited.unsent.is_some()) {
+            node.waits.cancel(&node.context, Waiter::Participant(self.id, participant.call));
+            participant.asking_rights = Some(Box::new(asking));
+            self.update_rights(&node.context, &mut node.media, &mut node.waits, position);
+        }
     }
 
     /// Asks for the rights of a participant's new role. It keeps those that it has until they come.
@@ -189,13 +278,15 @@ impl Session {
             self.qoe,
         ) {
             Ok(rights) => participant.rights = rights,
-            // The question is part of a crisis, so no plugin's failure can leave it unanswered.
+            // No plugin's failure takes away the rights that it has.
             Err(Halt::Refused(_)) => {}
             Err(Halt::Waiting(wait)) => {
                 participant.asking_rights = Some(asking);
                 waits.add(context, Waiter::Participant(self.id, participant.call), wait);
             }
         }
-        self.admit(media, position, false);
+        if self.participants[position].is_joined() {
+            self.admit(media, position, Arrival::Joins);
+        }
     }
 }

@@ -54,7 +54,7 @@ impl Session {
             .parts
             .iter()
             .enumerate()
-            .filter(|(_, part)| is_reference(part) && !template.invitation.crisis);
+            .filter(|(_, part)| is_reference(part) && !template.inviter.invitation.crisis);
         let urls = references.filter_map(|(position, part)| {
             Some((position, permitted_url(part, &node.context.config.content_origins)?))
         });

@@ -4,18 +4,20 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use talkburst_media::Arrival;
 use talkburst_policy::wit::floor_policy::{self, Role};
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Flow, Headers, Method, Part, Request, Response, Uri, preferences, read_parts};
 
 use super::crisis::Crisis;
+use super::latecomers::Opening;
 use super::participant::{Invited, Participant, State, ask_rights};
 use super::session::Session;
-use super::setup::Invitees;
+use super::setup::{Invitees, select};
 use crate::context::Context;
 use crate::decider::{Decider, Deciders, Halt, settled};
-use crate::directory::QoeProfile;
+use crate::directory::{Device, QoeProfile};
 use crate::node::{Calls, Node, Owner, Receiver, Timer, Waiter};
 use crate::offer::{Qoe, UserPlane};
 use crate::request::{
@@ -26,17 +28,24 @@ use crate::request::{
 /// What the inviter asks of those invited.
 const CALLER_PREFERENCES: [&str; 4] =
     ["Reject-Contact", "Answer-Mode", "Priv-Answer-Mode", "Accept-Language"];
+const NO_BOX: &str = "*;automata";
 /// A participating function gives up, or turns to a box, before we do.
 const RING_MARGIN: Duration = Duration::from_secs(10);
 
-/// On whose behalf, and with what, invitations are sent.
+/// On whose behalf invitations are sent.
+#[derive(Clone)]
+pub(super) struct Inviter {
+    pub invitation: Invitation,
+    identity: Identity,
+    shown: Identity,
+    headers: Headers,
+}
+
+/// The same, and with what.
 #[derive(Clone)]
 pub(super) struct InviteTemplate {
     pub decider: Decider,
-    pub invitation: Invitation,
-    inviter: Identity,
-    shown: Identity,
-    headers: Headers,
+    pub inviter: Inviter,
     pub content: Content,
     history: Option<Part>,
 }
@@ -50,8 +59,8 @@ impl InviteTemplate {
             inviter.identity.clone(),
             inviter.shown(),
         );
-        template.headers.set("Max-Forwards", invite.hops_left());
-        invite.carry_priority(&mut template.headers);
+        template.inviter.headers.set("Max-Forwards", invite.hops_left());
+        invite.carry_priority(&mut template.inviter.headers);
         template.content = invite.content.clone();
         template.history =
             uri_list::history(invite.content.recipients()).filter(|_| kind == SessionKind::AdHoc);
@@ -76,11 +85,28 @@ impl InviteTemplate {
         }
         headers.copy(request, &CALLER_PREFERENCES);
 
-        Self { decider, invitation, inviter, shown, headers, content: Content::default(), history: None }
+        let inviter = Inviter { invitation, identity: inviter, shown, headers };
+        Self { decider, inviter, content: Content::default(), history: None }
+    }
+
+    /// For someone who is known to be online, and whose box may be in the session already.
+    pub fn without_box(mut inviter: Inviter, decider: Decider) -> Self {
+        inviter.headers.push("Reject-Contact", NO_BOX);
+        Self { decider, inviter, content: Content::default(), history: None }
     }
 }
 
 impl Session {
+    pub fn invitation_by(&self, inviter: &Participant) -> Invitation {
+        Invitation {
+            caller: inviter.identity.party(inviter.alias.is_some()),
+            target: self.target.to_string(),
+            crisis: self.crisis != Crisis::None,
+            qoe: self.qoe.unwrap_or_default().profile,
+            wps: inviter.wps,
+        }
+    }
+
     /// For invitations that a participant causes during the session.
     pub fn template(
         &self,
@@ -89,13 +115,8 @@ impl Session {
         request: &Arc<Request>,
         inviter: &Participant,
     ) -> InviteTemplate {
-        let invitation = Invitation {
-            caller: inviter.identity.party(inviter.alias.is_some()),
-            target: self.target.to_string(),
-            crisis: self.crisis != Crisis::None || request.headers.is("Priority", tags::CRISIS),
-            qoe: self.qoe.unwrap_or_default().profile,
-            wps: inviter.wps,
-        };
+        let mut invitation = self.invitation_by(inviter);
+        invitation.crisis |= request.headers.is("Priority", tags::CRISIS);
         let decider = deciders.of(context, request, self.group.as_ref().map(|group| &group.address));
         let mut template = InviteTemplate::new(
             &request.headers,
@@ -104,8 +125,10 @@ impl Session {
             inviter.identity.clone(),
             inviter.shown(),
         );
-        if let Some(level) = inviter.wps.filter(|_| template.invitation.qoe == QoeProfile::GovernmentUse) {
-            template.headers.push("Resource-Priority", format_args!("wps.{level}"));
+        if let Some(level) =
+            inviter.wps.filter(|_| template.inviter.invitation.qoe == QoeProfile::GovernmentUse)
+        {
+            template.inviter.headers.push("Resource-Priority", format_args!("wps.{level}"));
         }
         template
     }
@@ -113,11 +136,19 @@ impl Session {
     /// Step 10 j.
     pub fn invite_all(&mut self, node: &mut Node, template: InviteTemplate, invitees: Invitees) {
         let template = Arc::new(template);
+        if matches!(self.kind, SessionKind::Prearranged | SessionKind::Dispatch)
+            && invitees.crisis_entities.is_empty()
+        {
+            let mut inviter = template.inviter.clone();
+            inviter.invitation.crisis = false;
+            self.opening = Some(Box::new(Opening { inviter, conditions: invitees.conditions }));
+        }
         if self.participants.first().is_some_and(|initiator| initiator.role == Role::CrisisEntity) {
             self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Active);
         }
         if !invitees.crisis_entities.is_empty() {
-            return self.invite_entity(node, &template, invitees.crisis_entities);
+            let initiator = self.participants.first().map(|initiator| initiator.call);
+            return self.raise_crisis(node, template, invitees.crisis_entities, initiator);
         }
         self.invite_first(node, &template, invitees.dispatchers, Role::Dispatcher);
         self.reserve = invitees.members;
@@ -132,7 +163,12 @@ impl Session {
         while places > 0
             && let Some(member) = self.reserve.pop_front()
         {
-            match self.invite(node, template, &member, Role::Member) {
+            if node.context.address_of(&member).is_some_and(|address| {
+                self.excused.contains(&address) || self.position_of(&address).is_some()
+            }) {
+                continue;
+            }
+            match self.invite(node, Invited::new(template, member), Role::Member) {
                 Ok(_) => places -= 1,
                 Err(failure) => self.note_failure(failure),
             }
@@ -148,11 +184,12 @@ impl Session {
         role: Role,
     ) -> bool {
         while let Some(candidate) = candidates.pop_front() {
-            match self.invite(node, template, &candidate, role) {
-                Ok(invited) => {
-                    invited.substitutes = candidates;
-                    return true;
-                }
+            if node.context.address_of(&candidate).and_then(|address| self.position_of(&address)).is_some() {
+                continue;
+            }
+            let invited = Invited { substitutes: candidates.clone(), ..Invited::new(template, candidate) };
+            match self.invite(node, invited, role) {
+                Ok(_) => return true,
                 Err(failure) => self.note_failure(failure),
             }
         }
@@ -163,27 +200,24 @@ impl Session {
     pub fn invite(
         &mut self,
         node: &mut Node,
-        template: &Arc<InviteTemplate>,
-        uri: &Uri,
+        invited: Invited,
         role: Role,
     ) -> Result<&mut Invited, Response> {
-        let refused =
-            |refusal: Refusal, context: &Context| refusal.response(&context.config, &template.headers);
-        let address =
-            node.context.address_of(uri).ok_or_else(|| refused(Refusal::NotFound(None), &node.context))?;
+        let template = invited.template.clone();
+        let refused = |refusal: Refusal, context: &Context| {
+            refusal.response(&context.config, &template.inviter.headers)
+        };
+        let address = invited.unsent.as_ref().and_then(|(_, uri)| node.context.address_of(uri));
+        let address = address.ok_or_else(|| refused(Refusal::NotFound(None), &node.context))?;
         let mut participant = Participant {
             call: node.calls.sip.unused_call_id(),
             peer_id: self.next_peer_id(),
             identity: Identity::named(&node.context, address, None),
+            device: None,
+            seen_online: None,
             alias: None,
             role,
-            state: State::Invited(Box::new(Invited {
-                template: template.clone(),
-                substitutes: VecDeque::new(),
-                referral: None,
-                unsent: Some((template.decider.branch(), uri.clone())),
-                is_anonymous: false,
-            })),
+            state: State::Invited(Box::new(invited)),
             local: node.media.local_sdp(self.room),
             host: None,
             qoe: QoeProfile::Basic,
@@ -195,9 +229,7 @@ impl Session {
             served: false,
         };
         self.send_invitation(node, &mut participant).map_err(|refusal| refused(refusal, &node.context))?;
-        if let Some(admitted) = &mut self.admitted {
-            admitted.insert(participant.identity.address.clone());
-        }
+
         match &mut self.participants.push_mut(participant).state {
             State::Invited(invited) => Ok(invited),
             _ => unreachable!("it has just been invited"),
@@ -207,14 +239,15 @@ impl Session {
     /// The rights that a participant has waited for have come.
     pub fn on_rights(&mut self, node: &mut Node, call: CallId) {
         let Some(position) = self.position(call) else { return };
-        let State::Invited(invited) = &self.participants[position].state else {
-            return self.update_rights(&node.context, &mut node.media, &mut node.waits, position);
+        let invited = match &self.participants[position].state {
+            State::Invited(invited) if invited.unsent.is_some() => invited,
+            _ => return self.update_rights(&node.context, &mut node.media, &mut node.waits, position),
         };
         let (template, mut participant) = (invited.template.clone(), self.participants.remove(position));
         let sent = self.send_invitation(node, &mut participant);
         self.participants.insert(position, participant);
         if let Err(refusal) = sent {
-            self.on_declined(node, call, &refusal.response(&node.context.config, &template.headers));
+            self.on_declined(node, call, &refusal.response(&node.context.config, &template.inviter.headers));
         }
     }
 
@@ -229,9 +262,21 @@ impl Session {
         let Participant { state: State::Invited(invited), identity, role, local, .. } = participant else {
             return Ok(());
         };
-        let Invited { template, unsent: Some((decider, uri)), .. } = &**invited else { return Ok(()) };
-        let role = *role;
-        let address = &identity.address;
+        let Invited { template, unsent: Some((decider, uri)), substitutes, is_latecomer, .. } = &**invited
+        else {
+            return Ok(());
+        };
+        let (role, address, invitation) = (*role, &identity.address, &template.inviter.invitation);
+        if let Some(opening) = self.opening.as_ref().filter(|_| *is_latecomer) {
+            // Whoever started the session is left out of a selection, and needs none.
+            let (candidates, conditions) = (std::slice::from_ref(address), opening.conditions.clone());
+            let selection = || {
+                select(&node.context, &node.presences, decider, invitation.clone(), candidates, 1, conditions)
+            };
+            if *address != self.initiator && !selection()?.0.contains(address) {
+                return Err(Refusal::not_allowed("the member not being among those selected").into());
+            }
+        }
         let is_ours = node.context.directory.has_user(address) || node.context.directory.has_group(address);
         let configured =
             role == Role::CrisisEntity || self.group.as_ref().is_some_and(|group| group.has_member(address));
@@ -241,11 +286,18 @@ impl Session {
                 .filter(|_| configured || address.domain() != node.context.config.domain)
         };
         let flow = if is_ours { None } else { Some(elsewhere().ok_or(Refusal::NotFound(None))?) };
-        let rights =
-            ask_rights(&node.context, decider, template.invitation.clone(), identity, role, self.qoe)?;
+        let rights = ask_rights(
+            &node.context,
+            decider,
+            template.inviter.invitation.clone(),
+            identity,
+            role,
+            self.qoe,
+        )?;
 
+        let is_urgent = invitation.crisis || invitation.qoe == QoeProfile::GovernmentUse;
         let host = super::shared_ports::expected_host(&node.context, &node.presences, &identity.address);
-        local.ports = self.open_ports(&mut node.media, &self.plan.clone(), host)?;
+        local.ports = self.open_ports(&mut node.media, &self.plan.clone(), host, is_urgent)?;
         let floor = self.floor_params(&rights, false);
         let mut offer = local.describe(
             &self.model,
@@ -265,22 +317,27 @@ impl Session {
         let call = match flow {
             Some(flow) => {
                 let call_id = template.decider.new_call_id(&mut node.calls.sip);
-                let call = node.calls.sip.invite(request.with("Call-ID", call_id), flow);
-                let limit = if role == Role::Member {
-                    node.context.config.ring_time + RING_MARGIN
-                } else {
-                    node.context.config.alert_time
-                };
-                node.timers.set(Timer::Ring(self.id, call), node.context.after(limit));
-                call
+                node.calls.sip.invite(request.with("Call-ID", call_id), flow)
             }
-            None => {
-                node.handoffs.invite(&mut node.calls.sip, request, decider, &template.inviter, Receiver::Role)
-            }
+            None => node.handoffs.invite(
+                &mut node.calls.sip,
+                request,
+                decider,
+                &template.inviter.identity,
+                Receiver::Role,
+            ),
         };
         // With someone waiting behind, an entity or a dispatcher is not left to ring for long.
-        if flow.is_none() && role != Role::Member {
-            node.timers.set(Timer::Ring(self.id, call), node.context.after(node.context.config.alert_time));
+        let limit = match flow {
+            _ if !substitutes.is_empty() => Some(node.context.config.alert_time),
+            Some(_) => Some(node.context.config.ring_time + RING_MARGIN),
+            None => None,
+        };
+        if let Some(limit) = limit {
+            node.timers.set(Timer::Ring(self.id, call), node.context.after(limit));
+        }
+        if let Some(admitted) = &mut self.admitted {
+            admitted.insert(address.clone());
         }
         node.calls.set_owner(call, Owner::Participant(self.id));
         invited.unsent = None;
@@ -298,19 +355,21 @@ impl Session {
         flow: Option<Flow>,
         offer: &Sdp,
     ) -> Request {
-        let mut request = Request { headers: template.headers.clone(), ..Request::new(Method::Invite, uri) };
-        let (headers, anonymous) = (&mut request.headers, template.inviter != template.shown);
-        headers.push("From", template.shown.header());
+        let mut request =
+            Request { headers: template.inviter.headers.clone(), ..Request::new(Method::Invite, uri) };
+        let (headers, anonymous) =
+            (&mut request.headers, template.inviter.identity != template.inviter.shown);
+        headers.push("From", template.inviter.shown.header());
         headers.push("To", format_args!("<{}>", request.uri.bare()));
         headers.push("Contact", self.contact(context, flow));
         let may_know = !anonymous || context.trusts(flow);
         match &self.group {
             Some(_) => headers.push("P-Asserted-Identity", self.asserted()),
-            None if may_know => headers.push("P-Asserted-Identity", template.inviter.header()),
+            None if may_know => headers.push("P-Asserted-Identity", template.inviter.identity.header()),
             None => {}
         }
         if may_know {
-            headers.push("Referred-By", template.inviter.header());
+            headers.push("Referred-By", template.inviter.identity.header());
         }
         if anonymous {
             headers.push("Privacy", "id");
@@ -323,7 +382,7 @@ impl Session {
         }
         // A recording helps nobody who needs a dispatcher or a crisis entity.
         if role != Role::Member {
-            headers.push("Reject-Contact", "*;automata");
+            headers.push("Reject-Contact", NO_BOX);
         }
         template.content.write(&mut request, sdp_part(offer), template.history.clone());
         request
@@ -334,10 +393,16 @@ impl Session {
         context: &Context,
         calls: &mut Calls,
         media: &mut UserPlane,
+        position: usize,
         progress: &Response,
     ) {
         self.gather_warnings(progress);
-        if progress.status == 183 && progress.headers.is("P-Answer-State", "Unconfirmed") {
+        let is_unconfirmed = progress.status == 183 && progress.headers.is("P-Answer-State", "Unconfirmed");
+        if let State::Invited(invited) = &mut self.participants[position].state {
+            invited.has_rung |= progress.status == 180;
+            invited.is_automatic |= is_unconfirmed;
+        }
+        if is_unconfirmed {
             self.answer_initiator(context, calls, media, true);
         } else if progress.status == 180 {
             self.ring_initiator(context, &mut calls.sip);
@@ -346,7 +411,8 @@ impl Session {
 
     pub fn on_answered(&mut self, node: &mut Node, call: CallId, answer: &Response) {
         let Some(position) = self.position(call) else { return };
-        let borrowed = node.handoffs.take_ports(call);
+        let (borrowed, device) = (node.handoffs.ports(call).cloned(), node.handoffs.device(call));
+        node.handoffs.take_back(call);
         let remote = answer_in(&node.context, answer);
         let (remote, plan) =
             match remote.and_then(|remote| self.plan_for(&remote.sdp, false).map(|plan| (remote, plan))) {
@@ -373,27 +439,32 @@ impl Session {
         (participant.alias, participant.is_box) = (alias, contact_claims(&answer.headers, tags::AUTOMATA));
         participant.qoe = Qoe::read(&remote.sdp).unwrap_or_default().profile;
         participant.wps =
-            invited.template.invitation.wps.filter(|_| participant.qoe == QoeProfile::GovernmentUse);
-        let role = participant.role;
+            invited.template.inviter.invitation.wps.filter(|_| participant.qoe == QoeProfile::GovernmentUse);
+        participant.device = device.or_else(|| answer.headers.address("Contact").as_ref().map(Device::of));
+        let (role, is_unconfirmed) = (participant.role, answer.headers.is("P-Answer-State", "Unconfirmed"));
+        let arrival = if participant.is_box {
+            Arrival::Records
+        } else if invited.is_latecomer {
+            Arrival::Joins
+        } else if invited.is_automatic || is_unconfirmed {
+            Arrival::AnswersAutomatically
+        } else {
+            Arrival::Answers
+        };
 
         self.gather_warnings(answer);
         if role == Role::CrisisEntity {
             self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::Active);
         }
         // The initiator is connected first, so that the first floor message that the other gets is Taken.
-        self.answer_initiator(
-            &node.context,
-            &mut node.calls,
-            &mut node.media,
-            answer.headers.is("P-Answer-State", "Unconfirmed"),
-        );
+        self.answer_initiator(&node.context, &mut node.calls, &mut node.media, is_unconfirmed);
         self.connect(
             &node.context,
             &mut node.calls,
             &mut node.media,
             position,
             (&remote, &plan, borrowed),
-            false,
+            arrival,
         );
         self.notify_of_joining(&node.context, &mut node.calls.sip, position);
         Referral::conclude(invited.referral, &mut node.calls.sip, answer);
@@ -408,12 +479,16 @@ impl Session {
         let State::Invited(invited) = &mut self.participants[position].state else { return };
         Referral::conclude(invited.referral.take(), &mut node.calls.sip, failure);
         let (template, substitutes) = (invited.template.clone(), std::mem::take(&mut invited.substitutes));
+        let was_reached = invited.has_rung || !matches!(failure.status, 404 | 408 | 480 | 500..600);
         let declined = self.remove(node, position, &Headers::default());
+        if was_reached {
+            self.excuse(&declined);
+        }
         // The caller of a crisis gets the last entity's response, and anyone else the lowest.
         self.failure.take_if(|_| declined.role == Role::CrisisEntity);
         self.note_failure(passed_on(failure));
         match declined.role {
-            Role::CrisisEntity => self.invite_entity(node, &template, substitutes),
+            Role::CrisisEntity => self.invite_entity(node, substitutes),
             Role::Dispatcher => drop(self.invite_first(node, &template, substitutes, Role::Dispatcher)),
             Role::Member => {
                 self.take_nested_members(&node.context, failure);

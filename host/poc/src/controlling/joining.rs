@@ -1,5 +1,8 @@
 //! Callers: the one who starts a session, and those who join or rejoin it (7.2.1.1, 7.2.1.3.1 step 11, 7.2.1.4).
 
+use std::sync::Arc;
+
+use talkburst_media::Arrival;
 use talkburst_policy::wit::admission::{self, Situation, Verdict};
 use talkburst_policy::wit::floor_policy::{self, Role};
 use talkburst_sip::{Endpoint, Headers, Refresher, Response, sdp};
@@ -12,12 +15,16 @@ use super::setup::{authorize_anonymity, authorize_qoe, dispatch_role, require_ta
 use super::{Caller, Controlling};
 use crate::context::Context;
 use crate::decider::{Halt, settled};
+use crate::directory::Address;
 use crate::node::{Calls, Load, Node, Owner};
 use crate::offer::UserPlane;
-use crate::request::{Refusal, SessionId, SessionKind, Warning, tags};
+use crate::request::{Referral, Refusal, SessionId, SessionKind, Warning, tags};
 
 /// The most Warning headers that are gathered from those invited.
 const MAX_WARNINGS: usize = 8;
+
+/// However low the limit on participants is, this many can raise a crisis in one session.
+const MIN_CRISIS_PLACES: usize = 100;
 
 impl Controlling {
     /// 7.2.1.4.
@@ -54,58 +61,108 @@ impl Session {
         warning: Option<Warning>,
     ) -> Result<(), Halt> {
         self.plan_for(&caller.invite.offer()?.sdp, true)?;
-        self.authorize_joining(&caller, role)?;
-        authorize_qoe(&node.context, &mut caller, self.qoe)?;
-        let address = &caller.invite.caller.address;
-        // A member who calls while being invited takes its own place.
-        let own_invitation = self.participants.iter().find(|other| {
-            other.identity.address == *address
-                && matches!(other.state, State::Invited(_))
-                && other.role == role
-        });
-        let displaced = match own_invitation {
-            Some(invited) => Some(invited.call),
-            None => self.find_place(&node.context, &node.load, &node.media, &caller)?,
+        let address = caller.invite.caller.address.clone();
+        // A device that calls again takes its own place, and so does a member who calls while being invited.
+        let is_own = |other: &&Participant| {
+            other.identity.address == address
+                && !other.is_box
+                && other.device.is_none_or(|device| device == caller.device)
         };
+        let own = self.participants.iter().find(is_own);
+        let role = if self.is_entity(&address) {
+            Role::CrisisEntity
+        } else {
+            own.map_or(role, |own| if role == Role::Member { own.role } else { role })
+        };
+        let is_emergency = caller.invite.headers().is("Priority", tags::CRISIS)
+            || self.group.as_ref().is_some_and(|group| group.crisis_entity.is_some());
+        if own.is_none() && role != Role::CrisisEntity {
+            self.authorize_joining(&address, role, is_emergency)?;
+        }
+        authorize_qoe(&node.context, &mut caller, self.qoe)?;
+
+        let is_over_limit = (is_emergency || role == Role::CrisisEntity)
+            && self.participants.len()
+                < node.context.config.max_participants.saturating_mul(2).max(MIN_CRISIS_PLACES);
+        let displaced = match own {
+            None if !is_over_limit => self.find_place(&node.context, &node.load, &node.media, &caller)?,
+            _ => None,
+        };
+        let own = own.map(|own| own.call);
         let (call, invite, decider) = (caller.call, caller.invite.clone(), caller.decider.clone());
         let rights =
             ask_rights(&node.context, &decider, invite.invitation(), &invite.caller, role, self.qoe)?;
-        let raises_crisis = invite.headers().is("Priority", tags::CRISIS) && self.crisis == Crisis::None;
         let ask_entities =
             || settled(entities(&node.context, &decider, invite.invitation(), self.group.as_deref()));
-        let entities = raises_crisis.then(ask_entities).transpose()?;
+        let entities = (is_emergency && self.crisis == Crisis::None).then(ask_entities).transpose()?;
 
         self.add_caller(node, caller, role, rights, warning)?;
         if let Some(position) = displaced.and_then(|displaced| self.position(displaced)) {
-            self.remove(node, position, &Headers::default());
+            let displaced = self.vacate(node, position);
+            self.excuse(&displaced);
+        }
+        let was_raiser = own.is_some_and(|own| {
+            self.emergency.as_ref().is_some_and(|emergency| emergency.raisers.contains(&own))
+        });
+        let arrival = own
+            .and_then(|own| self.position(own))
+            .map_or(Arrival::Joins, |position| self.succeed(node, position));
+        if role == Role::CrisisEntity {
+            self.on_entity_present(node);
         }
         self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
         let Some(position) = self.position(call) else { return Ok(()) };
-        self.answer_caller(&node.context, &mut node.calls, &mut node.media, position, false, false);
-        if let Some(entities) = entities {
-            let template =
-                InviteTemplate::of_invite(&invite, decider, &self.participants[position], self.kind);
-            if let Err(refusal) = entities.and_then(|entities| self.raise_crisis(node, template, entities)) {
+        self.answer_caller(&node.context, &mut node.calls, &mut node.media, position, arrival, false);
+        match entities {
+            Some(Ok(entities)) => {
+                let template =
+                    InviteTemplate::of_invite(&invite, decider, &self.participants[position], self.kind);
+                self.raise_crisis(node, Arc::new(template), entities, Some(call));
+            }
+            Some(Err(refusal)) => {
                 tracing::warn!(
-                    "{} asked for crisis handling in {}, and none was found: {refusal:?}",
-                    invite.caller.address,
+                    "{address} asked for crisis handling in {}, and none was found: {refusal:?}",
                     self.id
                 );
+                self.warn_of_no_entity(&node.context, &mut node.calls.sip, call);
             }
+            None if is_emergency || was_raiser => self.note_raiser(call),
+            None => {}
         }
         Ok(())
     }
 
-    /// Steps 11 b and c.
-    fn authorize_joining(&self, caller: &Caller, role: Role) -> Result<(), Refusal> {
-        let address = &caller.invite.caller.address;
-        let was_admitted =
-            self.admitted.as_ref().map(|admitted| admitted.contains(address) || *address == self.initiator);
+    /// Ends a caller's earlier leg, or its invitation.
+    fn succeed(&mut self, node: &mut Node, earlier: usize) -> Arrival {
+        let mut arrival = Arrival::Joins;
+        if let State::Invited(invited) = &mut self.participants[earlier].state {
+            Referral::conclude(invited.referral.take(), &mut node.calls.sip, &Response::new(200));
+            arrival = if invited.is_latecomer { Arrival::Joins } else { Arrival::Answers };
+        }
+        self.vacate(node, earlier);
+        arrival
+    }
+
+    /// Whether someone is the session's crisis entity, or is being invited as that.
+    pub fn is_entity(&self, address: &Address) -> bool {
+        self.participants.iter().any(|one| one.role == Role::CrisisEntity && one.identity.address == *address)
+    }
+
+    /// Steps 11 b and c. A member who raises a crisis need not be among those selected.
+    fn authorize_joining(&self, address: &Address, role: Role, is_emergency: bool) -> Result<(), Refusal> {
+        if self.emergency.as_ref().is_some_and(|emergency| emergency.expelled.contains(address)) {
+            return Err(Refusal::not_allowed("the crisis handling entity having expelled the caller"));
+        }
+        let was_admitted = self.admitted.as_ref().map(|admitted| {
+            admitted.contains(address)
+                || (*address == self.initiator
+                    && self.group.as_ref().is_none_or(|group| group.allows(&group.initiate, address)))
+        });
         let by_rule = self.group.as_ref().is_some_and(|group| group.allows(&group.join, address));
         match was_admitted {
             Some(true) => Ok(()),
             _ if !by_rule => Err(Refusal::not_allowed("the caller not being allowed to join")),
-            Some(false) if role == Role::Member => {
+            Some(false) if role == Role::Member && !is_emergency => {
                 Err(Refusal::not_allowed("the caller not being among those selected"))
             }
             _ => Ok(()),
@@ -153,14 +210,19 @@ impl Session {
         rights: floor_policy::Verdict,
         warning: Option<Warning>,
     ) -> Result<usize, Refusal> {
-        let Caller { call, invite, borrowed, served, .. } = caller;
+        let Caller { call, invite, device, borrowed, served, .. } = caller;
         let offer = invite.offer()?.clone();
         let plan = self.plan_for(&offer.sdp, true)?;
 
         let host = offer.sole_host();
         let mut local = node.media.local_sdp(self.room);
         if borrowed.is_none() {
-            local.ports = self.open_ports(&mut node.media, &plan, host)?;
+            // A device that calls again is about to give back the ports that it had.
+            let is_back = self
+                .participants
+                .iter()
+                .any(|own| own.identity.address == invite.caller.address && own.device == Some(device));
+            local.ports = self.open_ports(&mut node.media, &plan, host, invite.is_urgent() || is_back)?;
         }
         let mut warnings = Headers::default();
         for warning in invite.content.warnings().chain(warning) {
@@ -168,11 +230,13 @@ impl Session {
         }
         node.calls.set_owner(call, Owner::Participant(self.id));
         if served {
-            node.load.user_joined(&invite.caller.address);
+            node.load.device_joined(&invite.caller.address, device);
         }
         let participant = Participant {
             call,
             peer_id: self.next_peer_id(),
+            device: Some(device),
+            seen_online: None,
             alias: invite.anonymous.then(|| self.next_alias()),
             role,
             local,
@@ -240,12 +304,13 @@ impl Session {
         unconfirmed: bool,
     ) {
         if self.crisis != Crisis::Requested && self.waiting_initiator().is_some() {
+            let opens = self.kind != SessionKind::Chat || self.crisis == Crisis::Active;
             self.answer_caller(
                 context,
                 calls,
                 media,
                 0,
-                self.kind != SessionKind::Chat || self.crisis == Crisis::Active,
+                if opens { Arrival::Opens } else { Arrival::Joins },
                 unconfirmed,
             );
         }
@@ -257,7 +322,7 @@ impl Session {
         calls: &mut Calls,
         media: &mut UserPlane,
         position: usize,
-        opens: bool,
+        arrival: Arrival,
         unconfirmed: bool,
     ) {
         let State::Calling(calling) =
@@ -266,10 +331,12 @@ impl Session {
             return;
         };
         let Calling { request, offer, plan, borrowed, warnings, .. } = *calling;
-        self.connect(context, calls, media, position, (&offer, &plan, borrowed), opens);
+        self.connect(context, calls, media, position, (&offer, &plan, borrowed), arrival);
         let participant = &self.participants[position];
-        let floor =
-            self.floor_params(&participant.rights, opens && participant.rights.highest_priority as u8 > 0);
+        let floor = self.floor_params(
+            &participant.rights,
+            arrival == Arrival::Opens && participant.rights.highest_priority as u8 > 0,
+        );
         let mut response = Response { headers: warnings, ..Response::new(200) }
             .with("Contact", self.contact(context, request.source))
             .with("P-Asserted-Identity", self.asserted());

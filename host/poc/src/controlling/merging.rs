@@ -10,12 +10,13 @@ use talkburst_sip::{Method, Request};
 use super::Controlling;
 use super::crisis::Crisis;
 use super::inviting::InviteTemplate;
-use super::participant::Participant;
+use super::participant::{Invited, Participant};
 use super::session::{Session, model_of};
-use crate::directory::{Address, GroupKind};
+use super::setup::whole_session_of;
+use crate::directory::Address;
 use crate::node::Node;
 use crate::offer::Qoe;
-use crate::request::{Identity, SessionId, SessionKind, tags};
+use crate::request::{Identity, SessionId, tags};
 
 /// Who was in a group's session, or was on the way into it, when that was given up.
 #[derive(Clone, Debug, PartialEq)]
@@ -61,11 +62,7 @@ impl Controlling {
     fn reopen(&mut self, node: &mut Node, recall: &Recall) -> Option<SessionId> {
         let (group, media) =
             (node.context.directory.group(&recall.group)?, Sdp::parse(recall.media.as_bytes()).ok()?);
-        let kind = match group.kind {
-            _ if !group.dispatchers.is_empty() => SessionKind::Dispatch,
-            GroupKind::Prearranged => SessionKind::Prearranged,
-            GroupKind::Chat => SessionKind::Chat,
-        };
+        let kind = whole_session_of(&group);
         let (model, qoe) = (model_of(&media)?, Qoe::read(&media));
         let mut session = Session::open(node, kind, Some(group), recall.initiator.clone(), model, qoe);
         session.is_recalled = true;
@@ -93,14 +90,14 @@ impl Session {
             qoe: self.qoe.unwrap_or_default().profile,
             wps: None,
         };
-        let decider = node.deciders.of(&node.context, &cause, Some(&self.target));
+        let decider = node.deciders.unprompted(&node.context, &cause, Some(&self.target));
         let template =
             Arc::new(InviteTemplate::new(&cause.headers, decider, invitation, group.clone(), group));
         if let Some(entity) = entity {
-            self.invite_entity(node, &template, [entity.address.uri()].into());
+            self.raise_crisis(node, template.clone(), [entity.address.uri()].into(), None);
         }
         for Recalled { address, role, is_anonymous } in participants {
-            if self.participants.iter().any(|one| one.identity.address == address && !one.is_box) {
+            if self.position_of(&address).is_some() {
                 continue;
             }
             if self.places(&node.context) == 0 {
@@ -109,9 +106,8 @@ impl Session {
             }
             // A crisis has one entity.
             let role = if role == Role::Dispatcher { role } else { Role::Member };
-            if let Ok(invited) = self.invite(node, &template, &address.uri(), role) {
-                invited.is_anonymous = is_anonymous;
-            }
+            let _ =
+                self.invite(node, Invited { is_anonymous, ..Invited::new(&template, address.uri()) }, role);
         }
     }
 }

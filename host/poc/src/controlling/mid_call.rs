@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use talkburst_media::{Arrival, Command};
 use talkburst_policy::wit::floor_policy::Role;
-use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Response, sdp};
+use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Response, Sign, sdp};
 
 use super::crisis::{Crisis, entities};
 use super::session::Session;
@@ -12,21 +13,24 @@ use crate::decider::{Halt, Wait, carried_priority, settled};
 use crate::directory::QoeProfile;
 use crate::node::Node;
 use crate::offer::{Ports, UserPlane};
-use crate::request::{Refusal, answer_in, offer_in, tags};
+use crate::request::{Refusal, Warning, answer_in, is_loss, offer_in, tags};
 
 impl Session {
     pub fn on_participant(&mut self, node: &mut Node, call: CallId, event: CallEvent) -> Result<(), Wait> {
         let Some(position) = self.position(call) else { return Ok(()) };
         match event {
             CallEvent::Progress(progress) => {
-                self.on_progress(&node.context, &mut node.calls, &mut node.media, &progress)
+                self.on_progress(&node.context, &mut node.calls, &mut node.media, position, &progress)
             }
             CallEvent::Answered(answer) => self.on_answered(node, call, &answer),
             CallEvent::Failed(failure) => self.on_declined(node, call, &failure),
             CallEvent::Ended(ending) => self.on_left(node, position, &ending)?,
             CallEvent::Offer(id, request) => {
-                let outcome = settled(self.on_priority(node, position, &request))?
-                    .and_then(|()| self.on_offer(&node.context, &mut node.media, position, &request));
+                let outcome = settled(self.on_priority(node, position, &request))?.and_then(|()| {
+                    // Raising a crisis can take out an invitation that stood before this participant.
+                    let position = self.position(call).ok_or(Refusal::UnknownCall)?;
+                    self.on_offer(&node.context, &mut node.media, position, &request)
+                });
                 node.calls.answer(&node.context, id, &request, outcome);
             }
             CallEvent::Refresh(id, request) => {
@@ -44,7 +48,8 @@ impl Session {
                         &sender,
                         Some(call),
                     ),
-                    Method::Refer => self.refer(node, id, &request, &sender, Some(call)),
+                    Method::Refer => settled(self.on_priority(node, position, &request))?
+                        .and_then(|()| self.refer(node, id, &request, &sender, Some(call))),
                     Method::Info => settled(self.on_priority(node, position, &request))?
                         .map(|()| node.calls.sip.respond(id, Response::new(200))),
                     _ => Err(Refusal::MethodNotAllowed),
@@ -62,7 +67,13 @@ impl Session {
             event @ CallEvent::Response(..) => {
                 self.on_subscriber(&node.context, &mut node.calls, &mut node.timers, call, event)
             }
-            CallEvent::Invited(_) => {}
+            CallEvent::Sign(Sign::At(flow)) => {
+                let (participant, host) = (&self.participants[position], flow.remote.ip());
+                node.media.command(self.room, Command::ExpectMove(participant.peer_id, host));
+                // At another host it is not known where its media is, until an offer says so.
+                self.note_host(position, participant.host.filter(|known| *known == host));
+            }
+            CallEvent::Invited(_) | CallEvent::Sign(Sign::Alive) => {}
         }
         Ok(())
     }
@@ -77,36 +88,57 @@ impl Session {
             let sender = must_ask.then_some(&participant.identity.address);
             self.bye_headers = carried_priority(&node.context, &node.deciders, bye, sender)?;
         }
-        self.remove(node, position, &Headers::default());
+        if !is_loss(ending) {
+            self.remove(node, position, &Headers::default());
+        } else if participant.role != Role::CrisisEntity || !self.replace_entity(node, position) {
+            let lost = self.remove(node, position, &Headers::default());
+            self.await_return(node, &lost);
+        }
         Ok(())
     }
 
     /// Anyone may raise a crisis, and only its entity may end it.
     fn on_priority(&mut self, node: &mut Node, position: usize, request: &Arc<Request>) -> Result<(), Halt> {
         let sender = &self.participants[position];
-        if request.headers.is("Priority", tags::CRISIS) && self.crisis == Crisis::None {
+        if request.headers.is("Priority", tags::CRISIS) {
+            let raiser = sender.call;
+            if self.crisis != Crisis::None {
+                self.note_raiser(raiser);
+                return Ok(());
+            }
             let template = self.template(&node.context, &node.deciders, request, sender);
             let entities = entities(
                 &node.context,
                 &template.decider,
-                template.invitation.clone(),
+                template.inviter.invitation.clone(),
                 self.group.as_deref(),
             )?;
-            return Ok(self.raise_crisis(node, template, entities)?);
+            self.raise_crisis(node, Arc::new(template), entities, Some(raiser));
+            return if self.crisis == Crisis::None {
+                Err(Refusal::Unavailable(Some(Warning::NoCrisisEntity)).into())
+            } else {
+                Ok(())
+            };
         }
         if request.headers.is("Priority", "normal") && sender.role == Role::CrisisEntity {
             let template = self.template(&node.context, &node.deciders, request, sender);
             let dispatches =
                 self.group.as_ref().is_some_and(|group| group.dispatchers.contains(&sender.identity.address));
             self.set_crisis(&node.context, &mut node.calls, &mut node.media, Crisis::None);
-            self.change_role(
-                &node.context,
-                &mut node.media,
-                &mut node.waits,
-                position,
+            let (role, address) = (
                 if dispatches { Role::Dispatcher } else { Role::Member },
-                &template,
+                self.participants[position].identity.address.clone(),
             );
+            for position in 0..self.participants.len() {
+                if self.participants[position].identity.address == address {
+                    self.change_role(
+                        node,
+                        position,
+                        role,
+                        (template.decider.branch(), template.inviter.invitation.clone()),
+                    );
+                }
+            }
         }
         Ok(())
     }
@@ -123,13 +155,13 @@ impl Session {
         let plan = self.plan_for(&offer.sdp, true)?;
         let mut left = Ports::default();
         if self.must_leave_ports(position, offer.sole_host()) {
-            let own = self.open_ports(media, &plan, None)?;
+            let own = self.open_ports(media, &plan, None, true)?;
             left = std::mem::replace(&mut self.participants[position].local.ports, own);
         }
         self.participants[position].local.ports.open(&plan, media)?;
         self.set_streams(media, position, &offer, &plan);
         left.close(media);
-        self.admit(media, position, false);
+        self.admit(media, position, Arrival::Joins);
         let floor = self.floor_params(&self.participants[position].rights, false);
         let answer = self.participants[position].local.answer(&offer.sdp, &plan, floor, self.qoe);
         Ok(Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_text()))

@@ -2,10 +2,12 @@
 
 mod conference_events;
 mod crisis;
+mod edits;
 mod external_content;
 mod inviting;
 mod joining;
 
+mod latecomers;
 mod merging;
 mod mid_call;
 mod participant;
@@ -26,7 +28,7 @@ use talkburst_media::{Notice, RoomId};
 
 use crate::context::Context;
 use crate::decider::{Decider, Wait};
-use crate::directory::Address;
+use crate::directory::{Address, Device};
 use crate::node::{BorrowedPorts, Node, ProbeId, Timer};
 use crate::request::{Invite, Refusal, SessionId, SessionKind};
 
@@ -34,6 +36,7 @@ use crate::request::{Invite, Refusal, SessionId, SessionKind};
 pub(crate) struct Caller {
     pub call: CallId,
     pub invite: Invite,
+    pub device: Device,
     pub decider: Decider,
     pub borrowed: Option<BorrowedPorts>,
     /// We are its participating function too.
@@ -46,11 +49,13 @@ pub(crate) struct Controlling {
     /// A group's one session. Dispatch sub-groups are not listed, since there can be many.
     by_group: HashMap<Address, SessionId>,
     by_room: HashMap<RoomId, SessionId>,
+    /// The sessions that a user is invited to if it comes online.
+    by_member: foldhash::HashMap<Address, Vec<SessionId>>,
 }
 
 impl Controlling {
     pub fn held(&self) -> usize {
-        self.sessions.len() + self.by_group.len() + self.by_room.len()
+        self.sessions.len() + self.by_group.len() + self.by_room.len() + self.by_member.len()
     }
 
     pub fn groups(&self) -> impl Iterator<Item = Address> {
@@ -101,6 +106,7 @@ impl Controlling {
         if session.kind.has_group() && session.kind != SessionKind::DispatchSubgroup {
             self.by_group.insert(session.target.clone(), session.id);
         }
+        self.list_members(&session);
         self.by_room.insert(session.room, session.id);
         self.sessions.insert(session.id, session);
     }
@@ -111,19 +117,14 @@ impl Controlling {
             self.by_group.remove(&session.target);
         }
         self.by_room.remove(&session.room);
+        self.unlist_members(&session);
         session.release(node);
         true
     }
 
     pub fn expel(&mut self, node: &mut Node, id: SessionId, address: &Address) -> bool {
         let expel = |session: &mut Session, node: &mut Node| {
-            let before = session.participants.len();
-            while let Some(position) =
-                session.participants.iter().position(|other| other.identity.address == *address)
-            {
-                session.remove(node, position, &talkburst_sip::Headers::default());
-            }
-            session.participants.len() < before
+            session.remove_all(node, |one| one.identity.address == *address)
         };
         self.with_session(node, id, expel).unwrap_or(false)
     }
@@ -189,7 +190,7 @@ impl Controlling {
                 session.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("timeout"))
             }
             Timer::Probes(_) => session.finish_probing(node),
-            Timer::Alert(_) => {}
+            Timer::Alert(_) | Timer::NextDevice(_) => {}
         });
     }
 

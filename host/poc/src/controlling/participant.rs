@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use talkburst_policy::wit::floor_policy::{self, Role};
 use talkburst_policy::wit::types::Invitation;
@@ -13,11 +14,11 @@ use super::inviting::InviteTemplate;
 use super::session::Session;
 use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_media::floor::{LISTEN_ONLY, NORMAL, Talker};
-use talkburst_media::{Command, PeerId};
+use talkburst_media::{Arrival, Command, PeerId};
 
 use crate::context::Context;
 use crate::decider::{Decider, Halt};
-use crate::directory::{Address, QoeProfile};
+use crate::directory::{Address, Device, QoeProfile};
 use crate::event::Event;
 use crate::node::{BorrowedPorts, Calls};
 use crate::offer::{Codec, FloorParams, LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
@@ -27,6 +28,10 @@ pub(super) struct Participant {
     pub call: CallId,
     pub peer_id: PeerId,
     pub identity: Identity,
+    /// Not known of someone who has yet to answer.
+    pub device: Option<Device>,
+    /// When its user last registered or published.
+    pub seen_online: Option<Instant>,
     /// What others see of an anonymous participant (5.9).
     pub alias: Option<Address>,
     pub role: Role,
@@ -73,6 +78,26 @@ pub(super) struct Invited {
     pub unsent: Option<(Decider, Uri)>,
     /// It was anonymous where it comes from, and stays so whatever it answers.
     pub is_anonymous: bool,
+    /// The session was under way before it was invited, and `member-selection` has yet to choose it.
+    pub is_latecomer: bool,
+    pub has_rung: bool,
+    /// Its participating function has said that it answers automatically.
+    pub is_automatic: bool,
+}
+
+impl Invited {
+    pub fn new(template: &Arc<InviteTemplate>, uri: Uri) -> Self {
+        Self {
+            template: template.clone(),
+            substitutes: VecDeque::new(),
+            referral: None,
+            unsent: Some((template.decider.branch(), uri)),
+            is_anonymous: false,
+            is_latecomer: false,
+            has_rung: false,
+            is_automatic: false,
+        }
+    }
 }
 
 impl Participant {
@@ -156,7 +181,7 @@ impl Session {
         participant.local.ports.trim(plan, media);
     }
 
-    /// Makes a participant part of the session. One that `opens` it has asked for the floor by calling.
+    /// Makes a participant part of the session.
     pub fn connect(
         &mut self,
         context: &Context,
@@ -164,7 +189,7 @@ impl Session {
         media: &mut UserPlane,
         position: usize,
         (peer, plan, borrowed): (&RemoteSdp, &Plan, Option<BorrowedPorts>),
-        opens: bool,
+        arrival: Arrival,
     ) {
         let participant = &mut self.participants[position];
         participant.state = State::Joined;
@@ -179,11 +204,11 @@ impl Session {
             connect.session_type = self.kind.tbcp_code();
             media.command(self.room, Command::SendReliably(peer_id, Tbcp::Connect(connect)));
         }
-        self.admit(media, position, opens);
+        self.admit(media, position, arrival);
         calls.report(Event::Joined { session: self.id, participant: address });
     }
 
-    pub fn admit(&self, media: &mut UserPlane, position: usize, opens: bool) {
+    pub fn admit(&self, media: &mut UserPlane, position: usize, arrival: Arrival) {
         let participant = &self.participants[position];
         let (shown, leads) = (participant.shown(), participant.role != Role::Member);
         let (allowed, asked) =
@@ -199,7 +224,8 @@ impl Session {
             talk_seconds: participant.rights.talk_seconds,
             queues: participant.floor.get("queuing").is_some_and(|queuing| queuing > 0),
             in_fleet: self.kind.is_dispatch() && !leads,
+            is_crisis_entity: participant.role == Role::CrisisEntity,
         };
-        media.command(self.room, Command::Admit { peer: participant.peer_id, talker, opens });
+        media.command(self.room, Command::Admit { peer: participant.peer_id, talker, arrival });
     }
 }

@@ -6,7 +6,7 @@ use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::{CallId, Headers, Request, RequestId, Response, Uri};
 
 use super::crisis::Crisis;
-use super::participant::Participant;
+use super::participant::{Invited, Participant};
 use super::session::Session;
 use crate::context::Context;
 use crate::directory::Address;
@@ -37,7 +37,14 @@ impl Session {
             .map(|uri| self.authorize_expulsion(&node.context, referrer, uri))
             .collect::<Result<_, _>>()?;
         coming.iter().try_for_each(|uri| self.authorize_addition(&node.context, referrer, uri))?;
-        if coming.len() > self.places(&node.context) + expelled.len() {
+        let is_entity = referrer.role == Role::CrisisEntity;
+        // No group's limit stands in the entity's way.
+        let places = if is_entity {
+            node.context.config.max_participants.saturating_sub(self.participants.len())
+        } else {
+            0
+        };
+        if coming.len() > self.places(&node.context).max(places) + expelled.len() {
             return Err(Refusal::Busy(Some(Warning::TooManyParticipants)));
         }
 
@@ -48,20 +55,34 @@ impl Session {
             Referral::conclude(referral.take(), &mut node.calls.sip, &Response::new(200));
         }
         for call in expelled.into_iter().flatten() {
-            if let Some(position) = self.position(call) {
-                self.remove(node, position, &Headers::default());
+            let Some(position) = self.position(call) else { continue };
+            let gone = self.remove(node, position, &Headers::default());
+            self.excuse(&gone);
+            if let Some(emergency) =
+                self.emergency.as_mut().filter(|_| is_entity && gone.role != Role::CrisisEntity)
+            {
+                emergency.expelled.insert(gone.identity.address);
             }
         }
         for uri in coming {
             let address = node.context.address_of(&uri);
-            if self.participants.iter().any(|other| Some(&other.shown().address) == address.as_ref()) {
+            if let Some((emergency, address)) =
+                self.emergency.as_mut().zip(address.as_ref()).filter(|_| is_entity)
+            {
+                emergency.expelled.remove(address);
+            }
+            let is_named = |other: &Participant| {
+                [Some(&other.identity.address), other.alias.as_ref()].contains(&address.as_ref())
+                    && address.is_some()
+            };
+            if self.participants.iter().any(|other| is_named(other) && !(other.is_box && is_entity)) {
                 Referral::conclude(referral.take(), &mut node.calls.sip, &Response::new(200));
                 continue;
             }
             if self.kind == SessionKind::OneToOne {
                 self.kind = SessionKind::AdHoc;
             }
-            match self.invite(node, &template, &uri.without_headers(), Role::Member) {
+            match self.invite(node, Invited::new(&template, uri.without_headers()), Role::Member) {
                 Ok(invited) => invited.referral = referral.take(),
                 Err(failure) => Referral::conclude(referral.take(), &mut node.calls.sip, &failure),
             }

@@ -6,15 +6,16 @@ use std::time::Duration;
 
 use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::sdp::{Direction, Sdp};
-use talkburst_sip::{CallId, Flow, Headers, NameAddr, Response, Uri};
+use talkburst_sip::{CallId, Flow, Headers, NameAddr, Response, Sign, Uri};
 
 use super::conference_events::Subscriber;
-use super::crisis::Crisis;
+use super::crisis::{Crisis, Emergency};
 use super::external_content::Probing;
 use super::inviting::InviteTemplate;
+use super::latecomers::Opening;
 use super::participant::{Participant, State};
 use super::shared_ports::SharedPorts;
-use talkburst_media::{Command, Notice, RoomId, RoomKind};
+use talkburst_media::{Command, ConnectOutcome, Notice, PeerId, RoomId, RoomKind};
 
 use crate::context::Context;
 use crate::decider::Decider;
@@ -46,6 +47,12 @@ pub(super) struct Session {
     /// The lowest refusal so far, which the initiator gets if nobody answers.
     pub failure: Option<Response>,
     pub crisis: Crisis,
+    /// Set during a crisis.
+    pub emergency: Option<Box<Emergency>>,
+    /// Set if members can be invited to it later.
+    pub opening: Option<Box<Opening>>,
+    /// Members who are not invited again, since they have refused, have left, or have had their late invitation.
+    pub excused: HashSet<Address>,
     pub probing: Option<Box<Probing>>,
     /// Set while the order of its dispatchers waits for a slow plugin.
     pub asking_dispatchers: Option<(Arc<InviteTemplate>, Decider)>,
@@ -119,6 +126,9 @@ impl Session {
             admitted: None,
             failure: None,
             crisis: Crisis::None,
+            emergency: None,
+            opening: None,
+            excused: HashSet::new(),
             probing: None,
             asking_dispatchers: None,
             subscribers: Vec::new(),
@@ -172,6 +182,13 @@ impl Session {
         self.participants.iter().position(|participant| participant.call == call)
     }
 
+    /// Where a person is, in whatever state. Its box does not count.
+    pub fn position_of(&self, address: &Address) -> Option<usize> {
+        self.participants
+            .iter()
+            .position(|participant| participant.identity.address == *address && !participant.is_box)
+    }
+
     pub fn joined(&self) -> impl Iterator<Item = &Participant> {
         self.participants.iter().filter(|participant| participant.is_joined())
     }
@@ -210,25 +227,50 @@ impl Session {
         is_closing || !has_people || unled || (rest().nth(1).is_none() && !may_be_alone)
     }
 
+    /// A crisis goes on whoever leaves, and so does a session whose initiator has another device in it.
     fn ends_with(&self, leaver: &Participant) -> bool {
+        let is_initiator = |one: &Participant| one.identity.address == self.initiator && !one.is_box;
         self.group.as_ref().is_some_and(|group| group.ends_with_initiator)
-            && leaver.identity.address == self.initiator
+            && self.crisis == Crisis::None
+            && is_initiator(leaver)
+            && !self.participants.iter().any(|other| other.call != leaver.call && is_initiator(other))
     }
 
-    /// Takes a participant out (7.2.2.4). A BYE to it gets `bye`.
+    /// Takes a participant out (7.2.2.4), with what its leaving means for the session. A BYE to it gets `bye`.
     pub fn remove(&mut self, node: &mut Node, position: usize, bye: &Headers) -> Participant {
+        let participant = self.take_out(node, position, Command::Remove, bye);
+        if participant.is_joined() {
+            self.closing |= self.ends_with(&participant);
+            self.excuse(&participant);
+            if participant.role == Role::CrisisEntity
+                && self.participants.iter().all(|other| other.role != Role::CrisisEntity)
+            {
+                self.end_crisis(&node.context, &mut node.calls, &mut node.media);
+            }
+        }
+        participant
+    }
+
+    /// Takes out a participant whose place another is about to have, so that the session goes on as it is.
+    pub fn vacate(&mut self, node: &mut Node, position: usize) -> Participant {
+        self.take_out(node, position, Command::Vacate, &Headers::default())
+    }
+
+    fn take_out(
+        &mut self,
+        node: &mut Node,
+        position: usize,
+        removal: fn(PeerId) -> Command,
+        bye: &Headers,
+    ) -> Participant {
         let mut participant = self.participants.remove(position);
         self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, participant.call, None);
         if participant.is_joined() {
-            node.media.command(self.room, Command::Remove(participant.peer_id));
+            node.media.command(self.room, removal(participant.peer_id));
         }
         self.hang_up_on(node, &mut participant, bye);
         if participant.is_joined() {
             self.publish(&node.context, &mut node.calls.sip, &participant.shown());
-            self.closing |= self.ends_with(&participant);
-            if participant.role == Role::CrisisEntity {
-                self.end_crisis(&node.context, &mut node.calls, &mut node.media);
-            }
         }
         participant
     }
@@ -249,10 +291,10 @@ impl Session {
                 .report(Event::Left { session: self.id, participant: participant.identity.address.clone() }),
         }
         node.calls.hang_up(call, bye.clone());
-        node.handoffs.take_ports(call);
+        node.handoffs.take_back(call);
         participant.local.ports.close(&mut node.media);
-        if participant.served {
-            node.load.user_left(&participant.identity.address);
+        if let Some(device) = participant.device.filter(|_| participant.served) {
+            node.load.device_left(&participant.identity.address, device);
         }
     }
 
@@ -281,12 +323,17 @@ impl Session {
                 node.calls.report(Event::Floor { session: self.id, talker: self.talker.clone() });
             }
             Notice::Inactive => self.closing |= self.crisis == Crisis::None,
-            Notice::Declined(peer_id) => {
+            Notice::Connect(peer_id, ConnectOutcome::Refused | ConnectOutcome::Unacknowledged) => {
                 if let Some(position) = position_of(peer_id) {
                     self.remove(node, position, &Headers::default());
                 }
             }
-            Notice::Latched(..) | Notice::Recorded(_) => {}
+            Notice::Alive(peer_id) => {
+                if let Some(position) = position_of(peer_id) {
+                    node.calls.sip.pass_sign(self.participants[position].call, Sign::Alive);
+                }
+            }
+            Notice::Connect(..) | Notice::Latched(..) | Notice::Recorded(_) => {}
         }
     }
 

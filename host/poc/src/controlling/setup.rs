@@ -27,6 +27,7 @@ pub(super) struct Invitees {
     /// Tried one after another, until one answers.
     pub dispatchers: VecDeque<Uri>,
     pub crisis_entities: VecDeque<Uri>,
+    pub conditions: Option<String>,
     admitted: Option<HashSet<Address>>,
     warning: Option<Warning>,
 }
@@ -42,7 +43,11 @@ impl Controlling {
             admit_new_session(&node.context, &node.load, &node.media, &caller)?;
         }
         require_talkburst(invite)?;
-        authorize_initiation(invite, group, ongoing.is_some() || group.kind == GroupKind::Chat)?;
+        // The group's rules have no say over its crisis entity, or over a guest whose device has restarted.
+        let session = ongoing.and_then(|id| self.sessions.get(&id));
+        if session.is_none_or(|session| session.position_of(&invite.caller.address).is_none()) {
+            authorize_initiation(invite, group, ongoing.is_some() || group.kind == GroupKind::Chat)?;
+        }
         require_group_usage(invite)?;
         refuse_nested_focus(invite, group)?;
         authorize_anonymity(invite, Some(group))?;
@@ -50,11 +55,9 @@ impl Controlling {
         if let Some(id) = ongoing {
             return self.join(node, caller, id, role, group.kind != GroupKind::Chat);
         }
-        let kind = match group.kind {
-            _ if as_dispatcher && !names_members => SessionKind::Dispatch,
-            _ if !group.dispatchers.is_empty() => SessionKind::DispatchSubgroup,
-            GroupKind::Prearranged => SessionKind::Prearranged,
-            GroupKind::Chat => SessionKind::Chat,
+        let kind = match whole_session_of(group) {
+            SessionKind::Dispatch if !as_dispatcher || names_members => SessionKind::DispatchSubgroup,
+            kind => kind,
         };
         self.start(node, caller, kind, Some(group), role)
     }
@@ -130,6 +133,15 @@ impl Controlling {
     }
 }
 
+/// The kind of a session that is for the whole of a group.
+pub(super) fn whole_session_of(group: &Group) -> SessionKind {
+    match group.kind {
+        _ if !group.dispatchers.is_empty() => SessionKind::Dispatch,
+        GroupKind::Prearranged => SessionKind::Prearranged,
+        GroupKind::Chat => SessionKind::Chat,
+    }
+}
+
 /// Step 1.
 fn admit_new_session(context: &Context, load: &Load, media: &UserPlane, caller: &Caller) -> Result<(), Halt> {
     let (invitation, situation) = (caller.invite.invitation(), admission::Situation::NewSession);
@@ -137,7 +149,9 @@ fn admit_new_session(context: &Context, load: &Load, media: &UserPlane, caller: 
         context,
         admission::Question { invitation, situation, load_percent: load.percent(&context.config, media) },
     )? {
-        admission::Verdict::Admit => Ok(load.require_room(&context.config)?),
+        admission::Verdict::Admit => {
+            Ok(load.require_room(&context.config, media, caller.invite.is_urgent())?)
+        }
         admission::Verdict::RetryAfter(seconds) => {
             Err(Refusal::Overloaded(seconds, "There is no room for this QoE profile").into())
         }
@@ -292,7 +306,8 @@ fn choose_invitees(
     conditions.iter().try_for_each(|text| xml::parse(text).map(drop)).map_err(Refusal::BadRequest)?;
     let others = candidates.iter().filter(|member| **member != invite.caller.address).count();
     let (chosen, confined) =
-        select(context, presences, decider, invite.invitation(), &candidates, places, conditions)?;
+        select(context, presences, decider, invite.invitation(), &candidates, places, conditions.clone())?;
+    invitees.conditions = conditions;
     invitees.warning = match chosen.len() {
         count if count > places => Some(Warning::TooManyMembers),
         count if count < others && confined => Some(Warning::NotAllInvited),
@@ -321,7 +336,7 @@ pub(super) fn dispatchers(
 }
 
 /// Asks `member-selection`. Returns those chosen, and whether the session is confined to them.
-fn select(
+pub(super) fn select(
     context: &Context,
     presences: &Presences,
     decider: &Decider,
@@ -330,17 +345,12 @@ fn select(
     places: usize,
     conditions: Option<String>,
 ) -> Result<(Vec<Address>, bool), Halt> {
-    let now = context.now.unix;
     let describe = |address: &Address| {
-        let online = context
-            .directory
-            .user(address)
-            .and_then(|user| presences.settings_of(&user, context.now.unix))
-            .is_some_and(|settings| !settings.barred)
-            && (context.next_hop().is_some() || presences.bindings(address, now).next().is_some());
+        let is_online =
+            |user: Arc<_>| presences.is_online(&user, context.next_hop().is_some(), context.now.unix);
         member_selection::Member {
             address: address.to_string(),
-            reachable: online || !context.directory.has_user(address),
+            reachable: context.directory.user(address).is_none_or(is_online),
         }
     };
     let members = candidates

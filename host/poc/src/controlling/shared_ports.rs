@@ -37,17 +37,19 @@ pub(super) fn expected_host(context: &Context, presences: &Presences, user: &Add
 }
 
 impl Session {
-    /// Ports for a newcomer whose media will come from `host`.
+    /// Ports for a newcomer whose media will come from `host`. One that `is_urgent` may take the last.
     pub fn open_ports(
         &mut self,
         media: &mut UserPlane,
         plan: &Plan,
         host: Option<IpAddr>,
+        is_urgent: bool,
     ) -> Result<Ports, Refusal> {
         let SharedPorts { port, hosts } = &mut self.shared_ports;
         let fits = host.is_some_and(|host| hosts.len() < MAX_SHARERS && !hosts.contains(&host));
         let has_them = |other: &&Participant| other.host.is_some() && other.local.ports.first_own() == *port;
         let shared = port.filter(|_| fits).and_then(|_| self.participants.iter().rfind(has_them));
+        media.require_spare_ports(is_urgent || shared.is_some())?;
         let mut ports = shared.map(|other| other.local.ports.share(media)).unwrap_or_default();
         ports.open(plan, media).inspect_err(|_| ports.close(media))?;
         if let Some(host) = host {

@@ -7,6 +7,7 @@ use talkburst_sip::{CallEvent, CallId, Event as SipEvent, Method, Request, Reque
 use super::Core;
 use crate::controlling::Caller;
 use crate::decider::{Decider, Halt, Wait, settled};
+use crate::directory::Device;
 use crate::node::{Handoff, IncomingCall, Node, Owner, ParkedRequest, Receiver};
 use crate::participating::forward;
 use crate::presence::{publish, register};
@@ -20,6 +21,8 @@ impl Core {
             self.node.deciders.switch_to(None);
             if let Some(event) = self.node.calls.sip.poll_event() {
                 self.on_event(event);
+            } else if let Some(change) = self.presence_changes.pop_front() {
+                self.follow_presence(change);
             } else if let Some(waiter) = self.node.waits.poll_failed(&self.node.context) {
                 self.resume(waiter);
             } else {
@@ -87,12 +90,12 @@ impl Core {
                 };
             }
         };
-        self.pending_saves.begin(node, id, response, change);
+        self.presence_changes.extend(self.pending_saves.begin(node, id, response, change));
         Ok(())
     }
 
     fn on_invite(&mut self, call: CallId, request: Arc<Request>) -> Result<(), Halt> {
-        let Node { context, calls, media, handoffs, .. } = &mut self.node;
+        let Node { context, calls, media, handoffs, presences, .. } = &mut self.node;
         let mut invite = Invite::read(context, request)?;
         let group = context.directory.group(&invite.target);
         invite.crisis |= group.as_ref().is_some_and(|group| group.crisis_entity.is_some());
@@ -103,8 +106,10 @@ impl Core {
             Some(Handoff { to: Receiver::Box, .. }) => {
                 return Ok(self.network_box.invited(context, calls, media, call, &invite)?);
             }
-            Some(Handoff { to: Receiver::Phone(user, flow), .. }) => {
-                return Ok(self.phones.invited(context, calls, media, call, &invite, (user, *flow))?);
+            Some(Handoff { to: Receiver::Phone(user, device, flow), .. }) => {
+                let phone = self.phones.invited(context, calls, media, call, &invite, (user, *flow))?;
+                calls.devices.add(phone, &user.address, *device);
+                return Ok(());
             }
             Some(handoff) => {
                 invite.caller = handoff.caller.clone();
@@ -114,7 +119,16 @@ impl Core {
                 let is_dialled = invite.request.source.is_some() && !invite.contact_claims(tags::TALKBURST);
                 let user = context.directory.user(&invite.originator.address);
                 if let Some(user) = user.filter(|user| user.plain_phone && is_dialled) {
-                    return Ok(self.phones.dials(context, calls, media, call, &invite, &user)?);
+                    let device = presences.device_behind(
+                        &user.address,
+                        invite.headers(),
+                        invite.request.source,
+                        context.now.unix,
+                    );
+                    handoffs
+                        .name_device(self.phones.dials(context, calls, media, call, &invite, &user)?, device);
+                    calls.devices.add(call, &user.address, device);
+                    return Ok(());
                 }
                 (self.begin_call(call, &invite, group.is_some()), None)
             }
@@ -125,13 +139,30 @@ impl Core {
         if originating {
             authorize_caller(&node.context, &mut invite, &decider)?;
         }
+        let device = match (&role, node.handoffs.device(call)) {
+            (Role::Terminating(_), _) => Device::default(),
+            (_, Some(named)) => named,
+            (_, None) => {
+                let (user, request) = (&invite.originator.address, &invite.request);
+                let device = node.presences.device_behind(
+                    user,
+                    &request.headers,
+                    request.source,
+                    node.context.now.unix,
+                );
+                if originating && request.source.is_some() {
+                    node.calls.devices.add(call, user, device);
+                }
+                device
+            }
+        };
         let borrowed = node.handoffs.ports(call).cloned();
         let caller =
-            |invite| Caller { call, invite, decider: decider.clone(), borrowed, served: originating };
+            |invite| Caller { call, invite, device, decider: decider.clone(), borrowed, served: originating };
         match role {
-            Role::PreEstablished => Ok(self.participating.pre_establish(node, call, &invite)?),
+            Role::PreEstablished => Ok(self.participating.pre_establish(node, call, &invite, device)?),
             Role::Originating(uri, flow) => {
-                Ok(self.participating.originate(node, call, &invite, uri, flow)?)
+                Ok(self.participating.originate(node, (call, device), &invite, uri, flow)?)
             }
             Role::Terminating(user) => {
                 self.participating.terminate(node, call, invite, decider, user, sender)

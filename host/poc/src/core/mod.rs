@@ -1,5 +1,6 @@
 //! All of the signalling: takes messages, notices and the time, and gives what is to be sent.
 
+mod changes;
 mod deferring;
 mod dispatch;
 mod group_host;
@@ -14,9 +15,11 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use talkburst_policy::Plugins;
 use talkburst_sip::{
-    Capabilities, Endpoint, Flow, Listener, Method, Request, SyntaxError, Timers, Transmit, Transport,
+    Capabilities, Endpoint, Flow, Listener, Method, Request, Stranger, SyntaxError, Timers, Transmit,
+    Transport,
 };
 
+use self::changes::PresenceChange;
 use self::deferring::Deferred;
 pub use self::group_host::Host;
 use self::store_writes::PendingSaves;
@@ -44,6 +47,7 @@ pub struct Core {
     gate: Gate,
 
     pending_saves: PendingSaves,
+    presence_changes: VecDeque<PresenceChange>,
     controlling: Controlling,
     participating: Participating,
     network_box: NetworkBox,
@@ -95,6 +99,7 @@ impl Core {
         now: Now,
     ) -> Self {
         let mut sip = Endpoint::new(capabilities(&config), listeners.clone(), seed, now.instant);
+        sip.limit_silence(config.silence_limit);
         let gate = Gate::new(&(sip.token() + &sip.token()));
         let node = Node {
             presences: Presences::with_capacity(directory.users.len()),
@@ -121,6 +126,7 @@ impl Core {
             node,
             gate,
             pending_saves,
+            presence_changes: VecDeque::new(),
             controlling,
             participating,
             network_box,
@@ -134,27 +140,8 @@ impl Core {
         core
     }
 
-    /// Takes a new configuration and directory. Calls that are up go on with the users and groups that they had.
-    pub fn reconfigure(&mut self, config: Config, directory: Directory) {
-        self.node.presences.keep_only_users_of(&directory);
-        self.node.media.reconfigure(&config);
-        let hop_changed = self.node.context.config.next_hop != config.next_hop;
-        (self.node.context.config, self.node.context.directory) = (Arc::new(config), Arc::new(directory));
-        if hop_changed {
-            self.use_numeric_next_hop();
-        }
-    }
-
     pub fn directory(&self) -> &Arc<Directory> {
         &self.node.context.directory
-    }
-
-    /// Changes the directory. If `address` is then no user, it is no longer registered either.
-    pub fn edit_directory(&mut self, address: &Address, edit: impl FnOnce(&mut Directory)) {
-        edit(Arc::make_mut(&mut self.node.context.directory));
-        if !self.node.context.directory.has_user(address) {
-            self.node.presences.forget(address);
-        }
     }
 
     fn use_numeric_next_hop(&mut self) {
@@ -205,6 +192,7 @@ impl Core {
         while let Some(timer) = self.node.timers.pop_due(now.instant) {
             match timer {
                 Timer::Alert(leg) => self.participating.on_alert_timeout(&mut self.node, leg),
+                Timer::NextDevice(leg) => self.participating.on_device_overdue(&mut self.node, leg),
                 Timer::Ring(session, _) | Timer::Subscription(session, _) | Timer::Probes(session) => {
                     self.controlling.on_timer(&mut self.node, session, timer);
                 }
@@ -215,12 +203,13 @@ impl Core {
 
     /// Takes one datagram, or one frame of a stream. The wait since `read_at` counts in a call's set-up time.
     pub fn receive(&mut self, bytes: &[u8], source: Flow, read_at: Instant) -> Result<(), SyntaxError> {
-        self.read_at = read_at;
-        let Node { calls, context, .. } = &mut self.node;
-        let outcome =
-            calls.sip.receive(bytes, source, &mut |request| self.gate.admit(request, context, false));
-        self.run();
-        outcome
+        self.take_waiting(Waiting {
+            bytes: Bytes::copy_from_slice(bytes),
+            source,
+            is_late: false,
+            arrived: read_at,
+            parsed: None,
+        })
     }
 
     /// Puts a message in the queue that it has earned. Returns `false` if there is no room, and it is dropped.
@@ -238,8 +227,14 @@ impl Core {
     /// Takes a message from the backlog. If it is late and starts something new, it gets 503.
     pub fn take_waiting(&mut self, message: Waiting) -> Result<(), SyntaxError> {
         self.read_at = message.arrived;
-        let Node { calls, context, .. } = &mut self.node;
-        let gate = &mut |request: &mut Request| self.gate.admit(request, context, message.is_late);
+        let Node { calls, context, presences, .. } = &mut self.node;
+        let gate = &mut |request: &mut Request, stranger| match stranger {
+            None => self.gate.admit(request, context, message.is_late),
+            Some(Stranger::Peer(call)) => {
+                self.gate.admit_move(request, calls.devices.user_of(call), context, presences)
+            }
+            Some(Stranger::Upstream) => self.gate.admit_move(request, None, context, presences),
+        };
         let outcome = match message.parsed {
             Some(parsed) => {
                 calls.sip.receive_parsed(*parsed, message.source, gate);
@@ -253,7 +248,8 @@ impl Core {
 
     /// The answer to `Output::Save`.
     pub fn saved(&mut self, ticket: Ticket, succeeded: bool) {
-        self.pending_saves.conclude(&mut self.node, ticket, succeeded);
+        self.presence_changes.extend(self.pending_saves.conclude(&mut self.node, ticket, succeeded));
+        self.run();
     }
 
     /// Takes what was stored, by an earlier run or another node, whose listeners may have been others.
@@ -274,7 +270,11 @@ impl Core {
             });
         }
         if self.node.context.directory.has_user(&user) {
-            self.node.presences.replace(user, part, self.node.context.now.unix);
+            let before = self.node.presences.replace(user.clone(), part.clone(), self.node.context.now.unix);
+            if before != part {
+                self.presence_changes.push_back(PresenceChange { user, before, is_heard_here: false });
+                self.run();
+            }
         }
     }
 
@@ -283,9 +283,14 @@ impl Core {
         self.run();
     }
 
+    pub fn connection_closed(&mut self, transport: Transport, remote: SocketAddr) {
+        self.node.calls.sip.connection_closed(transport, remote);
+    }
+
     pub fn on_notice(&mut self, room: RoomId, notice: &Notice) {
         self.controlling.on_notice(&mut self.node, room, notice);
         self.participating.on_notice(&mut self.node, room, notice);
+        self.phones.on_notice(&mut self.node.calls.sip, room, notice);
         self.run();
     }
 

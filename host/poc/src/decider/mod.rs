@@ -91,16 +91,16 @@ impl Deciders {
 
     /// The decider of the request in hand, which is the one that it had before if it has waited.
     pub fn of(&self, context: &Context, request: &Arc<Request>, group: Option<&Address>) -> Decider {
-        let new = || {
-            let (directory, config) = (context.directory.clone(), context.config.clone());
-            let facts =
-                Arc::new(CallFacts { request: request.clone(), group: group.cloned(), directory, config });
-            let (chain, fuel, wait_limit) =
-                (self.plugins.chain(), self.fuel.clone(), context.config.plugin_wait);
-            let call = Arc::new(Call { chain, facts, fuel, wait_limit, progress: Mutex::default() });
-            Decider { call, rank: 0, verdicts: Arc::default() }
-        };
-        self.current.get_or_init(new).clone()
+        self.current.get_or_init(|| self.unprompted(context, request, group)).clone()
+    }
+
+    /// A decider for something that no request in hand has asked for.
+    pub fn unprompted(&self, context: &Context, cause: &Arc<Request>, group: Option<&Address>) -> Decider {
+        let (directory, config) = (context.directory.clone(), context.config.clone());
+        let facts = Arc::new(CallFacts { request: cause.clone(), group: group.cloned(), directory, config });
+        let (chain, fuel, wait_limit) = (self.plugins.chain(), self.fuel.clone(), context.config.plugin_wait);
+        let call = Arc::new(Call { chain, facts, fuel, wait_limit, progress: Mutex::default() });
+        Decider { call, rank: 0, verdicts: Arc::default() }
     }
 
     /// Turns to another request, which brings its decider if it has waited. Returns that of the last.

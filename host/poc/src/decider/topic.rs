@@ -17,7 +17,13 @@ impl Topic {
         let detail = match question {
             Question::QoeAuthorization(question) => question.stage as u64,
             Question::FloorPolicy(question) => question.role as u64,
-            Question::AnswerMode(question) => question.sessions.into(),
+            Question::AnswerMode(question) => {
+                u64::from(question.sessions) << 2
+                    | flags([question.prefers_automatic, question.caller_accepted])
+            }
+            Question::MediaLimits(question) => {
+                flags([question.user_takes_media.is_some(), question.user_takes_media == Some(true)])
+            }
             Question::BoxRouting(question) => flags([question.moment == Moment::Invitation, question.barred]),
             Question::Admission(question) => match &question.situation {
                 Situation::NewSession => 0,

@@ -1,6 +1,7 @@
 //! The users served here and the groups owned here.
 
 mod address;
+mod device;
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
@@ -10,6 +11,7 @@ pub use talkburst_policy::wit::types::QoeProfile;
 use talkburst_sip::Uri;
 
 pub use self::address::{Address, Pattern};
+pub use self::device::Device;
 
 /// What proves a user by digest.
 #[derive(Clone, PartialEq)]
@@ -122,6 +124,8 @@ pub struct Group {
     pub crisis_entity: Option<Uri>,
     /// The session ends when the one who started it leaves.
     pub ends_with_initiator: bool,
+    /// A member who comes online during a pre-arranged call is invited to it.
+    pub invite_latecomers: bool,
     pub attributes: BTreeMap<String, String>,
 }
 
@@ -147,6 +151,7 @@ impl Group {
             qoe: None,
             crisis_entity: None,
             ends_with_initiator: false,
+            invite_latecomers: true,
             attributes: BTreeMap::new(),
         }
     }

@@ -21,9 +21,12 @@ use self::throttle::{Failures, Rates, origin};
 use self::triage::{Quotas, claims_urgency};
 use crate::context::Context;
 use crate::directory::{Address, Secret, User};
+use crate::presence::Presences;
 use crate::request::{Refusal, Warning, contact_claims, tags};
 
 const OVERLOADED: &str = "The server is overloaded";
+const TOO_MANY_REQUESTS: &str = "Too many requests from this address";
+const ANOTHER_USERS: &str = "The credentials are another user's";
 
 pub(crate) struct Gate {
     nonces: Nonces,
@@ -80,7 +83,7 @@ impl Gate {
                 context.now.instant,
             ) =>
             {
-                Some("Too many requests from this address")
+                Some(TOO_MANY_REQUESTS)
             }
             _ => None,
         };
@@ -88,20 +91,7 @@ impl Gate {
             return Err(refuse(Refusal::Overloaded(5, cause), request));
         }
         let claimed = claimed_address(request, context);
-        let user = match self.authenticate(request, source, claimed.as_ref(), context) {
-            Ok(user) => user,
-            Err(Denial::Challenge { stale }) => {
-                return Err(self.challenge(source, claimed.as_ref(), stale, context));
-            }
-            Err(Denial::WrongPassword(_)) => {
-                return Err(self.challenge(source, claimed.as_ref(), false, context));
-            }
-            Err(Denial::Wait(seconds)) => {
-                return Err(
-                    refuse(forbidden("Too many failed attempts"), request).with("Retry-After", seconds)
-                );
-            }
-        };
+        let user = self.prove(request, source, claimed.as_ref(), context)?;
         if overloaded {
             return Err(refuse(Refusal::Overloaded(5, OVERLOADED), request));
         }
@@ -112,6 +102,48 @@ impl Gate {
         }
         request.headers.set("P-Asserted-Identity", NameAddr::new(name.as_deref(), user.uri()));
         Ok(())
+    }
+
+    /// A request in the call of `user` comes from a new host, which must prove that it is that user's.
+    /// `user` is `None` if the call is not a served user's.
+    pub fn admit_move(
+        &mut self,
+        request: &Request,
+        user: Option<&Address>,
+        context: &Context,
+        presences: &Presences,
+    ) -> Result<(), Response> {
+        let source = request.source.map(|source| source.remote.ip());
+        let Some(source) = source.filter(|source| !context.config.trusts(*source)) else { return Ok(()) };
+        let refuse = |refusal: Refusal| refusal.response(&context.config, &request.headers);
+        let user = user.ok_or_else(|| refuse(Refusal::UnknownCall))?;
+        if presences.bindings(user, context.now.unix).any(|binding| binding.flow.remote.ip() == source) {
+            return Ok(());
+        }
+        if !self.rates.allow(origin(source), context.config.requests_per_source, context.now.instant) {
+            return Err(refuse(Refusal::Overloaded(5, TOO_MANY_REQUESTS)));
+        }
+        if self.prove(request, source, Some(user), context)? != *user {
+            return Err(refuse(forbidden(ANOTHER_USERS)));
+        }
+        Ok(())
+    }
+
+    /// The user whose credentials a request has, or else a challenge.
+    fn prove(
+        &mut self,
+        request: &Request,
+        source: IpAddr,
+        claimed: Option<&Address>,
+        context: &Context,
+    ) -> Result<Address, Response> {
+        self.authenticate(request, source, claimed, context).map_err(|denial| match denial {
+            Denial::Challenge { stale } => self.challenge(source, claimed, stale, context),
+            Denial::WrongPassword(_) => self.challenge(source, claimed, false, context),
+            Denial::Wait(seconds) => forbidden("Too many failed attempts")
+                .response(&context.config, &request.headers)
+                .with("Retry-After", seconds),
+        })
     }
 
     fn authenticate(
@@ -243,7 +275,7 @@ fn address_for(username: &str, claimed: Option<&Address>, domain: &str) -> Addre
 fn authorize(request: &Request, user: &Address, claimed: Option<&Address>) -> Result<(), Refusal> {
     let hides = claimed.is_none() && request.method != Method::Register;
     if claimed != Some(user) && !hides {
-        return Err(forbidden("The credentials are another user's"));
+        return Err(forbidden(ANOTHER_USERS));
     }
     if contact_claims(&request.headers, tags::FOCUS) {
         return Err(forbidden("Only a trusted peer may be a focus"));

@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use talkburst_media::RoomId;
 use talkburst_sip::{CallId, Endpoint, Headers, Refresher, Request, RequestId, Response};
 
+use super::device_calls::DeviceCalls;
 use crate::context::Context;
 use crate::directory::Address;
 use crate::event::Event;
@@ -35,6 +36,7 @@ pub(crate) struct IncomingCall {
 
 pub(crate) struct Calls {
     pub sip: Endpoint,
+    pub devices: DeviceCalls,
     owners: HashMap<CallId, Owner>,
     incoming: HashMap<CallId, IncomingCall>,
     events: VecDeque<Event>,
@@ -43,11 +45,18 @@ pub(crate) struct Calls {
 
 impl Calls {
     pub fn new(sip: Endpoint, now: Instant) -> Self {
-        Self { sip, owners: HashMap::default(), incoming: HashMap::default(), events: VecDeque::new(), now }
+        Self {
+            sip,
+            devices: DeviceCalls::default(),
+            owners: HashMap::default(),
+            incoming: HashMap::default(),
+            events: VecDeque::new(),
+            now,
+        }
     }
 
     pub fn held(&self) -> usize {
-        self.sip.held() + self.owners.len() + self.incoming.len()
+        self.sip.held() + self.devices.held() + self.owners.len() + self.incoming.len()
     }
 
     pub fn advance(&mut self, now: Instant) {
@@ -65,6 +74,7 @@ impl Calls {
 
     pub fn disown(&mut self, call: CallId) {
         self.owners.remove(&call);
+        self.devices.remove(call);
     }
 
     pub fn accept(&mut self, call: CallId, response: Response, refresher: Refresher) {

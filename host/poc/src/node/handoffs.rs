@@ -7,7 +7,7 @@ use talkburst_media::floor::tbcp::Connect;
 use talkburst_sip::{CallId, Endpoint, Flow, Request};
 
 use crate::decider::Decider;
-use crate::directory::User;
+use crate::directory::{Device, User};
 use crate::offer::Ports;
 use crate::request::Identity;
 
@@ -26,7 +26,7 @@ pub(crate) enum Receiver {
     Role,
     Box,
     /// The client that we play for this user's phone, which is at the end of this flow.
-    Phone(Arc<User>, Flow),
+    Phone(Arc<User>, Device, Flow),
 }
 
 /// A pre-established session's ports, for the controlling function here to use in place of its own,
@@ -44,11 +44,13 @@ pub(crate) struct Handoffs {
     invites: HashMap<CallId, Handoff>,
     /// By the controlling function's side of the call.
     ports: HashMap<CallId, BorrowedPorts>,
+    /// The device that has made or answered a local call, by that same side.
+    devices: HashMap<CallId, Device>,
 }
 
 impl Handoffs {
     pub fn held(&self) -> usize {
-        self.invites.len() + self.ports.len()
+        self.invites.len() + self.ports.len() + self.devices.len()
     }
 
     /// Sends an INVITE to another of our own roles, and returns the sender's side of the call.
@@ -77,14 +79,24 @@ impl Handoffs {
     /// The receiver has taken the INVITE, or never will.
     pub fn forget(&mut self, call: CallId) {
         self.invites.remove(&call);
+        self.take_back(call);
+    }
+
+    /// The controlling function has no more use for what came with a call.
+    pub fn take_back(&mut self, call: CallId) {
         self.ports.remove(&call);
+        self.devices.remove(&call);
+    }
+
+    pub fn name_device(&mut self, call: CallId, device: Device) {
+        self.devices.insert(call, device);
+    }
+
+    pub fn device(&self, call: CallId) -> Option<Device> {
+        self.devices.get(&call).copied()
     }
 
     pub fn lend_ports(&mut self, call: CallId, ports: BorrowedPorts) {
         self.ports.insert(call, ports);
-    }
-
-    pub fn take_ports(&mut self, call: CallId) -> Option<BorrowedPorts> {
-        self.ports.remove(&call)
     }
 }

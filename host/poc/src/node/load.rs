@@ -1,16 +1,20 @@
-//! How many sessions there are, in all and for each served user.
+//! How many sessions there are, in all and for each device of a served user.
 
 use foldhash::HashMap;
 
 use crate::config::Config;
-use crate::directory::Address;
+use crate::directory::{Address, Device};
 use crate::offer::UserPlane;
 use crate::request::Refusal;
+
+/// However low the limit on sessions is, this many urgent ones fit on top of it.
+const MIN_URGENT_ROOM: usize = 100;
 
 #[derive(Default)]
 pub(crate) struct Load {
     sessions: usize,
-    by_user: HashMap<Address, u32>,
+    /// A device is listed once for each of its sessions.
+    by_user: HashMap<Address, Vec<Device>>,
 }
 
 impl Load {
@@ -37,23 +41,29 @@ impl Load {
         sessions.max(media.used_percent())
     }
 
-    pub fn require_room(&self, config: &Config) -> Result<(), Refusal> {
-        let full = self.sessions >= config.max_sessions;
-        if full { Err(Refusal::Overloaded(10, "The limit on sessions is reached")) } else { Ok(()) }
+    /// A crisis and government use have as much room again, which no ordinary call can take.
+    pub fn require_room(&self, config: &Config, media: &UserPlane, is_urgent: bool) -> Result<(), Refusal> {
+        let kept = if is_urgent { config.max_sessions.max(MIN_URGENT_ROOM) } else { 0 };
+        if self.sessions >= config.max_sessions.saturating_add(kept) {
+            return Err(Refusal::Overloaded(10, "The limit on sessions is reached"));
+        }
+        Ok(media.require_spare_ports(is_urgent)?)
     }
 
-    pub fn sessions_of(&self, user: &Address) -> u32 {
-        self.by_user.get(user).copied().unwrap_or(0)
+    /// The device in each of a user's sessions.
+    pub fn sessions_of(&self, user: &Address) -> &[Device] {
+        self.by_user.get(user).map_or(&[], Vec::as_slice)
     }
 
-    pub fn user_joined(&mut self, user: &Address) {
-        *self.by_user.entry(user.clone()).or_default() += 1;
+    pub fn device_joined(&mut self, user: &Address, device: Device) {
+        self.by_user.entry(user.clone()).or_default().push(device);
     }
 
-    pub fn user_left(&mut self, user: &Address) {
-        match self.by_user.get_mut(user) {
-            Some(count @ 2..) => *count -= 1,
-            _ => drop(self.by_user.remove(user)),
+    pub fn device_left(&mut self, user: &Address, device: Device) {
+        let Some(devices) = self.by_user.get_mut(user) else { return };
+        devices.extract_if(.., |other| *other == device).next();
+        if devices.is_empty() {
+            self.by_user.remove(user);
         }
     }
 }

@@ -3,6 +3,7 @@
 //! A step takes the owners that it uses. Only a procedure that runs through most of them takes the whole `Node`.
 
 mod calls;
+mod device_calls;
 mod handoffs;
 mod load;
 mod output;
@@ -28,7 +29,9 @@ use crate::request::SessionId;
 pub(crate) enum Timer {
     /// A leg's client or box has rung for long enough.
     Alert(CallId),
-    /// An invited participant has.
+    /// A leg's device has had its time to respond.
+    NextDevice(CallId),
+    /// An invited participant has rung for long enough.
     Ring(SessionId, CallId),
     Subscription(SessionId, CallId),
     Probes(SessionId),

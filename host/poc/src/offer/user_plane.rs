@@ -5,8 +5,11 @@ use std::net::IpAddr;
 use talkburst_media::floor::FloorTimers;
 use talkburst_media::{Command, MediaPlane, RoomId, RoomKind};
 
-use super::LocalSdp;
+use super::{LocalSdp, NoFreePort};
 use crate::config::Config;
+
+/// The rest of the ports are kept for a crisis and for government use.
+const ORDINARY_PERCENT: u8 = 95;
 
 pub(crate) struct UserPlane {
     pub(super) plane: Box<dyn MediaPlane>,
@@ -45,6 +48,10 @@ impl UserPlane {
 
     pub fn used_percent(&self) -> u8 {
         self.plane.used_percent()
+    }
+
+    pub fn require_spare_ports(&self, is_urgent: bool) -> Result<(), NoFreePort> {
+        if is_urgent || self.used_percent() < ORDINARY_PERCENT { Ok(()) } else { Err(NoFreePort) }
     }
 
     pub fn can_record(&self) -> bool {

@@ -3,12 +3,15 @@
 use talkburst_policy::wit::box_routing::{Moment, Question, Verdict};
 use talkburst_sip::{Response, Uri, escape, preferences};
 
+use super::client_invite::{Callee, Delivery};
+use super::forking::Branch;
 use super::leg::{Client, Leg};
 use super::screening::has_ue_box;
-use super::terminating::{Delivery, Terminating};
+use super::targets::Target;
+use super::terminating::Terminating;
 use crate::context::Context;
 use crate::decider::Halt;
-use crate::node::{Node, Owner, Receiver, Timer};
+use crate::node::{Node, Receiver, Timer};
 use crate::presence::Presences;
 use crate::request::{Refusal, Warning, tags};
 
@@ -19,21 +22,26 @@ impl Terminating {
         presences: &Presences,
         moment: Moment,
     ) -> Result<Verdict, Halt> {
-        let (headers, user) = (self.invite.headers(), &self.user);
+        let Callee { invite, user, settings, .. } = &self.callee;
+        let headers = invite.headers();
         let question = Question {
-            invitation: self.invite.invitation(),
+            invitation: invite.invitation(),
             moment,
-            willingness: self.settings.box_willingness,
-            barred: self.settings.barred,
+            willingness: settings.box_willingness,
+            barred: settings.barred,
             box_requested: preferences::demands(headers, tags::AUTOMATA),
-            box_rejected: preferences::predicates(headers, "Reject-Contact")
-                .any(|unwanted| preferences::claims(unwanted, tags::AUTOMATA)),
+            box_rejected: self.rejects_box(),
             network_box_subscribed: user.network_box,
             network_box_rule: user.network_box_rule,
             ue_box_registered: has_ue_box(context, presences, user),
             ue_box_rule: user.ue_box_rule,
         };
         self.decider.ask(context, question)
+    }
+
+    pub fn rejects_box(&self) -> bool {
+        preferences::predicates(self.callee.invite.headers(), "Reject-Contact")
+            .any(|unwanted| preferences::claims(unwanted, tags::AUTOMATA))
     }
 }
 
@@ -74,17 +82,23 @@ impl Leg {
             })
             .transpose()?;
 
-        setup.delivery = Delivery::NetworkBox;
-        node.calls.sip.progress(self.focus, setup.response(&node.context, Response::new(181), None));
-        let (user, (cause, failure)) = (&setup.user.address, cause(moment, setup));
+        setup.callee.delivery = Delivery::NetworkBox;
+        node.calls.sip.progress(self.focus, setup.callee.response(&node.context, Response::new(181), None));
+        let (user, (cause, failure)) = (&setup.callee.user.address, cause(moment, setup));
         let uri = address.unwrap_or_else(|| node.context.own_uri("box", None));
         let uri = uri
             .with_param(&format!("target={}", escape(user.as_str())))
             .with_param(&format!("cause={cause}"));
         let reason = failure.map(|status| format!("?Reason=SIP%3Bcause%3D{status}")).unwrap_or_default();
         let history = history_info(setup, &format!("{user}{reason}"), &uri);
-        let mut invite =
-            self.invite_for_client(&node.context, &mut node.calls.sip, &mut node.media, setup, uri, flow)?;
+        let mut invite = self.invite_for_client(
+            &node.context,
+            &mut node.calls.sip,
+            &mut node.media,
+            (&setup.callee, &setup.decider),
+            uri,
+            flow,
+        )?;
         invite.headers.push("History-Info", history);
 
         let call = match flow {
@@ -93,12 +107,18 @@ impl Leg {
                 &mut node.calls.sip,
                 invite,
                 &setup.decider,
-                &setup.invite.caller,
+                &setup.callee.invite.caller,
                 Receiver::Box,
             ),
         };
-        node.calls.set_owner(call, Owner::Leg(self.focus));
-        self.client = Client::OnDemand(call);
+        let target = Target {
+            callee: setup.callee.clone(),
+            device: Default::default(),
+            contact: None,
+            pre_established: None,
+        };
+        let branch = Branch::new(&node.context, target, Client::OnDemand(call));
+        self.add_branch(&mut node.calls, branch);
         node.timers.set(Timer::Alert(self.focus), node.context.after(node.context.config.ring_time));
         Ok(())
     }
@@ -106,7 +126,7 @@ impl Leg {
 
 /// RFC 7044: the entries that came, one for the user with the reason that it failed, and one for the box.
 fn history_info(setup: &Terminating, user: &str, network_box: &Uri) -> String {
-    let earlier: Vec<_> = setup.invite.headers().addresses("History-Info").take(16).collect();
+    let earlier: Vec<_> = setup.callee.invite.headers().addresses("History-Info").take(16).collect();
     let last = earlier
         .last()
         .and_then(|entry| entry.params().get("index"))

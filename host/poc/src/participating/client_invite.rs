@@ -1,5 +1,7 @@
 //! The headers of what we send on behalf of a served user's invitation (7.3.2.1).
 
+use std::sync::Arc;
+
 use talkburst_sip::{
     Endpoint, Flow, Headers, Method, NameAddr, Part, Request, Response, Uri, preferences, read_parts,
     sdp::Sdp,
@@ -7,13 +9,45 @@ use talkburst_sip::{
 
 use super::leg::Leg;
 use super::relay::{Relay, Side};
-use super::terminating::{Delivery, Terminating};
+
 use crate::context::Context;
-use crate::directory::Address;
-use crate::offer::{Qoe, UserPlane};
-use crate::request::{Identity, Refusal, claims, focus_uri, sdp_part, tags, uri_list, wants_privacy};
+use crate::decider::Decider;
+use crate::directory::{Address, User};
+use crate::offer::{Qoe, RemoteSdp, UserPlane};
+use crate::presence::Settings;
+use crate::request::{Identity, Invite, Refusal, claims, focus_uri, sdp_part, tags, uri_list, wants_privacy};
 
 const WANTS_UE_BOX: &str = "*;automata;actor=\"principal\";require;explicit";
+
+/// Who is being invited, and how it is to answer.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Delivery {
+    Automatic,
+    /// Automatic, by overriding the user's setting.
+    Forced,
+    Manual,
+    UeBox,
+    NetworkBox,
+}
+
+impl Delivery {
+    pub fn is_automatic(self) -> bool {
+        matches!(self, Self::Automatic | Self::Forced)
+    }
+
+    pub fn is_box(self) -> bool {
+        matches!(self, Self::UeBox | Self::NetworkBox)
+    }
+}
+
+/// An invitation as it is for a user, or for one of its devices or boxes.
+#[derive(Clone)]
+pub(super) struct Callee {
+    pub invite: Arc<Invite>,
+    pub user: Arc<User>,
+    pub settings: Settings,
+    pub delivery: Delivery,
+}
 
 impl Leg {
     /// The INVITE that we send as a B2BUA.
@@ -22,27 +56,33 @@ impl Leg {
         context: &Context,
         sip: &mut Endpoint,
         media: &mut UserPlane,
-        setup: &Terminating,
+        (callee, decider): (&Callee, &Decider),
         uri: Uri,
         flow: Option<Flow>,
     ) -> Result<Request, Refusal> {
-        let (mut offer, qoe) = (setup.invite.offer()?.clone(), setup.invite.qoe);
+        let (mut offer, qoe) = (self.offer_for(callee)?, callee.invite.qoe);
         let sdp = if self.is_local {
             Qoe::write(qoe, &mut offer.sdp);
             offer.sdp
         } else {
             self.relay.get_or_insert_with(|| Relay::new(media)).offer(media, Side::Focus, offer, qoe)?
         };
-        let mut invite = setup.request(context, uri, flow, &sdp);
-        invite.headers.push("Call-ID", setup.decider.new_call_id(sip));
-        invite.headers.push("From", setup.shown_caller());
-        invite.headers.push("To", ["<", setup.user.address.as_str(), ">"].concat());
-        invite.headers.push("Max-Forwards", setup.invite.hops_left());
+        let mut invite = callee.request(context, uri, flow, &sdp);
+        invite.headers.push("Call-ID", decider.new_call_id(sip));
+        invite.headers.push("From", callee.shown_caller());
+        invite.headers.push("To", ["<", callee.user.address.as_str(), ">"].concat());
+        invite.headers.push("Max-Forwards", callee.invite.hops_left());
         Ok(invite)
+    }
+
+    /// The focus's offer, or what is left of it once we have answered for a client.
+    pub fn offer_for(&self, callee: &Callee) -> Result<RemoteSdp, Refusal> {
+        let answered = self.relay.as_ref().and_then(|relay| relay.answered_offer());
+        answered.map_or_else(|| callee.invite.offer(), Ok).cloned()
     }
 }
 
-impl Terminating {
+impl Callee {
     /// The caller, as the client may see it.
     pub fn shown_caller(&self) -> NameAddr {
         let from =

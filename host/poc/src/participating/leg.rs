@@ -1,20 +1,21 @@
 //! One served user's part in one session: a call with the focus, joined to a call with the client.
 
-use talkburst_sip::{CallId, Ending, Headers, Response};
+use talkburst_sip::{CallId, Ending, Headers, Response, Sign};
 
+use super::forking::Branch;
 use super::mid_call::Forwarded;
 use super::originating::Originating;
 use super::pre_established::PreEstablishedSessions;
-use super::relay::Relay;
+use super::relay::{Relay, Side};
 use super::terminating::Terminating;
 use crate::decider::{Wait, carried_priority};
-use crate::directory::{Address, QoeProfile};
+use crate::directory::{Address, Device, QoeProfile};
 use crate::node::{Calls, Load, Node, Owner, Timer, Waiter};
-use crate::request::Referral;
+use crate::request::{Invite, Referral, SessionKind, is_loss, loss};
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Client {
-    /// Between two attempts, or gone from sight behind the proxy.
+    /// No device has answered yet, or it is gone from sight behind the proxy.
     None,
     /// A call of its own, to the client or to a box.
     OnDemand(CallId),
@@ -22,6 +23,38 @@ pub(super) enum Client {
     Proxied(CallId),
     /// The pre-established session's call.
     PreEstablished(CallId),
+}
+
+impl Client {
+    /// The call that its events come on.
+    pub fn id(self) -> Option<CallId> {
+        match self {
+            Self::OnDemand(call) | Self::Proxied(call) | Self::PreEstablished(call) => Some(call),
+            Self::None => None,
+        }
+    }
+}
+
+/// A session on another server that a user can come to more than once.
+pub(super) struct RemoteSession {
+    /// The group, or whatever else was called.
+    pub target: Address,
+    pub identity: Option<Address>,
+}
+
+impl RemoteSession {
+    /// The session that a focus invites to, if it is a group's one session.
+    pub fn inviting(invite: &Invite) -> Option<Box<Self>> {
+        let target = invite
+            .group()
+            .filter(|_| SessionKind::named_in(&invite.asserted.uri) != Some(SessionKind::DispatchSubgroup))?;
+        let identity = invite.contact.as_ref().and_then(|contact| Address::of(&contact.uri));
+        Some(Box::new(Self { target: target.clone(), identity }))
+    }
+
+    pub fn is_named(&self, address: &Address) -> bool {
+        self.target == *address || self.identity.as_ref() == Some(address)
+    }
 }
 
 pub(super) enum Setup {
@@ -32,6 +65,12 @@ pub(super) enum Setup {
 pub(super) struct Leg {
     pub focus: CallId,
     pub client: Client,
+    /// The devices that are being invited.
+    pub branches: Vec<Branch>,
+    /// What it takes to turn to another device, until a pre-established session's client has accepted its Connect.
+    pub unconfirmed: Option<(Box<Terminating>, Box<Branch>)>,
+    pub session: Option<Box<RemoteSession>>,
+    pub is_crisis: bool,
     pub user: Address,
     /// The focus is ours, so it relays the media itself.
     pub is_local: bool,
@@ -46,7 +85,8 @@ pub(super) struct Leg {
     pub refer_sequence: Option<u32>,
     /// The focus's side of a local call, under which lent ports may be waiting.
     pub borrower: Option<CallId>,
-    is_counted: bool,
+    /// The device among whose sessions it counts.
+    pub device: Option<Device>,
     pub released: bool,
 }
 
@@ -59,6 +99,10 @@ impl Leg {
         Self {
             focus,
             client: Client::None,
+            branches: Vec::new(),
+            unconfirmed: None,
+            session: None,
+            is_crisis: false,
             user,
             is_local,
             relay: None,
@@ -68,17 +112,18 @@ impl Leg {
             forwarded: Vec::new(),
             refer_sequence: None,
             borrower: None,
-            is_counted: false,
+            device: None,
             released: false,
         }
     }
 
-    /// Says whether this leg counts among the user's sessions.
-    pub fn count_as_session(&mut self, load: &mut Load, is_counted: bool) {
-        if std::mem::replace(&mut self.is_counted, is_counted) == is_counted {
-            return;
+    /// Says among which device's sessions this leg counts, if any.
+    pub fn count_as_session(&mut self, load: &mut Load, device: Option<Device>) {
+        let before = std::mem::replace(&mut self.device, device);
+        if before != device {
+            before.into_iter().for_each(|device| load.device_left(&self.user, device));
+            device.into_iter().for_each(|device| load.device_joined(&self.user, device));
         }
-        if is_counted { load.user_joined(&self.user) } else { load.user_left(&self.user) }
     }
 
     pub fn client_call(&self) -> Option<CallId> {
@@ -96,7 +141,7 @@ impl Leg {
         call: CallId,
         ending: &Ending,
     ) -> Result<(), Wait> {
-        let mut headers = Headers::default();
+        let mut headers = if is_loss(ending) { loss() } else { Headers::default() };
         if let Ending::Bye(bye) = ending {
             headers = carried_priority(&node.context, &node.deciders, bye, self.sender(call))?;
             headers.copy(&bye.headers, &["Reason"]);
@@ -112,6 +157,42 @@ impl Leg {
         (call != self.focus && self.qoe != QoeProfile::GovernmentUse).then_some(&self.user)
     }
 
+    pub fn take_terminating(&mut self) -> Option<Box<Terminating>> {
+        match self.setup.take_if(|setup| matches!(setup, Setup::Terminating(_)))? {
+            Setup::Terminating(setup) => Some(setup),
+            Setup::Originating(_) => None,
+        }
+    }
+
+    /// Passes news of one side to whoever has that side's media.
+    pub fn on_sign(&self, node: &mut Node, call: CallId, sign: Sign) {
+        match (sign, &self.relay) {
+            (Sign::At(flow), Some(relay)) => {
+                relay.expect_move(&mut node.media, self.side_of(call), flow.remote.ip())
+            }
+            (Sign::At(_), None) => node.calls.sip.pass_sign(self.focus, sign),
+            (Sign::Alive, _) => self.note_life(&mut node.calls, Side::Client),
+        }
+    }
+
+    pub fn note_life(&self, calls: &mut Calls, side: Side) {
+        if let Some(call) = if side == Side::Focus { Some(self.focus) } else { self.client_call() } {
+            calls.sip.pass_sign(call, Sign::Alive);
+        }
+    }
+
+    pub fn stop_inviting(&mut self, node: &mut Node, pre_established: &mut PreEstablishedSessions) {
+        node.timers.cancel(&Timer::Alert(self.focus));
+        node.timers.cancel(&Timer::NextDevice(self.focus));
+        std::mem::take(&mut self.branches).iter().for_each(|branch| branch.cancel(node, pre_established));
+    }
+
+    /// The client is gone without having hung up.
+    pub fn lose(&mut self, node: &mut Node, pre_established: &mut PreEstablishedSessions) {
+        self.drop_client(node, pre_established, &Headers::default());
+        self.release(node, pre_established, &loss());
+    }
+
     /// Ends the call with the client, but not a pre-established session, and not the call with the focus.
     pub fn drop_client(
         &mut self,
@@ -119,8 +200,8 @@ impl Leg {
         pre_established: &mut PreEstablishedSessions,
         bye: &Headers,
     ) {
-        node.timers.cancel(&Timer::Alert(self.focus));
-        self.count_as_session(&mut node.load, false);
+        self.stop_inviting(node, pre_established);
+        self.count_as_session(&mut node.load, None);
         match std::mem::replace(&mut self.client, Client::None) {
             Client::OnDemand(call) | Client::Proxied(call) => node.calls.hang_up(call, bye.clone()),
             Client::PreEstablished(call) => {
@@ -141,7 +222,8 @@ impl Leg {
         response: Response,
     ) {
         node.calls.reject(self.focus, response);
-        self.release(node, pre_established, &Headers::default());
+        // If the focus has had an unconfirmed answer, its BYE must say that nobody was there.
+        self.lose(node, pre_established);
     }
 
     pub fn release(&mut self, node: &mut Node, pre_established: &mut PreEstablishedSessions, bye: &Headers) {
@@ -161,7 +243,7 @@ impl Leg {
             relay.close(&mut node.media);
         }
         if let Some(borrower) = self.borrower {
-            node.handoffs.take_ports(borrower);
+            node.handoffs.take_back(borrower);
         }
         if !self.is_local {
             node.load.remove_session();

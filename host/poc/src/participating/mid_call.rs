@@ -15,7 +15,7 @@ use crate::context::Context;
 use crate::decider::{Deciders, Halt, Wait, carried_priority, settled};
 use crate::node::Node;
 use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane, speech_only};
-use crate::request::{Identity, Refusal, answer_in, offer_in};
+use crate::request::{Identity, Refusal, answer_in, offer_in, tags};
 
 const MAX_FORWARDED: usize = 16;
 
@@ -90,7 +90,7 @@ impl Leg {
         Ok(())
     }
 
-    fn side_of(&self, call: CallId) -> Side {
+    pub fn side_of(&self, call: CallId) -> Side {
         if call == self.focus { Side::Focus } else { Side::Client }
     }
 
@@ -101,6 +101,9 @@ impl Leg {
         call: CallId,
         request: &Arc<Request>,
     ) -> Result<Request, Wait> {
+        if request.headers.has("Priority") && call == self.focus {
+            self.is_crisis = request.headers.is("Priority", tags::CRISIS);
+        }
         let mut onward = Request::new(request.method.clone(), request.uri.clone());
         onward.headers = carried_priority(context, deciders, request, self.sender(call))?;
         onward.headers.copy(&request.headers, &END_TO_END);
@@ -134,6 +137,13 @@ impl Leg {
         Ok(())
     }
 
+    /// Passes on the Priority of an offer that we answer ourselves.
+    pub fn pass_priority(&self, sip: &mut Endpoint, to: CallId, offer: &Request) {
+        let mut update = Request::new(Method::Update, offer.uri.clone());
+        update.headers.copy(&offer.headers, &["Priority", "Warning"]);
+        sip.modify(to, update);
+    }
+
     /// 7.3.2.3.
     fn pass_offer(
         &mut self,
@@ -151,6 +161,9 @@ impl Leg {
         if let (Client::PreEstablished(session), Some(relay)) = (self.client, &mut self.relay) {
             let session = pre_established.get(session).ok_or(Refusal::Unavailable(None))?;
             let answer = relay.answer_for(&mut node.media, offer, session, None)?;
+            if request.headers.has("Priority") {
+                self.pass_priority(&mut node.calls.sip, session.call, request);
+            }
             node.calls.sip.respond(id, Response::new(200).with_body(sdp::CONTENT_TYPE, answer.to_string()));
             return Ok(());
         }

@@ -9,18 +9,19 @@ use talkburst_sip::{
 use talkburst_sip::{Endpoint, sdp};
 
 use super::Participating;
-use super::leg::{Client, Leg, Setup};
+use super::leg::{Client, Leg, RemoteSession, Setup};
 use super::pre_established::PreEstablishedSessions;
 use super::relay::{Relay, Side};
 use talkburst_media::floor::tbcp::Connect;
 
 use crate::context::Context;
 use crate::decider::{Deciders, Halt, call_family, carried_priority};
+use crate::directory::{Address, Device};
 use crate::node::{BorrowedPorts, Calls, Node, Owner};
 use crate::offer::{Plan, UserPlane};
 use crate::request::{
-    Identity, Invite, Referral, Refusal, SessionKind, answer_in, focus_uri, passed_on, sdp_part, tags,
-    wants_privacy,
+    Identity, Invite, Referral, Refusal, SessionKind, Warning, answer_in, focus_uri, passed_on, sdp_part,
+    tags, wants_privacy,
 };
 use crate::roles::{Role, authorize_caller, determine_role, remote_target};
 
@@ -38,7 +39,7 @@ pub(super) const CALLER_PREFERENCES: [&str; 7] = [
 pub(super) struct Originating {
     /// Where the client is.
     flow: Option<Flow>,
-    pub is_crisis: bool,
+
     pub referral: Option<Referral>,
 }
 
@@ -46,21 +47,19 @@ impl Participating {
     pub fn originate(
         &mut self,
         node: &mut Node,
-        call: CallId,
+        (call, device): (CallId, Device),
         invite: &Invite,
         uri: Uri,
         flow: Flow,
     ) -> Result<(), Refusal> {
+        self.make_way(node, invite, device, &uri);
         let relay = Relay::new(&mut node.media);
-        let mut leg = invite_focus(node, relay, invite, uri, flow)?;
+        let mut leg = invite_focus(node, relay, (invite, device), uri, flow)?;
         node.calls.set_owner(call, Owner::Leg(leg.focus));
         leg.client = Client::OnDemand(call);
-        leg.setup = Some(Setup::Originating(Box::new(Originating {
-            flow: invite.request.source,
-            is_crisis: invite.crisis,
-            referral: None,
-        })));
-        self.legs.insert(leg.focus, leg);
+        leg.setup =
+            Some(Setup::Originating(Box::new(Originating { flow: invite.request.source, referral: None })));
+        self.insert(leg);
         Ok(())
     }
 
@@ -72,13 +71,19 @@ impl Participating {
         request: Request,
     ) -> Result<CallId, Halt> {
         let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
+        let device = session.device_among(&node.presences, node.context.now.unix);
         let mut invite = Invite::read(&node.context, Arc::new(request))?;
-        let mut leg = if let Role::Originating(uri, flow) = determine_role(&node.context, &invite, true)? {
+        let role = determine_role(&node.context, &invite, true)?;
+        if let Role::Originating(uri, _) = &role {
             let decider = node.deciders.of(&node.context, &invite.request, None);
             authorize_caller(&node.context, &mut invite, &decider)?;
+            self.make_way(node, &invite, device, uri);
+        }
+        let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
+        let mut leg = if let Role::Originating(uri, flow) = role {
             let mut relay = Relay::new(&mut node.media);
             relay.borrow_ports(&mut node.media, session, &Plan::of(&session.client.sdp));
-            invite_focus(node, relay, &invite, uri, flow)?
+            invite_focus(node, relay, (&invite, device), uri, flow)?
         } else {
             // The focus here treats it like any call of a served user, and counts it as that user's session.
             let (focus, borrower) = node.calls.sip.invite_locally(Request::clone(&invite.request));
@@ -86,31 +91,74 @@ impl Participating {
                 borrower,
                 BorrowedPorts { ports: session.ports().clone(), connect: Some(Connect::default()) },
             );
+            node.handoffs.name_device(borrower, device);
             Leg::open(&mut node.calls, &mut node.load, focus, session.user.clone(), true)
         };
         session.reserve(leg.focus, None);
-        leg.client = Client::PreEstablished(call);
-        leg.setup = Some(Setup::Originating(Box::new(Originating {
-            flow: session.flow,
-            is_crisis: invite.crisis,
-            referral: None,
-        })));
+        let is_crisis_group =
+            node.context.directory.group(&invite.target).is_some_and(|group| group.crisis_entity.is_some());
+        (leg.client, leg.is_crisis) = (Client::PreEstablished(call), invite.crisis || is_crisis_group);
+        leg.setup = Some(Setup::Originating(Box::new(Originating { flow: session.flow, referral: None })));
         let focus = leg.focus;
-        self.legs.insert(focus, leg);
+        self.insert(leg);
         Ok(focus)
+    }
+
+    /// Ends what a device has of a remote session that it now calls, and the user's invitation to it.
+    fn make_way(&mut self, node: &mut Node, invite: &Invite, device: Device, uri: &Uri) {
+        let Some(called) = Address::of(uri).filter(|_| invite.content.list.is_none()) else { return };
+        self.with_legs_of(&invite.originator.address, |leg, pre_established| {
+            if !leg.session.as_ref().is_some_and(|session| session.is_named(&called)) {
+                return;
+            }
+            if matches!(leg.setup, Some(Setup::Terminating(_))) {
+                leg.fail(node, pre_established, Response::new(486));
+            } else if leg.device == Some(device) {
+                leg.release(node, pre_established, &Headers::default());
+            }
+        });
+    }
+
+    /// A user is not invited to a remote session that it is in or is joining. If the group has a new session, the
+    /// focus has lost the old one.
+    pub(super) fn require_absence(
+        &mut self,
+        node: &mut Node,
+        user: &Address,
+        inviting: &RemoteSession,
+    ) -> Result<(), Refusal> {
+        let mut is_there = false;
+        self.with_legs_of(user, |leg, pre_established| {
+            match leg.session.as_ref().filter(|session| session.target == inviting.target) {
+                Some(session) if session.identity.is_none() || session.identity == inviting.identity => {
+                    // A leg whose device has just restarted is about to end.
+                    let is_doubted = leg
+                        .device
+                        .is_some_and(|device| node.calls.devices.is_doubted(&node.calls.sip, user, device));
+                    if is_doubted { leg.lose(node, pre_established) } else { is_there = true }
+                }
+                Some(_) => leg.release(node, pre_established, &Headers::default()),
+                None => {}
+            }
+        });
+        if is_there {
+            Err(Refusal::Busy(Some(Warning::Plain("The user is in this session already".into()))))
+        } else {
+            Ok(())
+        }
     }
 }
 
 fn invite_focus(
     node: &mut Node,
     mut relay: Box<Relay>,
-    invite: &Invite,
+    (invite, device): (&Invite, Device),
     uri: Uri,
     flow: Flow,
 ) -> Result<Leg, Refusal> {
     let offer = node
         .load
-        .require_room(&node.context.config)
+        .require_room(&node.context.config, &node.media, invite.is_urgent())
         .and(invite.offer())
         .and_then(|offer| relay.offer(&mut node.media, Side::Client, offer.clone(), invite.qoe));
     let offer = offer.inspect_err(|_| relay.close(&mut node.media))?;
@@ -118,6 +166,8 @@ fn invite_focus(
     let mut request =
         Request::new(Method::Invite, uri.without_headers()).with("Max-Forwards", invite.hops_left());
     let own_uri = node.context.own_uri(if invite.anonymous { "" } else { user.address.user() }, Some(flow));
+    // The focus must not take two devices of one user for the same.
+    let own_uri = own_uri.with_param(&format!("leg={}", node.calls.sip.token()));
     let claimed = [tags::DISPATCHER, tags::FDCFO].into_iter().filter(|tag| invite.contact_claims(tag));
     request.headers.push(
         "Contact",
@@ -145,7 +195,9 @@ fn invite_focus(
     let focus = node.calls.sip.invite(request, flow);
     let mut leg = Leg::open(&mut node.calls, &mut node.load, focus, user.address.clone(), false);
     (leg.relay, leg.qoe) = (Some(relay), invite.asked_qoe().profile);
-    leg.count_as_session(&mut node.load, true);
+    let target = Address::of(&uri).filter(|_| invite.content.list.is_none());
+    leg.session = target.map(|target| Box::new(RemoteSession { target, identity: None }));
+    leg.count_as_session(&mut node.load, Some(device));
     Ok(leg)
 }
 
@@ -207,7 +259,11 @@ impl Leg {
             connect =
                 Some(Connect { session: Some(identity.to_string()), session_type, ..Connect::default() });
             let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
-            session.attach(media, self.focus, self.relay.as_ref().map(|relay| relay.room), identity);
+            session.attach(&mut calls.sip, media, self.focus, identity);
+        }
+        if let Some(session) = &mut self.session {
+            session.identity =
+                answer.headers.address("Contact").and_then(|contact| Address::of(&contact.uri));
         }
         let Some(relay) = &mut self.relay else { return Ok(()) };
         let remote = answer_in(context, answer)?;

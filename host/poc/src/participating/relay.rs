@@ -2,11 +2,13 @@
 
 use talkburst_sip::sdp::Sdp;
 
-use super::pre_established::PreEstablished;
+use std::net::IpAddr;
+
+use super::pre_established::{PreEstablished, cut_down};
 use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_media::{Command, PeerId, RoomId, RoomKind};
 
-use crate::offer::{LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
+use crate::offer::{LocalSdp, Plan, Ports, Qoe, RemoteSdp, UserPlane};
 use crate::request::Refusal;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -16,6 +18,10 @@ pub(super) enum Side {
 }
 
 impl Side {
+    pub fn peer(self) -> PeerId {
+        PeerId(self as u32)
+    }
+
     fn other(self) -> Self {
         if self == Self::Client { Self::Focus } else { Self::Client }
     }
@@ -28,6 +34,8 @@ pub(super) struct Relay {
     /// The offer in force, and the streams of it that were accepted.
     agreed: (Sdp, Plan),
     pending: Option<(Side, RemoteSdp, Plan)>,
+    /// The focus's offer as we accepted it for a pre-established session, which any other device must keep to.
+    answered_offer: Option<Box<RemoteSdp>>,
     is_open: bool,
 }
 
@@ -39,7 +47,14 @@ impl Relay {
     pub fn new(media: &mut UserPlane) -> Box<Self> {
         let room = media.new_room();
         let local = [(); 2].map(|()| media.local_sdp(room));
-        Box::new(Self { room, local, agreed: Default::default(), pending: None, is_open: false })
+        Box::new(Self {
+            room,
+            local,
+            agreed: Default::default(),
+            pending: None,
+            answered_offer: None,
+            is_open: false,
+        })
     }
 
     /// Makes the client's side use a pre-established session's ports.
@@ -70,6 +85,37 @@ impl Relay {
         let onward = self.local[from.other() as usize].offer(&offer.sdp, &plan, qoe);
         self.pending = Some((from, offer, plan));
         Ok(onward)
+    }
+
+    /// Says which of several offers the coming answer is to.
+    pub fn expect_answer_to(&mut self, from: Side, offer: RemoteSdp) {
+        let plan = Plan::of(&offer.sdp);
+        self.pending = Some((from, offer, plan));
+    }
+
+    pub fn answered_offer(&self) -> Option<&RemoteSdp> {
+        self.answered_offer.as_deref()
+    }
+
+    /// Lets go of a pre-established session, and keeps the focus's side for another client.
+    pub fn part_from_client(&mut self, media: &mut UserPlane) {
+        media.command(self.room, Command::Remove(Side::Client.peer()));
+        self.local[Side::Client as usize].ports = Ports::default();
+    }
+
+    /// Opens the ports that `answer_for` needs.
+    pub fn open_towards_focus(
+        &mut self,
+        media: &mut UserPlane,
+        offer: &RemoteSdp,
+        session: &PreEstablished,
+    ) -> Result<(), Refusal> {
+        let (offered, _) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
+        Ok(self.local[Side::Focus as usize].ports.open(&offered, media)?)
+    }
+
+    pub fn expect_move(&self, media: &mut UserPlane, side: Side, host: IpAddr) {
+        media.command(self.room, Command::ExpectMove(side.peer(), host));
     }
 
     /// Starts relaying what was accepted, and gives the answer to pass back (7.3.2.1b).
@@ -105,6 +151,7 @@ impl Relay {
         let (offered, accepted) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
         self.borrow_ports(media, session, &accepted);
         self.local[Side::Focus as usize].ports.open(&offered, media)?;
+        let connect_is_sent = connect.is_some();
         self.connect(media, [(&session.client, &accepted), (&offer, &offered)], connect);
         let answer = self.local[Side::Focus as usize].answer(
             &offer.sdp,
@@ -112,6 +159,7 @@ impl Relay {
             session.floor_params(),
             session.qoe,
         );
+        self.answered_offer = connect_is_sent.then(|| Box::new(cut_down(offer.clone(), &offered)));
         self.agree(media, offer.sdp, offered);
         Ok(answer)
     }
@@ -128,17 +176,14 @@ impl Relay {
         }
         self.set_streams(media, Side::Client, client);
         if let Some(connect) = connect {
-            media.command(
-                self.room,
-                Command::SendReliably(PeerId(Side::Client as u32), Tbcp::Connect(connect)),
-            );
+            media.command(self.room, Command::SendReliably(Side::Client.peer(), Tbcp::Connect(connect)));
         }
         self.set_streams(media, Side::Focus, focus);
     }
 
     fn set_streams(&self, media: &mut UserPlane, side: Side, (peer, plan): (&RemoteSdp, &Plan)) {
         let streams = peer.streams(plan, &self.local[side as usize].ports);
-        media.command(self.room, Command::SetStreams(PeerId(side as u32), streams));
+        media.command(self.room, Command::SetStreams(side.peer(), streams));
     }
 
     fn agree(&mut self, media: &mut UserPlane, offer: Sdp, plan: Plan) {

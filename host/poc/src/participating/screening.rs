@@ -1,7 +1,10 @@
 //! The checks on an invitation to a served user, before anything is sent (7.3.2.2 steps 1 to 10).
 
+use std::sync::Arc;
+
 use talkburst_policy::wit::qoe_authorization::Stage;
 
+use super::client_invite::Callee;
 use crate::context::Context;
 use crate::decider::{Decider, Halt};
 use crate::directory::{Pattern, QoeProfile, User};
@@ -30,6 +33,23 @@ pub(super) fn screen(
         reduce_for_poc_1(invite);
     }
     Ok(settings)
+}
+
+/// Takes out of an invitation what the user takes, but not on a device with these `own` settings.
+pub(super) fn screen_for_device(
+    context: &Context,
+    decider: &Decider,
+    callee: &mut Callee,
+    own: Settings,
+) -> Result<(), Halt> {
+    let users = std::mem::replace(&mut callee.settings, own);
+    if users.takes_included_media && !callee.settings.takes_included_media {
+        decider.limit_content(context, Arc::make_mut(&mut callee.invite), Some(false))?;
+    }
+    if callee.settings.is_poc_1() && !users.is_poc_1() {
+        reduce_for_poc_1(Arc::make_mut(&mut callee.invite));
+    }
+    Ok(())
 }
 
 fn require(holds: bool, otherwise: Refusal) -> Result<(), Refusal> {

@@ -3,6 +3,7 @@
 //! Entries carry their end on the wall clock and are checked when read. Both are limited for each
 //! user, so nothing needs a timer.
 
+mod devices;
 mod publish;
 mod register;
 
@@ -12,13 +13,14 @@ use std::time::Duration;
 
 use foldhash::{HashMap, HashMapExt};
 
+pub(crate) use devices::device_behind;
 pub(crate) use publish::publish;
 pub(crate) use register::register;
 
 pub use settings::Settings;
 use talkburst_sip::{Flow, Headers, NameAddr, preferences};
 
-use crate::directory::{Address, Directory, User};
+use crate::directory::{Address, Device, Directory};
 use crate::event::Event;
 use crate::request::tags;
 
@@ -36,6 +38,10 @@ pub struct Binding {
 }
 
 impl Binding {
+    pub(crate) fn device(&self) -> Device {
+        Device::of(&self.contact)
+    }
+
     pub fn is_box(&self) -> bool {
         preferences::claims(self.contact.params(), tags::AUTOMATA)
     }
@@ -44,6 +50,8 @@ impl Binding {
 #[derive(Clone, Debug, PartialEq)]
 pub struct Publication {
     pub entity_tag: String,
+    /// Whose settings these are, if that is known.
+    pub device: Option<Device>,
     pub settings: Settings,
     pub expires: Duration,
 }
@@ -72,7 +80,7 @@ impl Presence {
         self.bindings.is_empty() && self.publications.is_empty()
     }
 
-    /// Of several devices' settings, the last to change count.
+    /// The settings that were changed last, on whichever device.
     pub fn settings(&self, now: Duration) -> Option<&Settings> {
         self.publications
             .iter()
@@ -107,12 +115,6 @@ impl Presences {
 
     pub fn keep_only_users_of(&mut self, directory: &Directory) {
         self.0.retain(|user, _| directory.has_user(user));
-    }
-
-    /// A plain phone publishes nothing, and has the defaults.
-    pub fn settings_of(&self, user: &User, now: Duration) -> Option<Settings> {
-        let published = self.0.get(&user.address).and_then(|presence| presence.settings(now)).cloned();
-        published.or_else(|| user.plain_phone.then(Settings::default))
     }
 
     pub fn bindings(&self, user: &Address, now: Duration) -> impl Iterator<Item = &Binding> {

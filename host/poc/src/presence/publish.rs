@@ -5,13 +5,11 @@ use std::time::Duration;
 use talkburst_sip::{Endpoint, Request, Response};
 
 use super::Presences;
-use super::{Change, Publication, Settings};
+use super::{Change, Publication, Settings, device_behind};
 use crate::context::Context;
+use crate::directory::Device;
 use crate::event::Event;
 use crate::request::{Identity, Refusal, lifetime, tags};
-
-/// A client that restarts forgets its entity tag, so the oldest publication gives way.
-const MAX_PUBLICATIONS: usize = 8;
 
 pub(crate) fn publish(
     context: &Context,
@@ -35,19 +33,33 @@ pub(crate) fn publish(
     };
     let position = headers.get("SIP-If-Match").map(known).transpose()?;
     let seconds = lifetime(&context.config, headers.number("Expires"))?;
-    let old = position.map(|position| (position, presence.publications.remove(position).settings));
-    let (place, settings) = match old {
-        // A refresh is no change, so it does not overtake another device's settings.
-        Some(unchanged) if request.body.is_empty() => unchanged,
-        _ => (presence.publications.len(), Settings::published(request)?),
+    let old = position.map(|position| (position, presence.publications.remove(position)));
+    let bindings: Vec<_> = presence.bindings.iter().collect();
+    let is_registered = |device: &Device| bindings.iter().any(|binding| binding.device() == *device);
+    let sender = device_behind(&bindings, headers, request.source);
+    let (place, settings, named) = match old {
+        // A refresh is no change, so it does not overtake other settings.
+        Some((place, old)) if request.body.is_empty() => (place, old.settings, old.device),
+        old => {
+            let (settings, entity) = Settings::published(request)?;
+            (usize::MAX, settings, entity.filter(is_registered).or(old.and_then(|(_, old)| old.device)))
+        }
     };
+    let device = named.filter(is_registered).or(sender).or(named);
+    // A client that restarts forgets its entity tag.
+    presence.publications.retain(|old| device.is_none() || old.device != device);
 
     let (entity_tag, expires) = (sip.token(), context.now.unix + Duration::from_secs(seconds.into()));
     let response = Response::new(200).with("SIP-ETag", &entity_tag).with("Expires", seconds);
     if seconds > 0 {
-        presence.publications.insert(place, Publication { entity_tag, settings, expires });
+        let place = place.min(presence.publications.len());
+        presence.publications.insert(place, Publication { entity_tag, device, settings, expires });
     }
-    presence.publications.drain(..presence.publications.len().saturating_sub(MAX_PUBLICATIONS));
+    if presence.publications.len() > context.config.max_contacts {
+        let is_stray = |publication: &Publication| !publication.device.as_ref().is_some_and(is_registered);
+        let older = &presence.publications[..presence.publications.len() - 1];
+        presence.publications.remove(older.iter().position(is_stray).unwrap_or(0));
+    }
     Ok((
         response,
         Some(Change {

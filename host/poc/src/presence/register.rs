@@ -9,8 +9,9 @@ use super::Presences;
 use super::{Binding, Change, Presence};
 use crate::context::Context;
 use crate::decider::{Deciders, Halt, authorize_priority};
+use crate::directory::Device;
 use crate::event::Event;
-use crate::request::{Refusal, Warning, lifetime};
+use crate::request::{Refusal, lifetime};
 
 /// The most that one binding may hold of Contact, Path and Call-ID.
 const MAX_BINDING_BYTES: usize = 4096;
@@ -91,19 +92,18 @@ fn bind(
     if seconds == 0 {
         return Ok(());
     }
-    if presence.bindings.len() >= context.config.max_contacts {
-        let cause = format!("A user may register at most {} contacts", context.config.max_contacts);
-        return Err(Refusal::Forbidden(Some(Warning::Plain(cause))));
-    }
     presence.bindings.push(binding);
+    // A device with no instance leaves a contact behind at each move, so the one that has gone longest unrefreshed gives way.
+    presence.bindings.drain(..presence.bindings.len().saturating_sub(context.config.max_contacts));
     Ok(())
 }
 
-/// The same URI, or the same instance at a new address (RFC 5626 4.1).
+/// The same instance (RFC 5626 4.1), or else the same URI. Two devices behind different NATs can have one URI.
 fn same_device(old: &NameAddr, new: &NameAddr) -> bool {
-    let instance = old.params().get("+sip.instance");
-    old.uri.as_str().eq_ignore_ascii_case(new.uri.as_str())
-        || (instance.is_some() && instance == new.params().get("+sip.instance"))
+    match (Device::named_in(old), Device::named_in(new)) {
+        (Some(old), Some(new)) => old == new,
+        _ => old.uri.as_str().eq_ignore_ascii_case(new.uri.as_str()),
+    }
 }
 
 /// A REGISTER that was overtaken by a later one must not undo it.

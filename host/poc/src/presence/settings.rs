@@ -4,6 +4,7 @@ use roxmltree::Node;
 use talkburst_policy::wit::box_routing::Willingness;
 use talkburst_sip::Request;
 
+use crate::directory::Device;
 use crate::request::{Refusal, tags, xml};
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -18,7 +19,8 @@ pub struct Settings {
 }
 
 impl Settings {
-    pub(super) fn published(request: &Request) -> Result<Self, Refusal> {
+    /// Returns the device that the entity's `id` would name, too.
+    pub(super) fn published(request: &Request) -> Result<(Self, Option<Device>), Refusal> {
         if request.body.is_empty() {
             return Err(Refusal::BadRequest("A first PUBLISH needs a body".into()));
         }
@@ -38,7 +40,7 @@ impl Settings {
         let names_included_media = |node: &Node<'_, '_>| {
             node.tag_name().name().contains("included-media") || node.tag_name().name().contains("incl-media")
         };
-        Ok(Self {
+        let settings = Self {
             barred: xml::is_true(&word("incoming-session-barring")),
             automatic_answer: word("answer-mode") == "automatic",
             simultaneous_sessions: xml::is_true(&word("simultaneous-sessions-support")),
@@ -53,7 +55,11 @@ impl Settings {
                 _ => Willingness::Conditional,
             },
             release: request.headers.get("User-Agent").and_then(release_in),
-        })
+        };
+        Ok((
+            settings,
+            xml::first(root, "entity").and_then(|entity| xml::attribute(entity, "id")).map(Device::named),
+        ))
     }
 
     /// 7.3.2a: the client knows only speech and TBCP.

@@ -1,6 +1,6 @@
 //! Single headers that several procedures read.
 
-use talkburst_sip::{Headers, NameAddr, Params, preferences};
+use talkburst_sip::{Ending, Headers, NameAddr, Params, preferences};
 
 use super::Refusal;
 use crate::config::Config;
@@ -39,5 +39,25 @@ pub(crate) fn lifetime(config: &Config, asked: Option<u32>) -> Result<u32, Refus
     match asked.unwrap_or(shortest.max(3600)) {
         seconds if seconds > 0 && seconds < shortest => Err(Refusal::TooBrief(shortest)),
         seconds => Ok(seconds.min(longest)),
+    }
+}
+
+/// The headers of a BYE that ends a call because its other side has vanished (RFC 3326).
+pub(crate) fn loss() -> Headers {
+    let mut headers = Headers::default();
+    headers.push("Reason", "SIP;cause=408;text=\"The device is gone\"");
+    headers
+}
+
+/// Whether a call has ended because a device vanished, and not because anyone chose to end it.
+pub(crate) fn is_loss(ending: &Ending) -> bool {
+    let says_so = |reason| {
+        let (protocol, params) = Params::split(reason);
+        protocol.eq_ignore_ascii_case("SIP") && params.get("cause").is_some_and(|cause| cause == "408")
+    };
+    match ending {
+        Ending::Lost => true,
+        Ending::Bye(bye) => bye.headers.list("Reason").any(says_so),
+        Ending::Cancelled => false,
     }
 }

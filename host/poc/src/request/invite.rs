@@ -105,6 +105,11 @@ impl Invite {
         if conflicts { Err(Refusal::Forbidden(Some(Warning::Qoe))) } else { Ok(()) }
     }
 
+    /// Whether it may use the room that is kept for a crisis and for government use.
+    pub fn is_urgent(&self) -> bool {
+        self.crisis || self.wps.is_some() || self.asked_qoe().profile == QoeProfile::GovernmentUse
+    }
+
     pub fn wants_talkburst(&self) -> bool {
         preferences::predicates(self.headers(), "Accept-Contact")
             .any(|wanted| preferences::claims(wanted, tags::TALKBURST))

@@ -27,6 +27,7 @@ pub(crate) enum Warning {
     ConflictingUri(String),
     NotAllInvited,
     NoDispatcherCapability,
+    NoCrisisEntity,
     /// A cause that the standard gives no number.
     Plain(String),
 }
@@ -54,6 +55,7 @@ impl Warning {
             Self::NoDispatcherCapability => {
                 return (None, "Client not supporting the PoC Dispatcher capability", "");
             }
+            Self::NoCrisisEntity => return (None, "No crisis handling entity has answered", ""),
             Self::Plain(cause) => return (None, "{}", cause),
         };
         (Some(number), text, detail)
@@ -99,6 +101,8 @@ pub(crate) enum Refusal {
     /// 7.5.2, or the wrong session type.
     NotFound(Option<Warning>),
     MethodNotAllowed,
+    /// The request belongs to a call that is not its sender's.
+    UnknownCall,
     /// The entity tag of a PUBLISH is not known.
     UnknownEntityTag,
     TooLarge(Option<Warning>),
@@ -154,6 +158,7 @@ impl Refusal {
             Self::TooBrief(seconds) => (Response::new(423).with("Min-Expires", seconds), None),
             Self::AnonymityDisallowed => (Response::new(433), None),
             Self::Unavailable(warning) => (Response::new(480), warning.clone()),
+            Self::UnknownCall => (Response::new(481), None),
             Self::TooManyHops => (Response::new(483), None),
             Self::Busy(warning) => (Response::new(486), warning.clone()),
             Self::NotAcceptable(cause) => (Response::new(488), plain(cause)),

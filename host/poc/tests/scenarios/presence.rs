@@ -40,7 +40,7 @@ fn contacts_are_listed_replaced_and_removed() {
 
 #[test]
 fn a_registration_is_refused_with_its_cause() {
-    let world = World::with(|setup| (setup.config.min_expires, setup.config.max_contacts) = (30, 1));
+    let world = World::with(|setup| setup.config.min_expires = 30);
     let bob = world.client("bob");
     assert_refused!(world.client("nobody").registration().result(), 404, "");
     assert_eq!(bob.registration().add("Expires", "5").result().header("Min-Expires"), "30");
@@ -48,7 +48,6 @@ fn a_registration_is_refused_with_its_cause() {
     let numbered = |sequence: &str| bob.registration().set("Call-ID", "same").set("CSeq", sequence).result();
     assert_eq!(numbered("5 REGISTER").status, 200);
     assert_refused!(numbered("4 REGISTER"), 500, "CSeq");
-    assert_refused!(world.client("bob").registration().result(), 403, "at most 1 contacts");
 }
 
 #[test]

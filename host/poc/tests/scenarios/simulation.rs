@@ -139,6 +139,7 @@ impl Simulation {
             plugins.iter().map(Fixture::build).chain(slow_ones).chain([trapping_late]).collect();
         world.plugins.load("required", &slow(Fixture::new(Hook::MediaPath))).unwrap();
         world.network().jobs = Some(Default::default());
+        world.network().vanished = None;
         let start = world.network().now.instant;
         Self {
             world,
@@ -198,7 +199,7 @@ impl Simulation {
                 match self.actors.iter_mut().find(|actor| actor.peer.socket == to) {
                     Some(actor) => actor
                         .sip
-                        .receive(&bytes, Flow::new(actor.sip.listeners()[0], from), &mut |_| Ok(()))
+                        .receive(&bytes, Flow::new(actor.sip.listeners()[0], from), &mut |_, _| Ok(()))
                         .unwrap(),
                     None => {
                         if let Ok(Message::Request(Request { method: Method::Invite, headers, .. })) =

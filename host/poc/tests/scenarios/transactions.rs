@@ -163,9 +163,10 @@ fn requests_that_match_nothing_get_481_and_old_ones_500() {
 #[test]
 fn a_contact_that_cannot_be_connected_to_gives_way_to_the_next() {
     let world = World::new();
-    let older = world.online("bob", MANUAL);
+    let older = world.online("bob", AUTOMATIC);
     let newer = Peer { transport: Transport::Tcp, ..world.client("bob") };
     newer.register("");
+    newer.publish(AUTOMATIC);
     world.focus().invites("bob").send();
     assert!(newer.got("INVITE") && !older.got("INVITE"));
     world.network().core.transport_failed(Transport::Tcp, newer.socket);

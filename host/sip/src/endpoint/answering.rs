@@ -140,6 +140,7 @@ impl Endpoint {
         });
         self.calls.insert(call, Call::Established(Box::new(established)));
         self.restart_session_timer(call);
+        self.note_life(call);
         self.reply(tx, response);
     }
 

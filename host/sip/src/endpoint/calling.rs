@@ -42,6 +42,7 @@ impl Endpoint {
             established.sdp = (invite.sdp(), answer.response.sdp());
             self.calls.insert(call, Call::Established(Box::new(established)));
             self.restart_session_timer(call);
+            self.note_life(call);
             return self.tell(call, CallEvent::Answered(answer.response));
         }
         if let Some(seconds) = session_timer::longer_interval(&invite.headers, &answer.response) {

@@ -25,6 +25,8 @@ pub(super) struct Established {
     pub contact: String,
     pub we_called: bool,
     pub peer_allows_update: bool,
+    /// Its peer is probed when it is silent.
+    pub is_watched: bool,
     /// `None` in a dialog that carries only a subscription.
     pub timer: Option<SessionTimer>,
     /// The descriptions in force: ours, then the peer's.
@@ -46,6 +48,7 @@ impl Established {
             contact: ours.get("Contact").unwrap_or_default().to_owned(),
             we_called,
             peer_allows_update: theirs.lists("Allow", "UPDATE"),
+            is_watched: true,
             timer: None,
             sdp: (None, None),
             unacknowledged: Vec::new(),
@@ -102,7 +105,8 @@ impl Endpoint {
     ) -> Option<TxId> {
         let dialog = &mut self.established(call)?.dialog;
         let sequence = dialog.next_sequence();
-        let (request, flow) = (dialog.address(request, sequence), dialog.flow);
+        let (mut request, flow) = (dialog.address(request, sequence), dialog.flow);
+        self.sign(&mut request);
         Some(self.start(request, flow, purpose))
     }
 
@@ -115,7 +119,16 @@ impl Endpoint {
         if !established.dialog.admit(&request) {
             return self.reply(tx, Response::new(500));
         }
-        let closing = established.closing.is_some();
+        let (closing, is_call) = (established.closing.is_some(), established.timer.is_some());
+        if request.method != Method::Bye {
+            // A single request may have come by TCP only because it was large.
+            let is_usual = request.source.is_some_and(|source| source.local == established.dialog.flow.local);
+            let has_moved = is_usual && established.dialog.follow(&request, &self.listeners);
+            self.note_life(call);
+            if has_moved {
+                self.note_move(call);
+            }
+        }
         match request.method {
             Method::Bye => {
                 self.reply(tx, Response::new(200));
@@ -125,9 +138,7 @@ impl Endpoint {
                 }
             }
             _ if closing => self.reply(tx, Response::new(481)),
-            Method::Invite | Method::Update if established.timer.is_some() => {
-                self.on_modification(call, tx, request)
-            }
+            Method::Invite | Method::Update if is_call => self.on_modification(call, tx, request),
             Method::Invite | Method::Update | Method::Prack => self.reply(tx, Response::new(481)),
             Method::Options => self.reply(tx, self.describe_ourselves()),
             _ => self.tell(call, CallEvent::Request(RequestId(tx.0), request)),
@@ -194,6 +205,7 @@ impl Endpoint {
 
     fn forget(&mut self, call: CallId) {
         let Some(Call::Established(established)) = self.calls.remove(&call) else { return };
+        self.stop_watching(call);
         for timer in [Timer::Refresh, Timer::Expire, Timer::RetryOffer] {
             self.timers.cancel(&(call, timer));
         }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use crate::{Request, Response};
+use crate::{Flow, Request, Response};
 
 /// One side of a call or of a subscription. It is also our tag in the dialog.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -42,15 +42,34 @@ pub enum CallEvent {
     Request(RequestId, Arc<Request>),
     /// A response to a `send` or `modify`; only a re-INVITE has provisional ones.
     Response(RequestId, Response),
+    /// News of the peer that asks for no answer.
+    Sign(Sign),
     /// The peer or a timer ended the call, and it is gone.
     Ended(Ending),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sign {
+    /// Its media is still coming. Only local calls carry this.
+    Alive,
+    /// It has moved or has made an offer, so its media may now come from another port at this flow's host.
+    At(Flow),
+}
+
+/// Whose place a request would take that names a call of ours, but comes from a host which that call does not know.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stranger {
+    /// That of this call's peer, or of the callee if we are its proxy.
+    Peer(CallId),
+    /// That of a caller whose INVITE we forwarded.
+    Upstream,
 }
 
 #[derive(Debug)]
 pub enum Ending {
     Cancelled,
     Bye(Arc<Request>),
-    /// No ACK, no PRACK, no session refresh, or the peer no longer knows the dialog.
+    /// No ACK, no PRACK, no session refresh, no sign of life, or the peer no longer knows the dialog.
     Lost,
 }
 

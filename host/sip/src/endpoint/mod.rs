@@ -7,6 +7,7 @@ mod answering;
 mod calling;
 mod established;
 mod event;
+mod liveness;
 mod local;
 mod modifying;
 mod proxy;
@@ -15,13 +16,13 @@ mod session_timer;
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-pub use self::event::{CallEvent, CallId, Ending, Event, RequestId};
+pub use self::event::{CallEvent, CallId, Ending, Event, RequestId, Sign, Stranger};
 
 pub use self::session_timer::Refresher;
 use crate::digest::Login;
@@ -62,6 +63,7 @@ enum Purpose {
     Invite(CallId),
     Modify(CallId),
     InDialog(CallId),
+    Probe(CallId),
     /// We are the proxy, and responses go up this server transaction.
     Relay {
         upstream: TxId,
@@ -77,6 +79,8 @@ enum Timer {
     Expire,
     RetryOffer,
     ForgetRelay,
+    Probe,
+    Silent,
 }
 
 pub struct Endpoint {
@@ -94,6 +98,9 @@ pub struct Endpoint {
     calls: HashMap<CallId, Call>,
     local_requests: HashMap<RequestId, CallId>,
     relays: proxy::Relays,
+    /// How long a call's peer may give no sign of life.
+    silence_limit: Option<Duration>,
+    probes: HashMap<CallId, liveness::Probe>,
     timers: Timers<(CallId, Timer)>,
     transmits: VecDeque<Transmit>,
     events: VecDeque<Event>,
@@ -122,6 +129,8 @@ impl Endpoint {
             calls: HashMap::default(),
             local_requests: HashMap::default(),
             relays: proxy::Relays::new(fingerprints),
+            silence_limit: None,
+            probes: HashMap::default(),
             timers: Timers::default(),
             transmits: VecDeque::new(),
             events: VecDeque::new(),
@@ -147,6 +156,8 @@ impl Endpoint {
                 Timer::Expire => self.lose(call),
                 Timer::RetryOffer => self.resume_offers(call),
                 Timer::ForgetRelay => self.end_relay(call, Ending::Lost),
+                Timer::Probe => self.probe(call),
+                Timer::Silent => self.abandon(call),
             }
         }
     }
@@ -156,6 +167,11 @@ impl Endpoint {
         for answer in self.clients.fail_towards(transport, remote, self.now, &mut self.transmits) {
             self.on_answer(answer);
         }
+    }
+
+    /// Reports that the connection with `remote` has closed. What has had no answer on it is sent once more.
+    pub fn connection_closed(&mut self, transport: Transport, remote: SocketAddr) {
+        self.clients.retry_towards(transport, remote, self.now);
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
@@ -185,6 +201,7 @@ impl Endpoint {
             + self.calls.len()
             + self.local_requests.len()
             + self.relays.len()
+            + self.probes.len()
     }
 
     /// The servers that stand for one next hop, in order. A request to one that fails goes to the others,
@@ -197,7 +214,7 @@ impl Endpoint {
         &self.next_hops
     }
 
-    /// Answers digest challenges to requests outside a dialog.
+    /// Answers digest challenges to requests outside a dialog, and to re-INVITE and UPDATE.
     pub fn log_in(&mut self, username: &str, password: &str) {
         self.login = Some(Login::new(username, password));
     }
@@ -213,7 +230,8 @@ impl Endpoint {
 
     /// The way to a `contact` that the sender of `request` gave for itself.
     pub fn flow_to_sender(&self, request: &Request, contact: &Uri) -> Option<Flow> {
-        Some(request.source?.toward(contact, || request.headers.top_via()?.sent_by(), &self.listeners))
+        let source = request.source?;
+        Some(source.toward(contact, || request.headers.is_truthful(source), &self.listeners))
     }
 
     /// A fresh unguessable token.
@@ -257,7 +275,10 @@ impl Endpoint {
             Some(Call::Established(_)) => self.say_bye(call, headers),
             Some(Call::Local(_)) => self.hang_up_locally(call, headers),
             None if self.relays.has_had_bye(call) => {}
-            None => self.relays.remove(call, &mut self.timers),
+            None => {
+                self.stop_watching(call);
+                self.relays.remove(call, &mut self.timers);
+            }
         }
     }
 
@@ -288,7 +309,11 @@ impl Endpoint {
         headers.set_if_absent("CSeq", format_args!("1 {}", request.method));
         headers.set_if_absent("Max-Forwards", "70");
         headers.set_if_absent("User-Agent", self.capabilities.product.as_str());
-        // With the last challenge's nonce, so that a call does not wait a round trip for a new one.
+        self.sign(request);
+    }
+
+    /// With the last challenge's nonce, so that a call does not wait a round trip for a new one.
+    fn sign(&mut self, request: &mut Request) {
         let cnonce = self.login.is_some().then(|| self.token());
         self.login.iter_mut().zip(cnonce).for_each(|(login, cnonce)| login.sign(request, &cnonce));
     }
@@ -354,7 +379,13 @@ impl Endpoint {
             return;
         }
         let id = RequestId(answer.tx.0);
+        if let Purpose::Modify(call) | Purpose::InDialog(call) = answer.purpose
+            && liveness::shows_life(&answer.response)
+        {
+            self.note_life(call);
+        }
         match answer.purpose {
+            Purpose::Probe(call) => self.on_probe_answer(call, &answer),
             Purpose::Invite(call) => self.on_invite_answer(call, answer),
             Purpose::Modify(call) => self.on_modify_answer(call, answer),
             Purpose::Relay { upstream, dialog, branch } => {

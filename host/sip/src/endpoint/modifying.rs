@@ -6,14 +6,14 @@ use std::time::Duration;
 use rand::Rng;
 
 use super::calling::ack_for;
-use super::established::Unacknowledged;
+use super::established::{Established, Unacknowledged};
 use super::session_timer::{self, SessionTimer};
 use super::{Call, CallEvent, CallId, Endpoint, Purpose, RequestId, Timer};
 use crate::dialog::Dialog;
 use crate::transaction::{Answer, TxId};
 use crate::{Method, Request, Response, sdp};
 
-/// How often one modification is tried again after 491 or 422.
+/// How often one modification is tried again after 491, 422 or a challenge.
 const MAX_RETRIES: u8 = 4;
 const MAX_QUEUED: usize = 8;
 
@@ -30,6 +30,12 @@ enum Stage {
     Queued,
     Sent(TxId),
     BackingOff,
+}
+
+impl Established {
+    pub fn modification_under_way(&self) -> Option<TxId> {
+        if let Stage::Sent(tx) = self.modifications.front()?.stage { Some(tx) } else { None }
+    }
 }
 
 impl Endpoint {
@@ -126,8 +132,10 @@ impl Endpoint {
         if let Some(id) = id {
             self.tell(call, CallEvent::Response(id, answer.response));
         }
-        // RFC 3261 12.2.1.2
-        if matches!(status, 408 | 481) {
+        // RFC 3261 12.2.1.2. Silence at an address that the peer has left says nothing.
+        let has_moved =
+            self.live(call).is_some_and(|established| established.dialog.flow.remote != answer.flow.remote);
+        if status == 481 || (status == 408 && !has_moved) {
             self.lose(call);
         }
         self.send_next_modification(call);
@@ -136,7 +144,7 @@ impl Endpoint {
     /// The ACK is owed even if a BYE has ended the dialog meanwhile.
     fn acknowledge_modification(&mut self, call: CallId, answer: &Answer<Purpose>) {
         let (ack, flow) = if let Some(Call::Established(established)) = self.calls.get_mut(&call) {
-            established.dialog.refresh_target(&answer.response.headers, None, &self.listeners);
+            established.dialog.refresh_target(&answer.response.headers);
             (ack_for(&established.dialog, answer), established.dialog.flow)
         } else {
             let mut ack =
@@ -151,6 +159,7 @@ impl Endpoint {
     }
 
     fn retry_modification(&mut self, call: CallId, request: &Request, response: &Response) -> Option<()> {
+        let is_challenged = self.login.as_mut().is_some_and(|login| login.take_challenge(request, response));
         let established = self.live(call)?;
         let current =
             established.modifications.front_mut().filter(|current| current.retries < MAX_RETRIES)?;
@@ -158,6 +167,7 @@ impl Endpoint {
         let milliseconds = match response.status {
             491 if established.we_called => 2100..=4000,
             491 => 0..=2000,
+            _ if is_challenged => 0..=0,
             _ => {
                 established
                     .timer
@@ -242,7 +252,8 @@ impl Endpoint {
             return None;
         }
         response.headers.set_if_absent("Contact", &established.contact);
-        established.dialog.refresh_target(&request.headers, request.source, &self.listeners);
+        established.dialog.refresh_target(&request.headers);
+        let has_moved = established.dialog.follow(&request, &self.listeners);
         let refresher = established
             .timer
             .as_ref()
@@ -260,10 +271,14 @@ impl Endpoint {
             let sequence = request.headers.sequence();
             established.unacknowledged.push(Unacknowledged { tx, sequence, brings_answer: offer.is_none() });
         }
+        let negotiates = offer.is_some() || request.method == Method::Invite;
         if offer.is_some() {
             established.sdp = (response.sdp(), offer);
         }
         self.restart_session_timer(call);
+        if has_moved || negotiates {
+            self.note_move(call);
+        }
         Some(())
     }
 }

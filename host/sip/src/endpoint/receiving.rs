@@ -4,7 +4,8 @@ use std::sync::{Arc, LazyLock};
 
 use memchr::memmem::Finder;
 
-use super::{Call, CallId, Endpoint, Event, RequestId, session_timer};
+use super::proxy::Hop;
+use super::{Call, CallId, Endpoint, Event, RequestId, Stranger, session_timer};
 use crate::dialog::Tags;
 use crate::transaction::{Arrival, complete};
 use crate::{Flow, Headers, Malformed, Message, Method, Request, Response, SyntaxError, quote};
@@ -16,11 +17,12 @@ const MAX_TRANSACTIONS: usize = 1_000_000;
 const STATELESS: u64 = 0x57a7_e1e5 << 32;
 static STATELESS_TAG: LazyLock<Finder<'_>> = LazyLock::new(|| Finder::new("tag=57a7e1e5"));
 
-/// Decides whether a request may start something new, and may edit it. A refusal is sent without state.
-type Gate<'a> = &'a mut dyn FnMut(&mut Request) -> Result<(), Response>;
+/// Decides whether a request may start something new, or a stranger take a peer's place, and may edit the request.
+/// A refusal is sent without state.
+type Gate<'a> = &'a mut dyn FnMut(&mut Request, Option<Stranger>) -> Result<(), Response>;
 
 impl Endpoint {
-    /// Takes one datagram or one frame. What continues a transaction or dialog does not pass the `gate`.
+    /// Takes one datagram or one frame. What continues a transaction, or a dialog from a known host, does not pass the `gate`.
     pub fn receive(&mut self, bytes: &[u8], source: Flow, gate: Gate<'_>) -> Result<(), SyntaxError> {
         if Self::is_needless_ack(bytes) || bytes.iter().all(|byte| byte.is_ascii_whitespace() || *byte == 0) {
             return Ok(());
@@ -86,6 +88,11 @@ impl Endpoint {
         let relay = if call.is_none() { self.relays.dialog_of(&tags) } else { None };
         if request.method == Method::Ack {
             match (call, relay) {
+                // An ACK cannot be challenged, so a stranger's is not believed about where media is to go.
+                _ if !request.body.is_empty()
+                    && self
+                        .stranger(call, relay, source)
+                        .is_some_and(|stranger| gate(&mut request, Some(stranger)).is_err()) => {}
                 (Some(call), _) => self.on_ack(call, &request),
                 (None, Some(relay)) => self.relay_ack(relay, request),
                 (None, None) => {}
@@ -105,11 +112,16 @@ impl Endpoint {
                 true => Err(Response::new(481)),
                 _ if self.servers.len() >= MAX_TRANSACTIONS => Err(overloaded()),
                 _ if self.servers.is_merged(marks) => Err(Response::new(482)),
-                _ => gate(&mut request),
+                _ => gate(&mut request, None),
             };
             if let Err(refusal) = admitted {
                 return self.reply_statelessly(&request.headers, source, refusal);
             }
+        } else if !matches!(request.method, Method::Bye | Method::Cancel)
+            && let Some(stranger) = self.stranger(call, relay, source)
+            && let Err(refusal) = gate(&mut request, Some(stranger))
+        {
+            return self.reply_statelessly(&request.headers, source, refusal);
         }
 
         let (tx, tag) = (marks.tx, known.unwrap_or_else(|| self.new_call_id()));
@@ -134,6 +146,12 @@ impl Endpoint {
             (_, Method::Options) => self.reply(tx, self.describe_ourselves()),
             _ => self.events.push_back(Event::Request(RequestId(tx.0), request)),
         }
+    }
+
+    fn stranger(&self, call: Option<CallId>, relay: Option<Hop>, source: Flow) -> Option<Stranger> {
+        let Some(call) = call else { return self.relays.stranger(relay?, source.remote.ip()) };
+        let Call::Established(established) = self.calls.get(&call)? else { return None };
+        (!established.dialog.expects(source.remote.ip())).then_some(Stranger::Peer(call))
     }
 
     fn dialog_of(&self, request: &Tags<'_>) -> Option<CallId> {

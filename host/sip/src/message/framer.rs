@@ -39,7 +39,8 @@ impl Framer {
 
     /// After an error the stream cannot be followed any further.
     pub fn next_frame(&mut self) -> Result<Option<Frame>, SyntaxError> {
-        while let Some(&byte @ (b'\r' | b'\n')) = self.buffer.first() {
+        // Some devices end their keep-alive with a NUL.
+        while let Some(&byte @ (b'\r' | b'\n' | 0)) = self.buffer.first() {
             self.buffer.advance(1);
             self.line_ends += u8::from(byte == b'\n');
             if self.line_ends == 2 {
@@ -78,7 +79,7 @@ mod tests {
 
     #[test]
     fn every_split_point_gives_the_same_frames() {
-        let stream = format!("\r\n{FIRST}\r\n\r\n{SECOND}{}", &FIRST[..30]);
+        let stream = format!("\r\n\0{FIRST}\r\n\r\n\0{SECOND}{}", &FIRST[..30]);
         for split in 0..=stream.len() {
             let (mut framer, mut frames) = (Framer::default(), Vec::new());
             for piece in [&stream[..split], &stream[split..]] {

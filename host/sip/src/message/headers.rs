@@ -258,6 +258,21 @@ impl Headers {
     }
 
     /// That of the top Via.
+    /// Whether the top Via tells the truth about a request that came from `source`.
+    pub(crate) fn is_truthful(&self, source: crate::Flow) -> bool {
+        self.top_via().is_some_and(|via| via.is_truthful(source.remote))
+    }
+
+    /// Whether a request has passed no proxy.
+    pub fn is_direct(&self) -> bool {
+        self.list("Via").nth(1).is_none()
+    }
+
+    /// Where the first sender of a request believes it is.
+    pub fn origin(&self) -> Option<std::net::SocketAddr> {
+        Via::parse(self.list("Via").last()?)?.sent_by()
+    }
+
     pub(crate) fn branch(&self) -> Option<Cow<'_, str>> {
         Params::split(self.first("Via")?).1.get("branch")
     }

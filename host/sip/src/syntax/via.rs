@@ -33,6 +33,13 @@ impl<'a> Via<'a> {
         Some(SocketAddr::new(ip_of(self.host)?, self.port))
     }
 
+    /// Whether the sender is at the host that it names, and takes messages at the port that it names
+    /// (RFC 3261 18.2.2), or at the one that it sent from.
+    pub fn is_truthful(&self, source: SocketAddr) -> bool {
+        self.sent_by()
+            .is_some_and(|named| named == source || (named.ip() == source.ip() && !self.params.has("rport")))
+    }
+
     /// The value with `received` and `rport` filled in, if it needs them (RFC 3261 18.2.1, RFC 3581).
     pub fn stamped(&self, source: SocketAddr) -> Option<String> {
         let wants_port = self.params.has("rport");

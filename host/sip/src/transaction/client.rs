@@ -18,6 +18,8 @@ const MAGIC_COOKIE: &str = "z9hG4bK";
 const LONGEST_RINGING: Duration = Duration::from_secs(181);
 /// With another server to turn to, one that says nothing at all is given up after this.
 const FAILOVER_TIME: Duration = Duration::from_secs(2);
+/// A response that came just before its connection closed may still be waiting to be handled.
+const LAST_RESPONSE_TIME: Duration = Duration::from_millis(250);
 /// Answers from more forks than this are ignored.
 const MAX_FORKS: usize = 8;
 
@@ -200,6 +202,10 @@ impl<P: Copy> Clients<P> {
         }
     }
 
+    pub fn has_heard(&self, tx: TxId) -> bool {
+        self.all.get(&tx).is_some_and(|client| !matches!(client.state, State::Waiting { heard: false, .. }))
+    }
+
     pub fn awaits(&self, response: &Response) -> bool {
         TxId::of_response(response).is_some_and(|(tx, _)| self.all.contains_key(&tx))
     }
@@ -333,14 +339,45 @@ impl<P: Copy> Clients<P> {
         now: Instant,
         out: &mut VecDeque<Transmit>,
     ) -> Vec<Answer<P>> {
-        let affected = |client: &Client<P>| {
-            (client.flow.local.transport, client.flow.remote) == (transport, remote)
-                && matches!(client.state, State::Waiting { heard: false, .. })
-        };
-        let mut failed: Vec<TxId> =
-            self.all.iter().filter(|(_, client)| affected(client)).map(|(tx, _)| *tx).collect();
-        failed.sort();
+        let failed = self.unheard_towards(transport, remote);
         failed.into_iter().filter_map(|tx| self.give_up(tx, 503, now, out)).collect()
+    }
+
+    /// Has each request that may have been lost with a connection tried once more, on a new one.
+    pub fn retry_towards(&mut self, transport: Transport, remote: SocketAddr, now: Instant) {
+        for tx in self.unheard_towards(transport, remote) {
+            let Some(client) = self.all.get_mut(&tx) else { continue };
+            // A CANCEL has the branch of its INVITE, so it cannot have a second attempt.
+            if client.attempt == 0 && client.fallbacks.is_empty() && tx != tx.of_cancel() {
+                client.fallbacks.push(client.flow);
+            }
+            client.schedule = Schedule::until(now + LAST_RESPONSE_TIME);
+            self.timers.set(tx, client.schedule.wake());
+        }
+    }
+
+    /// Sends the unanswered requests that `wanted` picks to where their peer has moved.
+    pub fn redirect(&mut self, wanted: impl Fn(P) -> bool, flow: Flow, out: &mut VecDeque<Transmit>) {
+        for tx in self.timers.keys() {
+            if let Some(client) = self.all.get_mut(tx)
+                && let State::Waiting { bytes, .. } = &client.state
+                && client.purpose.is_some_and(&wanted)
+                && client.flow.local == flow.local
+                && std::mem::replace(&mut client.flow, flow).remote != flow.remote
+            {
+                out.push_back(Transmit { flow, bytes: bytes.clone() });
+            }
+        }
+    }
+
+    /// Only those that wait have a timer, and they are few beside those that linger.
+    fn unheard_towards(&self, transport: Transport, remote: SocketAddr) -> Vec<TxId> {
+        let goes_there = |tx: &TxId| {
+            self.all.get(tx).is_some_and(|client| {
+                (client.flow.local.transport, client.flow.remote) == (transport, remote)
+            })
+        };
+        self.timers.keys().copied().filter(|tx| goes_there(tx) && !self.has_heard(*tx)).collect()
     }
 
     fn give_up(

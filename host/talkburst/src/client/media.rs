@@ -19,6 +19,8 @@ const PACKET_TIME: Duration = Duration::from_millis(20);
 const REPEAT: (Duration, u8) = (Duration::from_millis(500), 6);
 /// Keeps the way through NAT open while nobody talks (RFC 6263).
 const KEEP_ALIVE: Duration = Duration::from_secs(15);
+/// If a talker is not heard for this long, the way through NAT may have changed.
+const STALL: Duration = Duration::from_millis(500);
 /// Ten minutes; a longer burst is reported in pieces.
 const LONGEST_BURST: usize = 8000 * 600;
 
@@ -62,6 +64,8 @@ pub(super) struct CallMedia {
     opened: Instant,
     keep_alive: Instant,
     talker: Option<String>,
+    /// The last Taken or Idle that was reported, since the server repeats them.
+    shown: Option<Event>,
     heard: Vec<i16>,
     /// The SSRC and sequence number of the newest packet heard.
     newest: Option<(u32, u16)>,
@@ -95,6 +99,7 @@ impl CallMedia {
             next,
             opened: now,
             keep_alive: now,
+            shown: None,
             talker,
             heard,
             newest,
@@ -153,8 +158,10 @@ impl CallMedia {
     pub fn on_timeout(&mut self, now: Instant) {
         while self.next_timeout().is_some_and(|due| due <= now) {
             if self.keep_alive <= now {
-                self.keep_alive = now + KEEP_ALIVE;
-                (0..2).for_each(|socket| self.send(socket, &[]));
+                self.keep_alive = now + if self.talker.is_some() { STALL } else { KEEP_ALIVE };
+                // By its SSRC the server knows us at a new port.
+                (0..2)
+                    .for_each(|socket| self.send(socket, &Header { marker: false, ..self.next }.write(&[])));
             } else {
                 self.step(now);
             }
@@ -229,6 +236,7 @@ impl CallMedia {
             if !is_late && let Some(samples) = g711::decode(header.payload_type, payload) {
                 self.newest = Some((header.ssrc, header.sequence));
                 self.heard.extend(samples);
+                self.keep_alive = Instant::now() + STALL;
             }
             if self.heard.len() >= LONGEST_BURST {
                 self.finish_hearing();
@@ -276,6 +284,7 @@ impl CallMedia {
                     self.finish_hearing();
                 }
                 self.talker = Some(uri.clone());
+                self.keep_alive = self.keep_alive.min(Instant::now() + STALL);
                 Event::Taken(uri)
             }
             (Tbcp::Idle, state) => {
@@ -287,7 +296,12 @@ impl CallMedia {
             }
             (_, state) => return self.state = state,
         };
-        self.events.push_back(event);
+        let is_state = matches!(event, Event::Taken(_) | Event::Idle | Event::Granted);
+        if !is_state
+            || self.shown.replace(event.clone()).is_none_or(|shown| shown != event || event == Event::Granted)
+        {
+            self.events.push_back(event);
+        }
     }
 
     /// Someone else has the floor, or nobody has. A request of ours still stands.

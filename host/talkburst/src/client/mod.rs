@@ -2,6 +2,7 @@
 
 pub(crate) mod audio;
 mod call;
+mod instance;
 mod media;
 mod presence;
 mod task;
@@ -35,6 +36,8 @@ pub(crate) struct Options {
     /// The floor priority to ask for.
     pub priority: u8,
     pub record: Option<PathBuf>,
+    /// It is busy until it has made a call of its own, since coming online can bring an invitation.
+    pub calls_first: bool,
 }
 
 impl Options {
@@ -54,6 +57,7 @@ impl Options {
             anonymous: false,
             priority: 1,
             record: None,
+            calls_first: false,
         }
     }
 }
@@ -79,6 +83,8 @@ pub(crate) enum Command {
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Event {
     Online,
+    /// The server has been lost, and is being tried again.
+    Offline,
     Incoming {
         caller: String,
         automatic: bool,
@@ -106,6 +112,7 @@ impl fmt::Display for Event {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Online => f.write_str("registered, and settings published"),
+            Self::Offline => f.write_str("the server is lost; trying again"),
             Self::Incoming { caller, automatic: true } => {
                 write!(f, "call from {caller}, answered automatically")
             }

@@ -8,16 +8,17 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use talkburst_poc::offer::RemoteSdp;
-use talkburst_poc::tags;
+use talkburst_poc::{Address, tags};
 use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{
     CallEvent, CallId, Capabilities, Endpoint, Event as SipEvent, Flow, Headers, Listener, Method, NameAddr,
-    Refresher, Request, Response, Transmit,
+    Refresher, Request, Response,
 };
 use tokio::sync::mpsc;
 
+use super::instance::Instance;
 use super::media::CallMedia;
-use super::presence::{Presence, refusal};
+use super::presence::{Presence, refusal, warnings};
 use super::{Command, Event, Options, call};
 use crate::config::Certificates;
 use crate::media::recordings::WAV;
@@ -25,14 +26,17 @@ use crate::transport::{ConnectionLimits, Inbound, PeerName, Transports};
 
 /// How long quitting waits for the server's answers.
 const CLOSING_TIME: Duration = Duration::from_secs(1);
-/// Keeps the way through NAT open for the server's INVITEs (RFC 5626 4.4.1).
-const KEEP_ALIVE: Duration = Duration::from_secs(25);
+
+/// A call that the server has forgotten, as by a restart, must not keep the client busy.
+const SILENCE_LIMIT: Duration = Duration::from_secs(60);
 
 struct Call {
     id: CallId,
     media: CallMedia,
     /// An INVITE that waits for the user.
     ringing: Option<Arc<Request>>,
+    /// The group that has invited us.
+    group: Option<Address>,
     answers: u64,
 }
 
@@ -83,6 +87,7 @@ impl Task {
         };
         let mut sip =
             Endpoint::new(capabilities, transports.listeners().to_vec(), rand::random(), Instant::now());
+        sip.limit_silence(Some(SILENCE_LIMIT));
         if let Some(password) = &options.password {
             sip.log_in(&talkburst_sip::unescape(options.user.user()), password);
         }
@@ -91,16 +96,15 @@ impl Task {
         if options.dispatcher {
             contact = contact.with_param(tags::DISPATCHER);
         }
-        // The same for each run, so that a restart replaces the registration that a crash left behind.
-        let instance =
-            format!("+sip.instance=\"<urn:talkburst:{}>\"", talkburst_sip::escape(options.user.as_str()));
+        let instance = Instance::take(&options);
+        contact = contact.with_param(&format!("+sip.instance=\"<{}>\"", instance.urn));
         let create = |path| {
             hound::WavWriter::create(path, WAV)
                 .with_context(|| format!("cannot record to {}", std::path::Path::display(path)))
         };
         Ok(Self {
             server: Flow::new(transports.listeners()[0], options.server),
-            presence: Presence::new(contact.clone().with_param(&instance), sip.token()),
+            presence: Presence::new(contact.clone(), instance, sip.token()),
             recording: options.record.as_deref().map(create).transpose()?,
             call: None,
             options,
@@ -112,22 +116,22 @@ impl Task {
     }
 
     pub async fn run(mut self, mut commands: mpsc::UnboundedReceiver<Command>) -> anyhow::Result<()> {
-        let (mut quits_at, mut keep_alive) = (None, Instant::now() + KEEP_ALIVE);
+        let mut quits_at = None;
         while quits_at.is_none_or(|end| Instant::now() < end && !self.presence.is_settled()) {
             let media = self.call.as_ref().map(|call| &call.media).filter(|media| media.is_connected());
             let deadlines = [
                 self.sip.next_timeout(),
-                self.presence.due,
+                self.presence.next_timeout(),
                 media.and_then(CallMedia::next_timeout),
                 quits_at,
             ];
-            let deadline = deadlines.into_iter().flatten().fold(keep_alive, Instant::min);
+            let deadline = deadlines.into_iter().flatten().min();
             let (mut inbound, mut command) = (None, None);
             tokio::select! {
                 received = self.transports.receive() => inbound = Some(received),
                 given = commands.recv(), if quits_at.is_none() => command = Some(given),
                 () = readable(media) => {}
-                () = tokio::time::sleep_until(deadline.into()) => {}
+                () = tokio::time::sleep_until(deadline.unwrap_or_else(Instant::now).into()), if deadline.is_some() => {}
             }
             let now = Instant::now();
             self.sip.advance(now);
@@ -136,11 +140,16 @@ impl Task {
                 // Only our server may call us.
                 Some(Inbound::Message(bytes, source)) => {
                     let is_server = source.remote.ip() == self.server.remote.ip();
-                    let _ = self.sip.receive(&bytes, source, &mut |_| {
+                    let _ = self.sip.receive(&bytes, source, &mut |_, _| {
                         if is_server { Ok(()) } else { Err(Response::new(403)) }
                     });
                 }
                 Some(Inbound::Unreachable(transport, remote)) => self.sip.transport_failed(transport, remote),
+                Some(Inbound::Closed(transport, remote)) => {
+                    self.sip.connection_closed(transport, remote);
+                    self.presence.check_soon();
+                    self.doubt_call();
+                }
                 None => {}
             }
             match command {
@@ -154,17 +163,18 @@ impl Task {
                 }
                 None => {}
             }
-            if self.presence.due.is_some_and(|due| due <= now) {
-                self.presence.register(&mut self.sip, &self.options, self.server);
-            }
-            if keep_alive <= now {
-                keep_alive = now + KEEP_ALIVE;
-                self.transports.send(Transmit { flow: self.server, bytes: "\r\n\r\n".into() });
-            }
+            self.presence.on_timeout(&mut self.sip, &self.options, self.server, now);
             self.run_sip()?;
         }
         self.transports.close().await;
         Ok(self.recording.map(hound::WavWriter::finalize).transpose().map(drop)?)
+    }
+
+    /// Asks the server whether it still has our call, which also tells it where we now are.
+    fn doubt_call(&mut self) {
+        if let Some(call) = &self.call {
+            self.sip.doubt(call.id, SILENCE_LIMIT / 2);
+        }
     }
 
     fn tell(&self, event: Event) {
@@ -193,8 +203,13 @@ impl Task {
         while let Some(event) = self.sip.poll_event() {
             match event {
                 SipEvent::Response(id, response) => {
-                    if self.presence.on_response(&mut self.sip, &self.options, self.server, id, &response)? {
-                        self.tell(Event::Online);
+                    if let Some(news) =
+                        self.presence.on_response(&mut self.sip, &self.options, self.server, id, &response)?
+                    {
+                        if news == Event::Online {
+                            self.doubt_call();
+                        }
+                        self.tell(news);
                     }
                 }
                 SipEvent::Request(id, _) => self.sip.respond(id, Response::new(405)),
@@ -223,13 +238,32 @@ impl Task {
     fn run_command(&mut self, command: Command) -> anyhow::Result<()> {
         let Some(call) = &mut self.call else {
             let Command::Call { target, list, crisis } = command else { bail!("there is no call") };
+            self.options.calls_first = false;
             let media = self.open_media()?;
             let invite = call::invite(&self.options, &self.contact, &media, target, &list, crisis)?;
-            self.call =
-                Some(Call { id: self.sip.invite(invite, self.server), media, ringing: None, answers: 0 });
+            self.call = Some(Call {
+                id: self.sip.invite(invite, self.server),
+                media,
+                ringing: None,
+                group: None,
+                answers: 0,
+            });
             return Ok(());
         };
         match command {
+            // The group's invitation has come first.
+            Command::Call { target: Some(target), crisis, .. }
+                if call.group.is_some() && call.group == Address::of(&target) =>
+            {
+                if call.ringing.is_some() {
+                    self.answer()?
+                } else {
+                    self.tell(Event::Connected)
+                }
+                if crisis {
+                    return self.run_command(Command::Crisis(true));
+                }
+            }
             Command::Call { .. } => bail!("a call is already up"),
             Command::Answer => return self.answer(),
             Command::HangUp => return self.end_call(),
@@ -288,7 +322,7 @@ impl Task {
     }
 
     fn on_invited(&mut self, id: CallId, invite: Arc<Request>) -> anyhow::Result<()> {
-        if self.call.is_some() {
+        if self.call.is_some() || self.options.calls_first {
             self.sip.reject(id, Response::new(486));
             return Ok(());
         }
@@ -299,7 +333,17 @@ impl Task {
         let caller = invite.headers.address("From").map(|from| from.uri.to_string()).unwrap_or_default();
         self.tell(Event::Incoming { caller, automatic });
         self.note_priority(&invite);
-        self.call = Some(Call { id, media, ringing: Some(invite), answers: 0 });
+        let group = invite
+            .headers
+            .address("P-Asserted-Identity")
+            .filter(|asserted| asserted.uri.params().has("session"));
+        self.call = Some(Call {
+            id,
+            media,
+            group: group.and_then(|group| Address::of(&group.uri)),
+            ringing: Some(invite),
+            answers: 0,
+        });
         if automatic {
             return self.answer();
         }
@@ -308,7 +352,9 @@ impl Task {
     }
 
     fn note_priority(&self, request: &Request) {
-        if request.headers.is("Priority", tags::CRISIS)
+        if request.headers.is("Priority", "normal") && request.headers.has("Warning") {
+            self.tell(Event::Failed(format!("the crisis has reached nobody:{}", warnings(&request.headers))));
+        } else if request.headers.is("Priority", tags::CRISIS)
             || (request.headers.is("Priority", "normal") && self.call.is_some())
         {
             self.tell(Event::Crisis(request.headers.is("Priority", tags::CRISIS)));
@@ -349,7 +395,7 @@ impl Task {
                 bail!("the request failed: {}", refusal(&response))
             }
             CallEvent::Ended(_) => self.end_call()?,
-            CallEvent::Progress(_) | CallEvent::Response(..) => {}
+            CallEvent::Progress(_) | CallEvent::Response(..) | CallEvent::Sign(_) => {}
         }
         Ok(())
     }

@@ -26,6 +26,14 @@ fn default_conference_state() -> bool {
     DEFAULTS.1.allow_conference_state
 }
 
+fn default_latecomers() -> bool {
+    DEFAULTS.1.invite_latecomers
+}
+
+fn is_default_latecomers(value: &bool) -> bool {
+    *value == default_latecomers()
+}
+
 /// A user who is served here. In the access rules, `*` is everyone and `sip:*@x` is a domain.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -255,6 +263,10 @@ pub struct Group {
     /// The session ends when the one who started it leaves.
     #[serde(default)]
     pub ends_with_initiator: bool,
+    /// A member who comes online during a pre-arranged call is invited to it.
+    // Left out while it has its default, so that a node of the first release can read the group.
+    #[serde(default = "default_latecomers", skip_serializing_if = "is_default_latecomers")]
+    pub invite_latecomers: bool,
     /// The most that take part at once.
     #[serde(default)]
     pub max_participants: Option<usize>,
@@ -291,6 +303,7 @@ impl Group {
             allow_invite: group.invite_others.members,
             allow_conditions_change: group.change_conditions.members,
             ends_with_initiator: group.ends_with_initiator,
+            invite_latecomers: group.invite_latecomers,
             max_participants: group.max_participants,
             qoe: group.qoe,
             crisis_entity: group.crisis_entity.as_ref().map(ToString::to_string),
@@ -315,6 +328,7 @@ impl Group {
         group.invite_others = Allowed::members(self.allow_invite);
         group.change_conditions = Allowed::members(self.allow_conditions_change);
         group.ends_with_initiator = self.ends_with_initiator;
+        group.invite_latecomers = self.invite_latecomers;
         group.max_participants = self.max_participants;
         group.qoe = self.qoe;
         group.crisis_entity = self.crisis_entity.as_deref().map(check::parse_uri).transpose()?;

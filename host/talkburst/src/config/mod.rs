@@ -202,6 +202,8 @@ pub struct Sip {
     pub digest_algorithms: Vec<String>,
     /// How long someone with no network box rings.
     pub ring_seconds: u32,
+    /// A participant that gives no sign of life for this long is taken out of its session. 0 turns that off.
+    pub silence_seconds: u32,
     /// The session interval that we ask for (RFC 4028); at least 90.
     pub session_seconds: u32,
     /// The shortest life of a registration, publication or subscription.
@@ -221,6 +223,7 @@ impl Default for Sip {
             dns_servers: Vec::new(),
             digest_algorithms: core.digest_algorithms.iter().map(ToString::to_string).collect(),
             ring_seconds: core.ring_time.as_secs() as u32,
+            silence_seconds: core.silence_limit.map_or(0, |limit| limit.as_secs() as u32),
             session_seconds: core.session_seconds,
             min_expires: core.min_expires,
             max_expires: core.max_expires,

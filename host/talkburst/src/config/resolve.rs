@@ -176,6 +176,9 @@ impl Config {
             crisis_entity: uri(&self.crisis.entity)?,
             alert_time: seconds("alert_seconds", self.network_box.alert_seconds.into(), 1.0)?,
             ring_time: seconds("ring_seconds", sip.ring_seconds.into(), 1.0)?,
+            silence_limit: (sip.silence_seconds > 0)
+                .then(|| seconds("silence_seconds", sip.silence_seconds.into(), 4.0))
+                .transpose()?,
             session_seconds: sip.session_seconds,
             min_expires: sip.min_expires,
             max_expires: sip.max_expires,

@@ -89,7 +89,7 @@ impl Server {
         self.shared.put_user(user).await
     }
 
-    /// Adds or replaces a group, as [`Server::put_user`] does a user. A live session keeps the group that it had.
+    /// Adds or replaces a group, as [`Server::put_user`] does a user. The change counts at once in a live session.
     pub async fn put_group(&self, group: Group) -> Result<(), Error> {
         self.shared.put_group(group).await
     }

@@ -103,7 +103,10 @@ fn run(mut sockets: Sockets, inbox: &Inbox) {
         std::mem::swap(&mut commands, &mut inbox.commands.lock());
         // A packet may count on what signalling has already told its sender. But what has come is relayed
         // before a command can take its sender out of the room.
-        if !commands.iter().any(|queued| matches!(queued.command, Command::Remove(_) | Command::Close)) {
+        if !commands
+            .iter()
+            .any(|queued| matches!(queued.command, Command::Remove(_) | Command::Vacate(_) | Command::Close))
+        {
             apply(&mut commands, woke, &mut sockets, &mut rooms);
         }
         readable.retain(|port| sockets.read(*port, woke, &mut rooms, &mut buffer));

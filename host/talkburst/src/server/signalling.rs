@@ -167,6 +167,9 @@ impl Signalling {
                 Poll::Ready(Inbound::Unreachable(transport, remote)) => {
                     self.core.transport_failed(transport, remote)
                 }
+                Poll::Ready(Inbound::Closed(transport, remote)) => {
+                    self.core.connection_closed(transport, remote)
+                }
                 Poll::Pending => return false,
             }
         }

@@ -28,6 +28,9 @@ struct Binding {
 #[derive(Serialize, Deserialize)]
 struct Publication {
     entity_tag: String,
+    /// Absent where it is not known, and in what the first release stored.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    device: Option<String>,
     barred: bool,
     automatic_answer: bool,
     simultaneous_sessions: bool,
@@ -48,8 +51,9 @@ pub(crate) fn row(user: &Address, part: Stored) -> Row {
         sequence,
         expires: expires.as_millis() as u64,
     };
-    let publication = |poc::Publication { entity_tag, settings, expires }| Publication {
+    let publication = |poc::Publication { entity_tag, device, settings, expires }| Publication {
         entity_tag,
+        device: device.map(|device| device.to_string()),
         barred: settings.barred,
         automatic_answer: settings.automatic_answer,
         simultaneous_sessions: settings.simultaneous_sessions,
@@ -84,6 +88,7 @@ pub(crate) fn parse(table: Table, json: Option<&str>) -> Result<Stored, String> 
     };
     let publication = |stored: Publication| poc::Publication {
         entity_tag: stored.entity_tag,
+        device: stored.device.and_then(|device| device.parse().ok()),
         settings: poc::Settings {
             barred: stored.barred,
             automatic_answer: stored.automatic_answer,

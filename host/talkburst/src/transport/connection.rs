@@ -23,12 +23,15 @@ const LINGER: Duration = Duration::from_millis(500);
 pub(super) enum ConnectionEvent {
     Accepted(TcpStream, Flow),
     Message(Bytes, Flow),
-    /// `dialled` is the address that the sender named, if the connection never came up.
+    /// `named` is the address by which its users know the peer, which may have been dialled at another port.
     Closed {
         id: u64,
         flow: Flow,
-        dialled: Option<SocketAddr>,
+        named: SocketAddr,
+        was_up: bool,
     },
+    #[cfg_attr(not(target_os = "linux"), expect(dead_code))]
+    Unreachable(Transport, SocketAddr),
 }
 
 pub(super) async fn accept(socket: TcpListener, listener: Listener, events: mpsc::Sender<ConnectionEvent>) {
@@ -77,7 +80,8 @@ impl Connection {
             }
             _ => self.carry(stream, patience).await,
         };
-        self.finish(outcome, None).await;
+        let named = self.flow.remote;
+        self.finish(outcome, named, true).await;
     }
 
     /// Connects from our listening address, so that a peer that trusts it recognises us.
@@ -106,17 +110,18 @@ impl Connection {
             Ok(self.carry(Box::new(stream), patience).await)
         };
         match carried.await {
-            Ok(outcome) => self.finish(outcome, None).await,
-            Err(error) => self.finish(Err(error), Some(named)).await,
+            Ok(outcome) => self.finish(outcome, named, true).await,
+            Err(error) => self.finish(Err(error), named, false).await,
         }
     }
 
-    async fn finish(mut self, outcome: io::Result<()>, dialled: Option<SocketAddr>) {
+    async fn finish(mut self, outcome: io::Result<()>, named: SocketAddr, was_up: bool) {
         self.outgoing.close();
         if let Err(error) = outcome {
             tracing::debug!("the connection with {} is closed: {error}", self.flow.remote);
         }
-        let _ = self.events.send(ConnectionEvent::Closed { id: self.id, flow: self.flow, dialled }).await;
+        let _ =
+            self.events.send(ConnectionEvent::Closed { id: self.id, flow: self.flow, named, was_up }).await;
     }
 
     /// `patience` is how long the peer may take over its first message.

@@ -1,6 +1,8 @@
 //! SIP's sockets, for the server and the client alike.
 
 mod connection;
+#[cfg(target_os = "linux")]
+mod icmp;
 mod peer_name;
 
 use std::collections::HashMap;
@@ -26,6 +28,7 @@ use crate::config::Certificates;
 
 /// Messages that may wait for one connection. A peer that falls further behind is cut off.
 const WRITE_QUEUE: usize = 4096;
+const SEND_ATTEMPTS: usize = 3;
 /// Room for the answers to a large group's invitations, which come all at once.
 const UDP_BUFFER_BYTES: usize = 8 << 20;
 
@@ -33,6 +36,8 @@ pub(crate) enum Inbound {
     Message(Bytes, Flow),
     /// Nothing can be delivered to this address.
     Unreachable(Transport, SocketAddr),
+    /// The connection with this address has closed, and what was written to it last may be lost.
+    Closed(Transport, SocketAddr),
 }
 
 #[derive(Clone)]
@@ -60,7 +65,7 @@ pub(crate) struct Transports {
     listeners: Vec<Listener>,
     /// Where each listener is really bound.
     bound: Vec<SocketAddr>,
-    udp: Vec<(Listener, UdpSocket)>,
+    udp: Vec<(Listener, Arc<UdpSocket>)>,
     connections: HashMap<(Transport, SocketAddr), (u64, mpsc::Sender<Bytes>)>,
     per_source: HashMap<IpAddr, usize>,
     limits: Arc<ConnectionLimits>,
@@ -144,7 +149,12 @@ impl Transports {
         let bound = socket.local_addr()?.as_socket().unwrap_or(wanted.address);
         let listener = Listener { address: SocketAddr::new(advertised, bound.port()), ..wanted };
         if wanted.transport == Transport::Udp {
-            self.udp.push((listener, UdpSocket::from_std(socket.into())?));
+            let socket = Arc::new(UdpSocket::from_std(socket.into())?);
+            #[cfg(target_os = "linux")]
+            if icmp::ask_for_errors(&socket).is_ok() {
+                self.tasks.spawn(icmp::report_errors(socket.clone(), self.events.0.clone()));
+            }
+            self.udp.push((listener, socket));
         } else {
             self.tasks.spawn(connection::accept(
                 TcpListener::from_std(socket.into())?,
@@ -225,11 +235,13 @@ impl Transports {
                         self.tasks.spawn(connection.serve(stream, self.tls.acceptor.clone()));
                     }
                 }
-                ConnectionEvent::Closed { id, flow, dialled } => {
+                ConnectionEvent::Unreachable(transport, remote) => {
+                    return Poll::Ready(Inbound::Unreachable(transport, remote));
+                }
+                ConnectionEvent::Closed { id, flow, named, was_up } => {
                     self.forget(id, (flow.local.transport, flow.remote));
-                    if let Some(remote) = dialled {
-                        return Poll::Ready(Inbound::Unreachable(flow.local.transport, remote));
-                    }
+                    let report = if was_up { Inbound::Closed } else { Inbound::Unreachable };
+                    return Poll::Ready(report(flow.local.transport, named));
                 }
             }
         }
@@ -287,7 +299,9 @@ impl Transports {
             return false;
         };
         // Straight to the socket: tokio would refuse until it has first seen it writable.
-        match rustix::net::sendto(socket, bytes, SendFlags::empty(), &flow.remote) {
+        let send = || rustix::net::sendto(socket, bytes, SendFlags::empty(), &flow.remote);
+        // An ICMP error about an earlier datagram fails the next call, whoever that is for.
+        match (0..SEND_ATTEMPTS).map(|_| send()).find(Result::is_ok).unwrap_or_else(send) {
             Err(error) if error.kind() != io::ErrorKind::WouldBlock => {
                 tracing::debug!("cannot send to {}: {error}", flow.remote);
                 false

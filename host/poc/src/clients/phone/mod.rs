@@ -8,16 +8,19 @@ use std::collections::HashMap;
 
 use talkburst_sip::sdp::{CONTENT_TYPE, Sdp};
 use talkburst_sip::{
-    CallEvent, CallId, Flow, Headers, Method, NameAddr, Refresher, Request, Response, write_parts,
+    CallEvent, CallId, Endpoint, Flow, Headers, Method, NameAddr, Refresher, Request, Response, Sign,
+    write_parts,
 };
 
-use talkburst_media::{Command, Key, PHONE_PEER, POC_PEER, RoomId, RoomKind};
+use talkburst_media::{Command, Key, Notice, PHONE_PEER, POC_PEER, RoomId, RoomKind};
 
 use crate::context::Context;
 use crate::directory::{QoeProfile, User};
 use crate::node::{Calls, Owner};
 use crate::offer::{FloorParams, LocalSdp, Qoe, RemoteSdp, UserPlane};
-use crate::request::{Invite, Refusal, answer_in, offer_in, passed_on, sdp_part, tags, uri_list};
+use crate::request::{
+    Invite, Refusal, answer_in, is_loss, loss, offer_in, passed_on, sdp_part, tags, uri_list,
+};
 
 #[derive(Default)]
 pub(crate) struct Phones {
@@ -38,7 +41,17 @@ struct PhoneCall {
 }
 
 impl PhoneCall {
-    fn open(calls: &mut Calls, media: &mut UserPlane, user: &User) -> Result<Self, Refusal> {
+    /// Opens a line for a call from the phone or to it, and readies the 200 for that call.
+    fn open(
+        calls: &mut Calls,
+        media: &mut UserPlane,
+        user: &User,
+        invite: &Invite,
+        contact: NameAddr,
+    ) -> Result<Self, Refusal> {
+        let (offer, is_phone) = (invite.offer()?, invite.request.source.is_some());
+        sdp::speech_of(&offer.sdp, !is_phone)?;
+        media.require_spare_ports(invite.is_urgent())?;
         let room = media.new_room();
         let side = || Side { call: None, local: media.local_sdp(room) };
         let mut line = Self { room, phone: side(), poc: side(), pending: None };
@@ -47,16 +60,21 @@ impl PhoneCall {
         let opened = [&mut line.phone, &mut line.poc]
             .into_iter()
             .try_for_each(|side| side.local.ports.open(&sdp::offered(false), media));
-        opened.inspect_err(|_| line.close(calls, media))?;
+        let answer = opened.map_err(Refusal::from).and_then(|()| {
+            line.connect(media, is_phone, offer)?;
+            line.answer(is_phone, &offer.sdp)
+        });
+        let answer = answer.inspect_err(|_| line.close(calls, media, &Headers::default()))?;
+        line.pending = Some(answer.with("Contact", contact));
         Ok(line)
     }
 
-    fn close(&mut self, calls: &mut Calls, media: &mut UserPlane) {
+    fn close(&mut self, calls: &mut Calls, media: &mut UserPlane, bye: &Headers) {
         media.command(self.room, Command::Close);
         for side in [&mut self.phone, &mut self.poc] {
             side.local.ports.close(media);
             if let Some(call) = side.call.take() {
-                calls.hang_up(call, Headers::default());
+                calls.hang_up(call, bye.clone());
             }
         }
     }
@@ -101,7 +119,7 @@ impl Phones {
         self.lines.len()
     }
 
-    /// The phone has dialled a group, a session or a person.
+    /// The phone has dialled a group, a session or a person. Returns the called side of the PoC call that we make for it.
     pub fn dials(
         &mut self,
         context: &Context,
@@ -110,16 +128,9 @@ impl Phones {
         call: CallId,
         invite: &Invite,
         user: &User,
-    ) -> Result<(), Refusal> {
-        let (offer, theirs) = (invite.offer()?, invite.headers());
-        sdp::speech_of(&offer.sdp, false)?;
-        let mut line = PhoneCall::open(calls, media, user)?;
-        let answer = line
-            .answer(true, &offer.sdp)
-            .and_then(|answer| line.connect(media, true, offer).map(|()| answer));
-        let answer = answer.inspect_err(|_| line.close(calls, media))?;
-        line.pending =
-            Some(answer.with("Contact", contact(context, invite.target.user(), invite.request.source)));
+    ) -> Result<CallId, Refusal> {
+        let (theirs, own) = (invite.headers(), contact(context, invite.target.user(), invite.request.source));
+        let mut line = PhoneCall::open(calls, media, user, invite, own)?;
 
         // A phone cannot name a profile, so we ask for the one that its call needs.
         let mut ours = sdp::offer(&mut line.poc.local, true);
@@ -142,12 +153,12 @@ impl Phones {
         }
         let parts: Vec<_> = [sdp_part(&ours)].into_iter().chain(list).collect();
         request.body = write_parts(&mut request.headers, &parts);
-        let (poc, _) = calls.sip.invite_locally(request);
+        let (poc, called) = calls.sip.invite_locally(request);
         self.pair(calls, line, call, poc);
-        Ok(())
+        Ok(called)
     }
 
-    /// The participating function has invited the phone, whose contact is the Request-URI.
+    /// The participating function has invited the phone, whose contact is the Request-URI. Returns our call to it.
     pub fn invited(
         &mut self,
         context: &Context,
@@ -156,15 +167,9 @@ impl Phones {
         call: CallId,
         invite: &Invite,
         (user, flow): (&User, Flow),
-    ) -> Result<(), Refusal> {
-        let (offer, theirs) = (invite.offer()?, invite.headers());
-        sdp::speech_of(&offer.sdp, true)?;
-        let mut line = PhoneCall::open(calls, media, user)?;
-        let answer = line
-            .answer(false, &offer.sdp)
-            .and_then(|answer| line.connect(media, false, offer).map(|()| answer));
-        let answer = answer.inspect_err(|_| line.close(calls, media))?;
-        line.pending = Some(answer.with("Contact", contact(context, user.address.user(), None)));
+    ) -> Result<CallId, Refusal> {
+        let (theirs, own) = (invite.headers(), contact(context, user.address.user(), None));
+        let mut line = PhoneCall::open(calls, media, user, invite, own)?;
 
         // A phone shows From, and dials it to call back, so a group's call comes from the group.
         let from = invite
@@ -184,7 +189,7 @@ impl Phones {
         }
         let phone = calls.sip.invite(request, flow);
         self.pair(calls, line, phone, call);
-        Ok(())
+        Ok(phone)
     }
 
     fn pair(&mut self, calls: &mut Calls, mut line: PhoneCall, phone: CallId, poc: CallId) {
@@ -193,6 +198,14 @@ impl Phones {
             calls.set_owner(call, Owner::Phone(line.room));
         }
         self.lines.insert(line.room, line);
+    }
+
+    pub fn on_notice(&self, sip: &mut Endpoint, room: RoomId, notice: &Notice) {
+        if *notice == Notice::Alive(PHONE_PEER)
+            && let Some(call) = self.lines.get(&room).and_then(|line| line.phone.call)
+        {
+            sip.pass_sign(call, Sign::Alive);
+        }
     }
 
     pub fn on_event(
@@ -207,7 +220,7 @@ impl Phones {
         let Some(line) = self.lines.get_mut(&room) else { return };
         let is_phone = line.phone.call == Some(call);
         let Some(other) = (if is_phone { line.poc.call } else { line.phone.call }) else { return };
-        let mut is_over = false;
+        let (mut is_over, mut bye) = (false, Headers::default());
         match event {
             CallEvent::Progress(progress) if progress.status == 180 => {
                 let mut ringing = Response::new(180);
@@ -248,12 +261,21 @@ impl Phones {
             CallEvent::Request(id, request) => {
                 calls.answer(context, id, &request, Err(Refusal::MethodNotAllowed))
             }
-            CallEvent::Refresh(id, _) => calls.sip.respond(id, Response::new(200)),
-            CallEvent::Ended(_) => is_over = true,
+            CallEvent::Refresh(id, request) => {
+                // A phone shows no warning, and its user must learn that a crisis has reached nobody.
+                if !is_phone && request.headers.has("Warning") {
+                    media.command(room, Command::Warn);
+                }
+                calls.sip.respond(id, Response::new(200));
+            }
+            CallEvent::Sign(Sign::At(flow)) if is_phone => {
+                media.command(room, Command::ExpectMove(PHONE_PEER, flow.remote.ip()))
+            }
+            CallEvent::Ended(ending) => (is_over, bye) = (true, if is_loss(&ending) { loss() } else { bye }),
             _ => {}
         }
         if is_over {
-            line.close(calls, media);
+            line.close(calls, media, &bye);
             self.lines.remove(&room);
         }
     }

@@ -4,17 +4,19 @@ mod requests;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Endpoint, Flow, Headers, RequestId, Uri, preferences};
 
 use super::relay::nothing_to_relay;
-use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_media::{Command, PeerId, RoomId};
 
-use crate::directory::Address;
+use crate::directory::{Address, Device};
 use crate::node::Calls;
 use crate::offer::{FloorParams, LocalSdp, Plan, Ports, Qoe, RemoteSdp, UserPlane};
+use crate::presence::Presences;
 use crate::request::{Invite, Refusal, contact_claims, tags};
 
 const CLIENT_PEER: PeerId = PeerId(0);
@@ -22,6 +24,7 @@ const CLIENT_PEER: PeerId = PeerId(0);
 pub(super) struct PreEstablished {
     pub call: CallId,
     pub user: Address,
+    device: Device,
     pub flow: Option<Flow>,
     /// The client's SDP, cut down to the streams and codecs that were agreed.
     pub client: RemoteSdp,
@@ -39,12 +42,14 @@ struct Usage {
     leg: CallId,
     /// The re-INVITE that is ringing.
     ringing: Option<RequestId>,
-    /// Once the ports have gone to the call: its session identity, and its bridge if it has one.
-    attached: Option<(Uri, Option<RoomId>)>,
+    /// The client has been sent Connect or has answered, and so must be told when the call is over.
+    is_told: bool,
+    /// The session identity, once the ports have gone to the call.
+    attached: Option<Uri>,
 }
 
 /// An SDP with only the streams and formats of `plan`, and their floor.
-fn cut_down(mut remote: RemoteSdp, plan: &Plan) -> RemoteSdp {
+pub(super) fn cut_down(mut remote: RemoteSdp, plan: &Plan) -> RemoteSdp {
     for (line, media) in remote.sdp.media.iter_mut().enumerate() {
         match plan.0.iter().find(|stream| stream.line == line) {
             Some(stream) => media.formats = stream.format.iter().cloned().collect(),
@@ -58,6 +63,18 @@ fn cut_down(mut remote: RemoteSdp, plan: &Plan) -> RemoteSdp {
 impl PreEstablished {
     pub fn ports(&self) -> &Ports {
         &self.local.ports
+    }
+
+    pub fn is_free(&self) -> bool {
+        self.usage.is_none()
+    }
+
+    /// Its device. One that had not registered when it set the session up may have done so since.
+    pub fn device_among(&self, presences: &Presences, now: Duration) -> Device {
+        match presences.binding_of(&self.user, self.device, now) {
+            Some(_) => self.device,
+            None => presences.device_behind(&self.user, &self.headers, None, now),
+        }
     }
 
     fn plan(&self) -> Plan {
@@ -127,16 +144,27 @@ impl PreEstablished {
     }
 
     pub fn reserve(&mut self, leg: CallId, ringing: Option<RequestId>) {
-        self.usage = Some(Usage { leg, ringing, attached: None });
+        self.usage = Some(Usage { leg, ringing, is_told: false, attached: None });
     }
 
-    /// Gives the ports to a call's room.
-    pub fn attach(&mut self, media: &mut UserPlane, leg: CallId, bridge: Option<RoomId>, identity: Uri) {
+    /// Tells the client of a call while the ports are still here.
+    pub fn connect(&mut self, media: &mut UserPlane, leg: CallId, connect: Connect) {
+        self.usage = Some(Usage { leg, ringing: None, is_told: true, attached: None });
+        media.command(self.room, Command::SendReliably(CLIENT_PEER, Tbcp::Connect(connect)));
+    }
+
+    pub fn note_answered(&mut self) {
+        self.usage.iter_mut().for_each(|usage| usage.is_told = true);
+    }
+
+    /// Gives the ports to a call's room. The client is then a participant, and must show that it is alive.
+    pub fn attach(&mut self, sip: &mut Endpoint, media: &mut UserPlane, leg: CallId, identity: Uri) {
+        sip.set_watched(self.call, true);
         media.command(self.room, Command::Remove(CLIENT_PEER));
-        self.usage = Some(Usage { leg, ringing: None, attached: Some((identity, bridge)) });
+        self.usage = Some(Usage { leg, ringing: None, is_told: true, attached: Some(identity) });
     }
 
-    fn attached(&self) -> Option<&(Uri, Option<RoomId>)> {
+    fn attached(&self) -> Option<&Uri> {
         self.usage.as_ref()?.attached.as_ref()
     }
 
@@ -152,31 +180,34 @@ impl PreEstablished {
 #[derive(Default)]
 pub(super) struct PreEstablishedSessions {
     by_call: HashMap<CallId, PreEstablished>,
-    by_user: HashMap<Address, CallId>,
+    /// The oldest first.
+    by_user: HashMap<Address, Vec<CallId>>,
+    by_room: HashMap<RoomId, CallId>,
     by_port: HashMap<u16, CallId>,
 }
 
 impl PreEstablishedSessions {
     pub fn held(&self) -> usize {
-        self.by_call.len() + self.by_user.len() + self.by_port.len()
+        self.by_call.len() + self.by_user.len() + self.by_room.len() + self.by_port.len()
     }
 
     pub fn get(&mut self, call: CallId) -> Option<&mut PreEstablished> {
         self.by_call.get_mut(&call)
     }
 
-    /// The user's session, if no call is using it.
-    pub fn free_for(&mut self, user: &Address) -> Option<&mut PreEstablished> {
-        self.by_call.get_mut(self.by_user.get(user)?).filter(|session| session.usage.is_none())
+    /// The oldest first.
+    pub fn of_user(&self, user: &Address) -> impl DoubleEndedIterator<Item = &PreEstablished> {
+        self.by_user.get(user).into_iter().flatten().filter_map(|call| self.by_call.get(call))
     }
 
-    /// The leg whose bridge this is. A refused Connect is rare, so there is no index.
-    pub fn leg_in(&self, room: RoomId) -> Option<CallId> {
-        let session = self
-            .by_call
-            .values()
-            .find(|session| session.attached().is_some_and(|(_, bridge)| *bridge == Some(room)))?;
-        Some(session.usage.as_ref()?.leg)
+    /// The leg for which a Connect has been sent from a session's own room, and that session's call.
+    pub fn connecting_in(&self, room: RoomId) -> Option<(CallId, CallId)> {
+        let session = self.by_call.get(self.by_room.get(&room)?)?;
+        let usage = session
+            .usage
+            .as_ref()
+            .filter(|usage| usage.is_told && usage.ringing.is_none() && usage.attached.is_none())?;
+        Some((usage.leg, session.call))
     }
 
     pub fn note_latch(&mut self, port: u16, peer: SocketAddr) {
@@ -193,20 +224,28 @@ impl PreEstablishedSessions {
             sip.cancel_modification(call, re_invite);
         }
         if usage.attached.is_some() {
+            sip.set_watched(call, false);
             session.rest(media);
+        }
+        if usage.is_told {
             media.command(session.room, Command::SendReliably(CLIENT_PEER, Tbcp::Disconnect));
         }
     }
 
     fn insert(&mut self, session: PreEstablished) {
-        self.by_user.insert(session.user.clone(), session.call);
+        self.by_user.entry(session.user.clone()).or_default().push(session.call);
+        self.by_room.insert(session.room, session.call);
         self.by_port.extend(session.ports().numbers().map(|port| (port, session.call)));
         self.by_call.insert(session.call, session);
     }
 
     fn take(&mut self, call: CallId) -> Option<PreEstablished> {
         let session = self.by_call.remove(&call)?;
-        self.by_user.remove(&session.user);
+        self.by_user.entry(session.user.clone()).and_modify(|calls| calls.retain(|other| *other != call));
+        if self.of_user(&session.user).next().is_none() {
+            self.by_user.remove(&session.user);
+        }
+        self.by_room.remove(&session.room);
         for port in session.ports().numbers() {
             self.by_port.remove(&port);
         }
@@ -214,9 +253,15 @@ impl PreEstablishedSessions {
     }
 
     /// Returns the leg that was using it.
-    fn end(&mut self, calls: &mut Calls, media: &mut UserPlane, call: CallId) -> Option<CallId> {
+    pub fn end(
+        &mut self,
+        calls: &mut Calls,
+        media: &mut UserPlane,
+        call: CallId,
+        bye: Headers,
+    ) -> Option<CallId> {
         let mut session = self.take(call)?;
-        calls.hang_up(call, Headers::default());
+        calls.hang_up(call, bye);
         media.command(session.room, Command::Close);
         session.local.ports.close(media);
         session.usage.map(|usage| usage.leg)
@@ -224,7 +269,7 @@ impl PreEstablishedSessions {
 
     pub fn end_all(&mut self, calls: &mut Calls, media: &mut UserPlane) {
         for call in self.by_call.keys().copied().collect::<Vec<_>>() {
-            self.end(calls, media, call);
+            self.end(calls, media, call, Headers::default());
         }
     }
 }

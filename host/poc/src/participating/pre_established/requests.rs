@@ -3,34 +3,43 @@
 use std::sync::Arc;
 
 use talkburst_sip::{
-    CallEvent, CallId, Headers, Method, NameAddr, Refresher, Request, RequestId, Response, read_parts,
+    CallEvent, CallId, Headers, Method, NameAddr, Refresher, Request, RequestId, Response, Sign, read_parts,
     write_parts,
 };
 use talkburst_sip::{Endpoint, sdp};
 
 use super::{CLIENT_PEER, PreEstablished, cut_down};
 use talkburst_media::floor::tbcp::Tbcp;
-use talkburst_media::{Command, RoomKind};
+use talkburst_media::{Command, ConnectOutcome, RoomKind};
 
 use crate::context::Context;
 use crate::decider::{Halt, Wait, settled};
+use crate::directory::{Address, Device};
 use crate::node::{Node, Owner};
 use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane};
 use crate::participating::Participating;
-use crate::participating::leg::Setup;
+use crate::participating::leg::{Client, Setup};
 use crate::participating::originating::CALLER_PREFERENCES;
 use crate::participating::relay::{Side, nothing_to_relay};
+use crate::presence::Binding;
 use crate::request::{
-    Invite, Referral, Referred, Refusal, Warning, answer_in, asks_for_bye, asks_for_crisis, offer_in,
-    sdp_part, tags, uri_list,
+    Invite, Referral, Referred, Refusal, Warning, answer_in, asks_for_bye, asks_for_crisis, is_loss, loss,
+    offer_in, sdp_part, tags, uri_list,
 };
 
 impl Participating {
-    /// 7.3.1.2. A user has one such session, so a new one replaces the old.
-    pub fn pre_establish(&mut self, node: &mut Node, call: CallId, invite: &Invite) -> Result<(), Refusal> {
+    /// 7.3.1.2. A device has one such session, so a new one replaces the old.
+    pub fn pre_establish(
+        &mut self,
+        node: &mut Node,
+        call: CallId,
+        invite: &Invite,
+        device: Device,
+    ) -> Result<(), Refusal> {
         if !invite.wants_talkburst() {
             return Err(Refusal::Forbidden(Some(Warning::Routing)));
         }
+        node.media.require_spare_ports(invite.is_urgent())?;
         let (user, room) = (&invite.originator, node.media.new_room());
         let mut headers = Headers::default();
         headers.copy(invite.headers(), &["Contact", "Privacy"]);
@@ -39,6 +48,7 @@ impl Participating {
         let mut session = PreEstablished {
             call,
             user: user.address.clone(),
+            device,
             flow: invite.request.source,
             client: invite.offer()?.clone(),
             qoe: invite.qoe,
@@ -50,8 +60,16 @@ impl Participating {
         session
             .agree(&mut node.media, invite.offer()?.clone())
             .inspect_err(|_| session.local.ports.close(&mut node.media))?;
-        if let Some(old) = self.pre_established.by_user.get(&user.address).copied() {
-            self.end_pre_established(node, old);
+        let same = |old: &&PreEstablished| old.device_among(&node.presences, node.context.now.unix) == device;
+        let sessions = || self.pre_established.of_user(&user.address);
+        let oldest = || {
+            sessions()
+                .min_by_key(|old| !old.is_free())
+                .filter(|_| sessions().count() >= node.context.config.max_contacts)
+        };
+        let old = sessions().find(same).or_else(oldest).map(|old| old.call);
+        if let Some(old) = old {
+            self.end_pre_established(node, old, true);
         }
         node.media.open_room(room, RoomKind::Bridge);
         session.rest(&mut node.media);
@@ -66,15 +84,44 @@ impl Participating {
             .with_body(sdp::CONTENT_TYPE, session.offer(invite.qoe).to_string());
         node.calls.set_owner(call, Owner::PreEstablished);
         node.calls.accept(call, response, Refresher::Caller);
+        node.calls.sip.set_watched(call, false);
         self.pre_established.insert(session);
         Ok(())
     }
 
-    fn end_pre_established(&mut self, node: &mut Node, call: CallId) {
-        if let Some(leg) = self.pre_established.end(&mut node.calls, &mut node.media, call) {
-            self.with_leg(leg, |leg, pre_established| {
-                leg.release(node, pre_established, &Headers::default())
-            });
+    /// `is_lost` says that the client has vanished or restarted, so a call that it has yet to take goes on without it.
+    fn end_pre_established(&mut self, node: &mut Node, call: CallId, is_lost: bool) {
+        let Some(leg) = self.pre_established.end(&mut node.calls, &mut node.media, call, Headers::default())
+        else {
+            return;
+        };
+        self.with_leg(leg, |leg, pre_established| {
+            if leg.client != Client::PreEstablished(call) || leg.unconfirmed.is_some() {
+                leg.on_connect(node, pre_established, call, ConnectOutcome::Unacknowledged);
+            } else {
+                leg.release(node, pre_established, &if is_lost { loss() } else { Headers::default() });
+            }
+        });
+    }
+
+    /// A device that has registered a new contact no longer has the addresses that it gave for an idle session.
+    pub fn on_registered(&mut self, node: &mut Node, user: &Address, contacts: [&[Binding]; 2]) {
+        let is_left_behind = |session: &&PreEstablished| {
+            let [old, new] =
+                contacts.map(|bindings| bindings.iter().find(|binding| binding.device() == session.device));
+            let has_moved = |(old, new): (&Binding, &Binding)| {
+                old.contact.uri != new.contact.uri && session.flow != Some(new.flow)
+            };
+            session.is_free() && old.zip(new).is_some_and(has_moved)
+        };
+        for call in self
+            .pre_established
+            .of_user(user)
+            .filter(is_left_behind)
+            .map(|session| session.call)
+            .collect::<Vec<_>>()
+        {
+            self.end_pre_established(node, call, true);
         }
     }
 
@@ -86,8 +133,20 @@ impl Participating {
     ) -> Result<(), Wait> {
         let Some(session) = self.pre_established.get(call) else { return Ok(()) };
         match (event, session.usage.as_ref().map(|usage| usage.leg)) {
-            (CallEvent::Ended(_), _) => self.end_pre_established(node, call),
-            (CallEvent::Offer(id, request), _) => {
+            (CallEvent::Ended(ending), _) => self.end_pre_established(node, call, is_loss(&ending)),
+            (CallEvent::Sign(sign @ Sign::At(flow)), leg) => {
+                (session.flow, session.client.from) = (Some(flow), flow.remote.ip());
+                match leg.filter(|_| session.attached().is_some()) {
+                    Some(leg) => self.on_leg_event(node, leg, call, CallEvent::Sign(sign))?,
+                    None => {
+                        node.media.command(session.room, Command::ExpectMove(CLIENT_PEER, flow.remote.ip()))
+                    }
+                }
+            }
+            (CallEvent::Offer(id, request), leg) => {
+                if let Some(leg) = leg.filter(|_| request.headers.has("Priority")) {
+                    self.with_leg(leg, |leg, _| leg.pass_priority(&mut node.calls.sip, leg.focus, &request));
+                }
                 let offer = offer_in(&node.context, &request);
                 let answer = offer.and_then(|offer| {
                     self.modify(&node.context, &mut node.calls.sip, &mut node.media, call, offer, true)
@@ -151,14 +210,14 @@ impl Participating {
         answer
     }
 
-    /// A crisis does not wait for a call that the same user has yet to get through.
-    fn give_up_ordinary_attempt(&mut self, node: &mut Node, call: CallId) {
+    /// A crisis does not wait for an ordinary call that the session is being used for.
+    fn give_up_ordinary_call(&mut self, node: &mut Node, call: CallId) {
         let Some(leg) = self.pre_established.get(call).and_then(|session| Some(session.usage.as_ref()?.leg))
         else {
             return;
         };
         self.with_leg(leg, |leg, pre_established| {
-            if matches!(&leg.setup, Some(Setup::Originating(setup)) if !setup.is_crisis) {
+            if !leg.is_crisis {
                 leg.release(node, pre_established, &Headers::default());
             }
         });
@@ -173,12 +232,19 @@ impl Participating {
         refer: &Arc<Request>,
     ) -> Result<(), Halt> {
         let referred = Referred::read(&node.context, refer)?;
-        if asks_for_crisis(refer) {
-            self.give_up_ordinary_attempt(node, call);
+        let is_crisis_group = |uri| {
+            let group =
+                node.context.address_of(uri).and_then(|address| node.context.directory.group(&address));
+            group.is_some_and(|group| group.crisis_entity.is_some())
+        };
+        if (asks_for_crisis(refer) || referred.uris.iter().any(is_crisis_group))
+            && !referred.uris.iter().any(asks_for_bye)
+        {
+            self.give_up_ordinary_call(node, call);
         }
         let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
         let leaves = |uri| {
-            asks_for_bye(uri) && session.attached().is_none_or(|(identity, _)| identity.user() == uri.user())
+            asks_for_bye(uri) && session.attached().is_none_or(|identity| identity.user() == uri.user())
         };
         match (session.usage.as_ref().map(|usage| usage.leg), &referred.uris[..]) {
             (Some(leg), [uri]) if leaves(uri) => {

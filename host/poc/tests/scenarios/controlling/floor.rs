@@ -62,7 +62,7 @@ fn packets_from_anywhere_else_are_not_the_holder_s() {
     bob.press(0);
     bob.send_from("127.0.0.9:4000".parse().unwrap(), "audio", Call::packet(0, 1, b"x"));
     bob.talk(2);
-    bob.send_from(bob.peer.media_socket(8), "audio", Call::packet(0, 3, b"x"));
+    bob.send_from(bob.peer.media_socket(8), "audio", Call::packet_from(8, 3));
     assert_eq!(ann.heard(), [2]);
 }
 
@@ -115,7 +115,7 @@ fn a_long_talker_is_revoked_given_grace_and_made_to_wait() {
     bob.press(0);
     world.wait(0.1);
     bob.press(0);
-    assert_eq!(bob.floor(), "deny 4, granted");
+    assert_eq!(bob.floor(), "idle, deny 4, granted");
 }
 
 #[test]
@@ -225,19 +225,4 @@ fn the_buffer_is_bounded_and_keeps_the_beginning() {
     (0..10_000).for_each(|sequence| call.talk(sequence));
     let heard = bob.answers().heard();
     assert!((1500..3000).contains(&heard.len()) && heard.iter().copied().eq(0..heard.len() as u16));
-}
-
-#[test]
-fn a_member_who_answers_a_moment_after_the_first_misses_nothing() {
-    for (delay, expected) in [(0.2, vec![1, 2]), (0.4, vec![2])] {
-        let world = World::new();
-        let [ann, bob, cat] = world.crew(AUTOMATIC);
-        let call = ann.calls(ann.invite(FIRE));
-        bob.answers();
-        call.talk(1);
-        world.wait(delay);
-        let second = cat.answers();
-        call.talk(2);
-        assert_eq!(second.heard(), expected);
-    }
 }

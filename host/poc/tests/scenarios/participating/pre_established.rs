@@ -57,7 +57,7 @@ fn an_automatic_answer_is_given_at_once_and_the_session_outlives_the_call() {
 }
 
 #[test]
-fn a_connect_that_is_refused_or_never_acknowledged_ends_the_call() {
+fn a_refused_connect_ends_the_call_and_one_that_is_never_acknowledged_ends_the_session() {
     let world = World::new();
     let (bob, focus) = (standing(&world, "bob", AUTOMATIC), world.focus());
     focus.calls(focus.invites("bob"));
@@ -67,9 +67,11 @@ fn a_connect_that_is_refused_or_never_acknowledged_ends_the_call() {
     assert_eq!(bob.floor(), ["disconnect"; 5].join(", "));
 
     focus.calls(focus.invites("bob"));
-    world.wait(5.0);
+    world.wait(2.0);
+    assert_eq!(bob.floor(), "connect, connect");
+    bob.peer.oks("BYE");
+    bob.peer.declines(486);
     focus.oks("BYE");
-    assert!(bob.floor().starts_with(&format!("{}, disconnect", ["connect"; 5].join(", "))));
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! A peer's side of a dialog, with its media.
 
-use std::cell::Cell;
+use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 
 use talkburst_media::floor::tbcp::Tbcp;
@@ -77,6 +77,8 @@ pub struct Call {
     pub ack: Option<Request>,
     is_caller: bool,
     sequence: Cell<u32>,
+    /// What a radio would show of the floor.
+    shown: RefCell<String>,
 }
 
 impl Call {
@@ -87,7 +89,15 @@ impl Call {
         is_caller: bool,
         ack: Option<Request>,
     ) -> Self {
-        Self { peer: peer.clone(), invite, answer, ack, is_caller, sequence: Cell::new(10) }
+        Self {
+            peer: peer.clone(),
+            invite,
+            answer,
+            ack,
+            is_caller,
+            sequence: Cell::new(10),
+            shown: RefCell::default(),
+        }
     }
 
     fn theirs(&self) -> &dyn Shown {
@@ -141,6 +151,11 @@ impl Call {
             .write(payload)
     }
 
+    /// Speech with another SSRC than the 7 that every peer uses.
+    pub fn packet_from(ssrc: u32, sequence: u16) -> Vec<u8> {
+        Header { marker: false, payload_type: 0, sequence, timestamp: 0, ssrc }.write(b"x")
+    }
+
     pub fn talk(&self, sequence: u16) {
         self.send_from(self.peer.media_socket(0), "audio", Self::packet(0, sequence, &[sequence as u8; 160]));
     }
@@ -185,7 +200,7 @@ impl Call {
             .collect()
     }
 
-    /// The floor messages since the last look, in a few words each.
+    /// The floor messages since the last look, in a few words each. A repeat of the state that is shown is left out.
     pub fn floor(&self) -> String {
         let word = |message| match message {
             Tbcp::Granted { .. } => "granted".to_owned(),
@@ -195,6 +210,13 @@ impl Call {
             Tbcp::QueueStatus { position, .. } => format!("queued {position}"),
             other => format!("{other:?}").split(['(', ' ']).next().unwrap().to_lowercase(),
         };
-        self.floor_messages().into_iter().map(word).collect::<Vec<_>>().join(", ")
+        let is_news = |word: &String| {
+            let is_state = word.starts_with("taken") || word == "idle";
+            if word == "granted" {
+                self.shown.take();
+            }
+            !is_state || self.shown.replace(word.clone()) != *word
+        };
+        self.floor_messages().into_iter().map(word).filter(is_news).collect::<Vec<_>>().join(", ")
     }
 }

@@ -163,6 +163,7 @@ impl World {
 impl Drop for World {
     fn drop(&mut self) {
         if !std::thread::panicking() {
+            self.network().vanished = None;
             let jobs = self.network().jobs.take();
             jobs.into_iter().flatten().for_each(|job| self.network().finish(job));
             self.wait(13.0 * 3600.0);

@@ -1,6 +1,6 @@
 //! Runs the core and its rooms in simulated time.
 
-use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::collections::{BTreeMap, HashMap, HashSet, VecDeque};
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
@@ -9,7 +9,7 @@ use talkburst_media::{Command, MediaPlane, Notice, Recording, RoomId, Rooms, Sin
 use talkburst_poc::{Config, Core, Directory, Event, JobId, Now, Output, ProbeId, Ticket};
 use talkburst_policy::Plugins;
 use talkburst_policy::stepwise::Job;
-use talkburst_sip::{Flow, Listener, Transport};
+use talkburst_sip::{Flow, Listener, Message, Response, Transmit, Transport};
 
 pub const SERVER: &str = "127.0.0.1:5060";
 const FIRST_PORT: u16 = 20_000;
@@ -93,6 +93,8 @@ pub struct Network {
     pub parked: Vec<(talkburst_poc::Parked, bool)>,
     pub recordings: Vec<Recording>,
     pub serial: u16,
+    /// The sockets of peers that no longer answer probes. `None` if the test's peers deal with those themselves.
+    pub vanished: Option<HashSet<SocketAddr>>,
     /// Slow plugins that are running, if the test says when they finish. Otherwise they take no time.
     pub jobs: Option<VecDeque<(JobId, Box<Job>)>>,
 }
@@ -128,6 +130,7 @@ impl Network {
             parked: Vec::new(),
             recordings: Vec::new(),
             serial: 0,
+            vanished: Some(HashSet::new()),
             jobs: None,
         }
     }
@@ -173,10 +176,7 @@ impl Network {
                     self.recordings.push(recording);
                 }
             } else if let Some(transmit) = self.core.poll_transmit() {
-                self.inboxes
-                    .entry(transmit.flow.remote)
-                    .or_default()
-                    .push((transmit.flow.local.address, transmit.bytes.to_vec()));
+                self.deliver(&transmit);
             } else if let Some(output) = self.core.poll_output() {
                 match output {
                     Output::Event(event) => self.events.push(event),
@@ -192,6 +192,20 @@ impl Network {
                 return;
             }
         }
+    }
+
+    /// A peer that is alive answers a probe, as RFC 3261 11.2 asks, without the test having to say so.
+    fn deliver(&mut self, Transmit { flow, bytes }: &Transmit) {
+        let is_alive = self.vanished.as_ref().is_some_and(|vanished| !vanished.contains(&flow.remote));
+        if is_alive
+            && bytes.starts_with(b"OPTIONS ")
+            && let Ok(Message::Request(probe)) = Message::parse(bytes)
+        {
+            let mut response = Response::new(200);
+            response.headers.copy(&probe.headers, &["Via", "From", "To", "Call-ID", "CSeq"]);
+            return self.core.receive(&response.to_bytes(), *flow, self.now.instant).unwrap();
+        }
+        self.inboxes.entry(flow.remote).or_default().push((flow.local.address, bytes.to_vec()));
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {

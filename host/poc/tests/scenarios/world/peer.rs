@@ -22,6 +22,8 @@ pub struct Peer {
     pub address: String,
     pub socket: SocketAddr,
     pub transport: Transport,
+    /// The Call-ID of its REGISTERs, which lasts until it restarts (RFC 3261 10.2).
+    pub boot: u16,
 }
 
 /// A request or response that a test may still change.
@@ -130,12 +132,32 @@ impl Peer {
     pub fn new(network: Rc<RefCell<Network>>, address: &str, host: &str, port: Option<u16>) -> Self {
         network.borrow_mut().serial += 1;
         let port = port.unwrap_or(6000 + network.borrow().serial * 20);
+        let boot = network.borrow().serial;
         Self {
             network,
+            boot,
             address: address.into(),
             socket: SocketAddr::new(host.parse().unwrap(), port),
             transport: Transport::Udp,
         }
+    }
+
+    /// From now on it answers no probe unless the test does.
+    pub fn vanish(&self) {
+        self.network.borrow_mut().vanished.as_mut().unwrap().insert(self.socket);
+    }
+
+    /// The same device at the same address, with no memory.
+    pub fn restarted(&self) -> Self {
+        self.vanish();
+        self.network.borrow_mut().serial += 1;
+        Self { boot: self.network.borrow().serial, ..self.clone() }
+    }
+
+    /// The same device at another host and port.
+    pub fn moved_to(&self, host: &str) -> Self {
+        self.vanish();
+        Self { boot: self.boot, ..Self::new(self.network.clone(), &self.address, host, None) }
     }
 
     pub fn media_socket(&self, number: u16) -> SocketAddr {
@@ -187,7 +209,10 @@ impl Peer {
     }
 
     pub fn registration(&self) -> Draft<Request> {
+        let sequence = self.network.borrow().serial;
         self.request("REGISTER", "sip:poc.example")
+            .set("Call-ID", &format!("boot-{}", self.boot))
+            .set("CSeq", &format!("{sequence} REGISTER"))
             .set("To", &format!("<{}>", self.address))
             .tags(";+g.poc.talkburst")
             .add("Require", "pref")

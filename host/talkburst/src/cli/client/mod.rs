@@ -138,7 +138,11 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         (None, None, None) => vec![Step::Wait(None)],
     };
     let interrupted = interruption()?;
-    let mut runner = Runner::new(Client::start(arguments.options().await?)?, |event| say!("{event}"));
+    let calls_first = matches!(steps.first(), Some(Step::Do(Command::Call { .. })));
+    let mut runner =
+        Runner::new(Client::start(Options { calls_first, ..arguments.options().await? })?, |event| {
+            say!("{event}")
+        });
     let work = async {
         runner.run(&Step::WaitOnline).await?;
         for step in &steps {
