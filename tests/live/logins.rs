@@ -79,3 +79,19 @@ fn a_new_certificate_serves_with_connections_up_and_a_broken_one_does_not() {
     client(&server, "ann", "second.pem", "call fire; wait 0.5").succeeds();
     assert!(bob.succeeds().contains("connected"));
 }
+
+#[test]
+fn a_client_on_tls_comes_back_after_the_server_has_restarted() {
+    let mut server = start("tls");
+    let login = ["--password", "secret", "--ca", "first.pem"];
+    let mut bob = server.client("bob", &login);
+    let config = fs::read_to_string(server.path("talkburst.toml")).unwrap();
+    server.process.signal("KILL");
+    bob.prints("the server is lost");
+    fs::write(server.path("talkburst.toml"), config.replace("tls://127.0.0.1:0", &server.listeners[0]))
+        .unwrap();
+    let server = server.restart();
+    bob.prints_times("registered", 2);
+    server.client("ann", &[&login[..], &["--script", "call fire"]].concat()).succeeds();
+    bob.prints("connected");
+}

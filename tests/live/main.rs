@@ -3,6 +3,7 @@
 mod admin;
 mod any_store;
 mod calls;
+mod devices;
 mod logins;
 mod program;
 mod released;

@@ -8,6 +8,7 @@ mod cluster;
 mod dns;
 mod languages;
 mod narrow_path;
+mod nat;
 mod openssl;
 mod redis;
 mod sipp;

@@ -1,28 +1,14 @@
 //! A path that takes only small packets, made in a network namespace of the test's own.
 
-use std::process::Command;
-
 use talkburst_media::rtp::Header;
+use talkburst_system_tests::is_in_own_network;
 use talkburst_system_tests::load::{group, users};
 use talkburst_system_tests::member::{Hosts, Member, trusting_server};
 
-const INSIDE: &str = "TALKBURST_TEST_NARROW_PATH";
-
 #[test]
 fn a_media_packet_larger_than_the_path_still_arrives() {
-    if std::env::var_os(INSIDE).is_none() {
-        let mut again = Command::new("unshare");
-        again.args([
-            "--map-root-user",
-            "--net",
-            "sh",
-            "-c",
-            r#"ip link set lo up mtu 1280 && exec "$@""#,
-            "-",
-        ]);
-        again.arg(std::env::current_exe().unwrap()).arg("larger_than_the_path").env(INSIDE, "yes");
-        let output = again.output().unwrap();
-        return assert!(String::from_utf8_lossy(&output.stdout).contains("ok. 1 passed"), "{output:?}");
+    if !is_in_own_network("ip link set lo up mtu 1280") {
+        return;
     }
     let server = trusting_server(&(users(3) + &group("g", "chat", 0..3)));
 

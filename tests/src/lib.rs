@@ -3,6 +3,7 @@
 mod certificate;
 pub mod load;
 pub mod member;
+mod namespace;
 mod process;
 mod raw;
 mod server;
@@ -14,11 +15,12 @@ use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
 pub use certificate::write_certificate;
+pub use namespace::is_in_own_network;
 pub use process::Process;
 pub use raw::Raw;
 pub use server::{CREW, Server};
 pub use sipp::Sipp;
-pub use sound::{likeness, likeness_without_pauses, read_wav, write_speech};
+pub use sound::{likeness, likeness_without_pauses, read_wav, speech, write_speech, write_wav};
 
 /// How long anything may take. It is no target, only the point at which a test gives up.
 pub const PATIENCE: Duration = Duration::from_secs(if cfg!(feature = "peers") { 300 } else { 60 });

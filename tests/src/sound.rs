@@ -2,6 +2,10 @@ use std::path::Path;
 
 /// Half a second that sounds like no other `voice`, as a 16-bit WAV file.
 pub fn write_speech(path: &Path, voice: u8, sample_rate: u32, channels: u16) {
+    write_wav(path, &speech(voice, sample_rate), sample_rate, channels);
+}
+
+pub fn write_wav(path: &Path, samples: &[f64], sample_rate: u32, channels: u16) {
     let spec = hound::WavSpec {
         channels,
         sample_rate,
@@ -9,13 +13,13 @@ pub fn write_speech(path: &Path, voice: u8, sample_rate: u32, channels: u16) {
         sample_format: hound::SampleFormat::Int,
     };
     let mut wav = hound::WavWriter::create(path, spec).unwrap();
-    for sample in speech(voice, sample_rate) {
+    for &sample in samples {
         (0..channels).for_each(|_| wav.write_sample(sample as i16).unwrap());
     }
     wav.finalize().unwrap();
 }
 
-fn speech(voice: u8, sample_rate: u32) -> Vec<f64> {
+pub fn speech(voice: u8, sample_rate: u32) -> Vec<f64> {
     let sample = |index| {
         let time = f64::from(index) / f64::from(sample_rate);
         (std::f64::consts::TAU * time * (300.0 + 500.0 * f64::from(voice) + 300.0 * time)).sin() * 10_000.0

@@ -79,6 +79,10 @@ impl RemoteAddress {
         self.latched.or(Some(self.signalled)).filter(|_| !self.signalled.ip().is_unspecified())
     }
 
+    pub(crate) fn signalling_host(&self) -> IpAddr {
+        self.signalling_host
+    }
+
     pub(crate) fn ssrc(&self) -> Option<u32> {
         self.history.as_ref()?.ssrc
     }
@@ -153,11 +157,28 @@ impl RemoteAddress {
         }
     }
 
-    /// Lets the next new port at the peer's host take over. `host` is where its SIP now comes from, if that is news.
-    pub(crate) fn expect_move(&mut self, host: Option<IpAddr>, now: Instant) {
-        self.signalling_host = host.unwrap_or(self.signalling_host);
+    /// Lets the next new port at the peer's host take over. `host` is where its SIP now comes from.
+    pub(crate) fn expect_move(&mut self, host: IpAddr, now: Instant) {
+        self.signalling_host = host;
         if let Some(history) = &mut self.history {
             (history.expecting, history.is_contested) = (Some(now), false);
+        }
+    }
+
+    /// Forgets a latch that was made on the packets of another peer, which has these SSRCs and has moved to `host`.
+    pub(crate) fn give_back(&mut self, host: IpAddr, ssrcs: &[Option<u32>]) {
+        let is_there = self.latched.is_some_and(|latched| latched.ip() == host && latched != self.signalled);
+        if is_there && self.ssrc().is_some() && ssrcs.contains(&self.ssrc()) {
+            (self.latched, self.history) = (None, None);
+        }
+    }
+
+    /// Another of the peer's ports has changed, and this one may have too, unless it has been seen to already.
+    pub(crate) fn expect_to_follow(&mut self, now: Instant) {
+        if let Some(history) =
+            self.history.as_mut().filter(|history| history.left.is_none_or(|left| left.at + EXPECTING <= now))
+        {
+            history.expecting = Some(now);
         }
     }
 

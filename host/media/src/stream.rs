@@ -87,14 +87,24 @@ impl Stream {
         let latch = end.latch(source, is_own);
         // A NAT that has lost one mapping has lost the others too, and their keep-alives may have no SSRC.
         if latch == Latch::Moved && is_own {
-            others.into_iter().flatten().for_each(|other| other.expect_move(None, source.at));
+            others.into_iter().flatten().for_each(|other| other.expect_to_follow(source.at));
         }
         latch
     }
 
+    fn ends(&mut self) -> impl Iterator<Item = &mut RemoteAddress> {
+        [&mut self.rtp, &mut self.rtcp].into_iter().chain(&mut self.floor)
+    }
+
     pub(crate) fn expect_move(&mut self, host: IpAddr, now: Instant) {
-        let ends = [&mut self.rtp, &mut self.rtcp].into_iter().chain(&mut self.floor);
-        ends.for_each(|end| end.expect_move(Some(host), now));
+        self.ends().for_each(|end| end.expect_move(host, now));
+    }
+
+    /// A peer on the same ports has moved to `host`, and its packets may have come before the news of that.
+    pub(crate) fn give_back_to(&mut self, mover: &Self, host: IpAddr) {
+        if self.port == mover.port && mover.rtp.signalling_host() != host {
+            self.ends().for_each(|end| end.give_back(host, &mover.ssrcs()));
+        }
     }
 
     /// `None` while the peer takes no media.

@@ -27,13 +27,19 @@ impl Demux {
 
     pub fn keep_unmatched(&mut self, port: u16, from: SocketAddr, packet: &[u8]) {
         let is_floor = port & 1 == 1 && packet.len() <= MAX_EARLY_BYTES && Tbcp::decode(packet).is_some();
-        let kept = if is_floor { packet } else { &[] };
-        if is_floor || !rtp::is_rtcp(packet) {
-            self.early.retain(|(other, sender, bytes)| (*other, *sender, &bytes[..]) != (port, from, kept));
-            if self.early.len() == MAX_EARLY_PACKETS {
-                self.early.pop_front();
-            }
-            self.early.push_back((port, from, kept.to_vec()));
+        if !is_floor && rtp::is_rtcp(packet) {
+            return;
         }
+        // Of anything else only the SSRC counts, by which its sender is known again at another port.
+        let keep_alive =
+            |ssrc| rtp::Header { marker: false, payload_type: 0, sequence: 0, timestamp: 0, ssrc }.write(&[]);
+        let kept =
+            if is_floor { packet.to_vec() } else { rtp::ssrc_of(packet).map(keep_alive).unwrap_or_default() };
+        let early = (port, from, kept);
+        self.early.retain(|other| *other != early);
+        if self.early.len() == MAX_EARLY_PACKETS {
+            self.early.pop_front();
+        }
+        self.early.push_back(early);
     }
 }

@@ -1,5 +1,8 @@
 //! The peers of one room, and which of them a packet is from.
 
+use std::net::IpAddr;
+use std::time::Instant;
+
 use super::peer::Peer;
 use crate::floor::tbcp::Tbcp;
 use crate::latch::{Source, SourceMatch};
@@ -32,6 +35,17 @@ impl Peers {
 
     pub fn stream_at(&mut self, id: PeerId, port: u16) -> Option<&mut Stream> {
         self.get_mut(id)?.streams.iter_mut().find(|stream| stream.port == port & !1)
+    }
+
+    /// A peer has signalled from `host`, and its packets may now come from other ports there.
+    pub fn expect_move(&mut self, id: PeerId, host: IpAddr, now: Instant) {
+        let Some(peer) = self.get_mut(id) else { return };
+        let before = peer.streams.clone();
+        peer.streams.iter_mut().for_each(|stream| stream.expect_move(host, now));
+        peer.reports_at = now;
+        for other in self.all.iter_mut().filter(|other| other.id != id).flat_map(|other| &mut other.streams) {
+            before.iter().for_each(|mover| other.give_back_to(mover, host));
+        }
     }
 
     /// The streams in a slot, but for one peer's.

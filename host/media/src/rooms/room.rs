@@ -51,12 +51,7 @@ impl Room {
             (Command::SendReliably(id, message), _) => self.send_reliably(id, &message, now, out),
             (Command::Remove(id), _) => self.remove(id, false, now),
             (Command::Vacate(id), _) => self.remove(id, true, now),
-            (Command::ExpectMove(id, host), _) => {
-                if let Some(peer) = self.peers.get_mut(id) {
-                    peer.streams.iter_mut().for_each(|stream| stream.expect_move(host, now));
-                    peer.reports_at = now;
-                }
-            }
+            (Command::ExpectMove(id, host), _) => self.peers.expect_move(id, host, now),
             (Command::Admit { peer, talker, arrival }, Mode::Session(session)) => {
                 if let Some(peer) = self.peers.get_mut(peer) {
                     session.admit(peer, talker, arrival, now);

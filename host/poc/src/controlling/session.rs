@@ -19,7 +19,7 @@ use talkburst_media::{Command, ConnectOutcome, Notice, PeerId, RoomId, RoomKind}
 
 use crate::context::Context;
 use crate::decider::Decider;
-use crate::directory::{Address, Group, QoeProfile};
+use crate::directory::{Address, Device, Group, QoeProfile};
 use crate::event::Event;
 use crate::node::{Node, Timer, Waiter};
 use crate::offer::{Plan, Qoe, UserPlane};
@@ -85,6 +85,8 @@ pub struct SessionView {
 #[derive(Clone, Debug)]
 pub struct ParticipantView {
     pub address: Address,
+    /// Not known of someone who has yet to answer, or of a box.
+    pub device: Option<Device>,
     /// It has answered, or been answered.
     pub joined: bool,
     pub anonymous: bool,
@@ -340,6 +342,7 @@ impl Session {
     pub fn view(&self) -> SessionView {
         let view = |participant: &Participant| ParticipantView {
             address: participant.identity.address.clone(),
+            device: participant.device.filter(|_| !participant.is_box),
             joined: participant.is_joined(),
             anonymous: participant.alias.is_some(),
             qoe: participant.qoe,

@@ -68,6 +68,14 @@ impl DeviceCalls {
             .any(|one| one.device == device && sip.is_doubted(one.call))
     }
 
+    pub fn has_unregistered(&self, user: &Address, device: Device) -> bool {
+        self.by_user
+            .get(user)
+            .into_iter()
+            .flatten()
+            .any(|one| one.device == device && one.unregistered.is_some())
+    }
+
     /// Acts on a change of a user's contacts. `is_heard_here` is false of one that another node has taken.
     ///
     /// A new Call-ID should mean a restart (RFC 3261 10.2), but some clients take one for every refresh. So a call is

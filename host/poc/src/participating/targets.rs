@@ -38,11 +38,14 @@ impl From<Binding> for Contact {
     }
 }
 
-/// The sessions that a device is in. One of a device that is not registered may well be this device's.
+/// The sessions that a device is in. One of a device that has never registered may well be this device's.
 pub(super) fn sessions_of(node: &Node, user: &Address, device: Device) -> u32 {
-    let is_registered = |device| node.presences.binding_of(user, device, node.context.now.unix).is_some();
+    let is_known = |device| {
+        node.presences.binding_of(user, device, node.context.now.unix).is_some()
+            || node.calls.devices.has_unregistered(user, device)
+    };
     let counts = |other: &&Device| {
-        (**other == device || !is_registered(**other))
+        (**other == device || !is_known(**other))
             && !node.calls.devices.is_doubted(&node.calls.sip, user, **other)
     };
     node.load.sessions_of(user).iter().filter(counts).count() as u32

@@ -6,10 +6,14 @@
 mod controlling {
     mod conference;
     mod crisis;
+    mod crisis_reach;
+    mod edits;
+    mod first_words;
     mod floor;
     mod floor_property;
     mod group_setup;
     mod joining;
+    mod latecomers;
     mod refer;
     mod session_types;
     mod shared_ports;
@@ -26,9 +30,16 @@ mod participating {
     mod screening;
     mod sdp;
 }
+mod radios {
+    mod moves;
+    mod restarts;
+    mod silence;
+    mod twins;
+}
 mod bad_requests;
 mod cluster;
 mod devices;
+mod fleet;
 mod overload;
 mod phones;
 mod presence;

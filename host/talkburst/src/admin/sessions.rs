@@ -11,7 +11,7 @@ use talkburst_poc::{Address, ParticipantView, SessionView};
 use super::{Answer, Filter, Problem, Server, time};
 
 fn view(session: &SessionView) -> Value {
-    let participant = |ParticipantView { address, joined, anonymous, qoe }: &ParticipantView| json!({ "address": address.as_str(), "joined": joined, "anonymous": anonymous, "qoe": qoe });
+    let participant = |ParticipantView { address, joined, anonymous, qoe, .. }: &ParticipantView| json!({ "address": address.as_str(), "joined": joined, "anonymous": anonymous, "qoe": qoe });
     json!({
         "id": session.id.to_string(),
         "kind": session.kind.name(),

@@ -77,6 +77,20 @@ fn a_keep_alive_and_a_request_that_overtake_the_answer_still_count() {
 }
 
 #[test]
+fn a_keep_alive_that_overtakes_the_answer_shows_the_ssrc_by_which_a_new_mapping_is_known() {
+    let world = World::new();
+    let [ann, bob, cat] = world.crew(MANUAL);
+    let invite = ann.invite(FIRE).send();
+    let (bob, ann) = (bob.answers(), ann.established(&invite));
+    let (invitation, keep_alive) = (cat.expect("INVITE"), Call::packet(0, 1, &[]));
+    bob.send_from(cat.media_socket(8), "audio", keep_alive.clone());
+    let cat = cat.accept_with(&invitation, |answer| answer);
+    cat.send_from(cat.peer.media_socket(6), "audio", keep_alive);
+    ann.talk(1);
+    assert_eq!(cat.heard_at(6), [1]);
+}
+
+#[test]
 fn late_packets_of_an_earlier_call_do_not_latch_a_member_who_rejoins() {
     let world = chat();
     let (ann, before) = (join(&world, "ann", "127.0.0.2"), join(&world, "bob", "127.0.0.3"));
@@ -151,4 +165,17 @@ fn no_more_than_32_share_a_pair() {
     calls[40].talk(1);
     assert_eq!(calls.iter().filter(|call| call.heard() == [1]).count(), 69);
     assert_eq!(world.network().open_ports(), 3);
+}
+
+#[test]
+fn a_member_whose_packets_come_from_a_silent_sharer_s_host_before_its_signalling_gets_them_back() {
+    let world = chat();
+    let [ann, _bob, mut cat] = [("ann", "127.0.0.2"), ("bob", "127.0.0.3"), ("cat", "127.0.0.4")]
+        .map(|(name, host)| join(&world, name, host));
+    cat.release();
+    cat.peer = cat.peer.moved_to("127.0.0.3");
+    cat.release();
+    cat.request("OPTIONS").result();
+    cat.press(0);
+    assert_eq!(ann.floor(), "idle, taken cat");
 }

@@ -14,7 +14,6 @@ const REJECTS: (&str, &str) = ("Reject-Contact", "*;automata");
 const UNCONDITIONAL: &str =
     "<box-settings><indication-setting>unconditional</indication-setting></box-settings>";
 const UNWILLING: &str = "<indication-setting>unwillingness</indication-setting>";
-const BARRED: &str = "<isb-settings><incoming-session-barring active=\"true\"/></isb-settings>";
 
 /// Bob, with the network box at the next hop's address.
 fn with_boxes(network: Option<BoxRule>, ue: BoxRule) -> World {

@@ -5,8 +5,6 @@ use talkburst_poc::Pattern;
 use crate::assert_refused;
 use crate::world::*;
 
-const BARRED: &str = "<isb-settings><incoming-session-barring active=\"true\"/></isb-settings>";
-
 fn pattern(text: &str) -> Vec<Pattern> {
     vec![text.parse().unwrap()]
 }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 
-use talkburst_media::floor::tbcp::Tbcp;
+use talkburst_media::floor::tbcp::{CONNECT, Tbcp};
 use talkburst_media::rtp::Header;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{Headers, Request, Response};
@@ -166,6 +166,13 @@ impl Call {
 
     pub fn tbcp(&self, message: Tbcp) {
         self.send_from(self.peer.media_socket(2), "application", message.encode(7));
+    }
+
+    /// Takes a Connect, and accepts it.
+    #[track_caller]
+    pub fn takes_connect(&self) {
+        assert!(self.floor().ends_with("connect"));
+        self.tbcp(Tbcp::Ack { of: CONNECT, reason: 0 });
     }
 
     pub fn press(&self, priority: u8) {

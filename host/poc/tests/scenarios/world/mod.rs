@@ -10,7 +10,7 @@ use std::time::Duration;
 
 pub use call::{Call, Shown};
 pub use network::{Network, SERVER, flow};
-pub use peer::{AUTOMATIC, Draft, MANUAL, Peer, SPEECH, TALKBURST, VIDEO};
+pub use peer::{AUTOMATIC, BARRED, Draft, INSTANCE, MANUAL, Peer, SPEECH, TALKBURST, VIDEO};
 use serde_json::Value;
 use talkburst_poc::{Address, Config, Directory, Group, GroupKind, Pattern, User};
 use talkburst_policy::fixtures::Fixture;
@@ -93,6 +93,14 @@ impl World {
         Self { network: Rc::new(RefCell::new(network)), plugins }
     }
 
+    /// The fire group is a chat.
+    pub fn chat(change: impl FnOnce(&mut Setup)) -> Self {
+        Self::with(|setup| {
+            setup.members(GroupKind::Chat, &["ann", "bob", "cat"]);
+            change(setup);
+        })
+    }
+
     pub fn network(&self) -> RefMut<'_, Network> {
         self.network.borrow_mut()
     }
@@ -153,6 +161,31 @@ impl World {
     /// Puts a policy ahead of the stock one that gives this verdict to this hook.
     pub fn says(&self, hook: Hook, verdict: Value) {
         self.plugins.add_native(hook.name(), Says(hook, verdict)).unwrap();
+    }
+
+    /// Who has joined the oldest session, by name and in order.
+    pub fn joined(&self) -> String {
+        let participants =
+            self.network().core.sessions().into_iter().take(1).flat_map(|session| session.participants);
+        let names: Vec<_> =
+            participants.filter(|one| one.joined).map(|one| one.address.user().to_owned()).collect();
+        names.join(" ")
+    }
+
+    /// Changes the directory while the core runs. `name` is the entry that `edit` changes.
+    pub fn edit(&self, name: &str, edit: impl FnOnce(&mut Directory)) {
+        self.network().core.edit_directory(&address(name), edit);
+        self.wait(0.0);
+    }
+
+    pub fn edit_fire(&self, members: &[&str], change: impl FnOnce(&mut Group)) {
+        self.edit("fire", |directory| {
+            let kind = directory.group(&address("fire")).unwrap().kind;
+            let mut fire =
+                Group::new(address("fire"), kind, members.iter().map(|name| address(name)).collect());
+            change(&mut fire);
+            directory.add_group(fire);
+        });
     }
 
     pub fn sessions(&self) -> usize {

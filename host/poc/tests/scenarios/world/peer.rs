@@ -11,6 +11,8 @@ use super::{Call, Network, address};
 pub const TALKBURST: &str = "*;+g.poc.talkburst;require;explicit";
 pub const AUTOMATIC: &str = "<am-settings><answer-mode>automatic</answer-mode></am-settings>";
 pub const MANUAL: &str = "<am-settings><answer-mode>manual</answer-mode></am-settings>";
+pub const BARRED: &str = "<isb-settings><incoming-session-barring active=\"true\"/></isb-settings>";
+pub const INSTANCE: &str = ";+sip.instance=\"<urn:uuid:1>\"";
 /// `$0`, `$1` and so on stand for the peer's media ports.
 pub const SPEECH: &str = "m=audio $0 RTP/AVP 0\nm=application $2 udp TBCP\n";
 pub const VIDEO: &str = "m=audio $0 RTP/AVP 0\ni=speech\na=label:1\nm=video $4 RTP/AVP 99\na=rtpmap:99 H264/90000\na=label:2\n\
@@ -387,6 +389,15 @@ impl Peer {
         let call = Call::new(self, invite.clone(), self.response(invite, 200), true, None);
         call.ack(invite);
         call
+    }
+
+    #[track_caller]
+    pub fn joins(&self) -> Call {
+        self.calls(self.invite(super::FIRE))
+    }
+
+    pub fn pre_establishes(&self) -> Call {
+        self.calls(self.invite(super::FACTORY))
     }
 
     #[track_caller]
