@@ -63,6 +63,8 @@ pub enum Command {
     SetStreams(PeerId, Vec<Stream>),
     /// Sends Connect or Disconnect until it is acknowledged.
     SendReliably(PeerId, Tbcp),
+    /// Plays a bridge's client what was kept for another, which never accepted its Connect.
+    Resume(PeerId),
     /// Lets a peer take part in floor control, or changes its rights.
     Admit {
         peer: PeerId,

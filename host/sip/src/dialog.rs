@@ -186,6 +186,10 @@ impl Dialog {
         &self.target
     }
 
+    pub fn has_sent_since(&self, request: &Headers) -> bool {
+        self.local_sequence > request.sequence()
+    }
+
     pub fn next_sequence(&mut self) -> u32 {
         self.local_sequence = self.local_sequence.wrapping_add(1);
         self.local_sequence

@@ -25,7 +25,9 @@ struct Kept {
 impl Bridge {
     /// Keeps speech and the floor's state from now until the client listens.
     pub fn keep_for(&mut self, client: PeerId) {
-        self.kept = Some(Box::new(Kept { client, replay: Replay::default(), is_listening: false }));
+        if self.kept.as_ref().is_none_or(|kept| kept.is_listening) {
+            self.kept = Some(Box::new(Kept { client, replay: Replay::default(), is_listening: false }));
+        }
     }
 
     pub fn on_listening(&mut self, peers: &mut Peers, client: PeerId, now: Instant) {

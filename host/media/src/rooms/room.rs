@@ -57,6 +57,7 @@ impl Room {
                     session.admit(peer, talker, arrival, now);
                 }
             }
+            (Command::Resume(id), Mode::Bridge(bridge)) => bridge.on_listening(&mut self.peers, id, now),
             (Command::Warn, Mode::Phone(phone)) => phone.warn(),
             (Command::WatchIdle(limit), Mode::Session(session)) => session.watch_idle(limit, now),
             (Command::Press(key), Mode::Phone(phone)) => phone.press(&self.peers, key, now, out),
@@ -73,9 +74,6 @@ impl Room {
                 let peer =
                     Peer { id, streams, in_fleet: false, is_behind: false, reports_at, unacknowledged: None };
                 self.peers.all.insert(position, peer);
-                if let Mode::Bridge(bridge) = &mut self.mode {
-                    bridge.on_listening(&mut self.peers, id, now);
-                }
             }
         }
     }

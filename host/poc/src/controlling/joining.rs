@@ -15,7 +15,7 @@ use super::setup::{authorize_anonymity, authorize_qoe, dispatch_role, require_ta
 use super::{Caller, Controlling};
 use crate::context::Context;
 use crate::decider::{Halt, settled};
-use crate::directory::Address;
+use crate::directory::{Address, Device};
 use crate::node::{Calls, Load, Node, Owner};
 use crate::offer::UserPlane;
 use crate::request::{Referral, Refusal, SessionId, SessionKind, Warning, tags};
@@ -63,10 +63,12 @@ impl Session {
         self.plan_for(&caller.invite.offer()?.sdp, true)?;
         let address = caller.invite.caller.address.clone();
         // A device that calls again takes its own place, and so does a member who calls while being invited.
+        // If it called before it had registered, it was known only by its contact then.
+        let by_contact = caller.invite.contact.as_ref().map(Device::of);
         let is_own = |other: &&Participant| {
             other.identity.address == address
                 && !other.is_box
-                && other.device.is_none_or(|device| device == caller.device)
+                && other.device.is_none_or(|device| device == caller.device || Some(device) == by_contact)
         };
         let own = self.participants.iter().find(is_own);
         let role = if self.is_entity(&address) {

@@ -251,6 +251,9 @@ impl Leg {
             let Some(contact) = target.contact.clone() else { continue };
             let branch = self.branches.iter().find(|branch| branch.target.device == target.device);
             let has_responded = branch.map(|branch| branch.has_responded(&node.calls));
+            if let Some(Client::OnDemand(call) | Client::Proxied(call)) = branch.map(|branch| branch.client) {
+                node.calls.sip.follow(call, contact.flow);
+            }
             let is_new =
                 setup.known.iter().find(|(device, _)| *device == target.device).is_none_or(|(_, known)| {
                     let has_restarted = known.registration != contact.registration;

@@ -171,12 +171,15 @@ impl Relay {
         [client, focus]: [(&RemoteSdp, &Plan); 2],
         connect: Option<Connect>,
     ) {
-        if !std::mem::replace(&mut self.is_open, true) {
+        let was_open = std::mem::replace(&mut self.is_open, true);
+        if !was_open {
             media.open_room(self.room, RoomKind::Bridge);
         }
         self.set_streams(media, Side::Client, client);
         if let Some(connect) = connect {
             media.command(self.room, Command::SendReliably(Side::Client.peer(), Tbcp::Connect(connect)));
+        } else if was_open {
+            media.command(self.room, Command::Resume(Side::Client.peer()));
         }
         self.set_streams(media, Side::Focus, focus);
     }

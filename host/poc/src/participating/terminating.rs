@@ -112,6 +112,8 @@ impl Leg {
         let outcome = match &stage {
             Stage::Routing => self.route(node, pre_established, &mut setup),
             Stage::MoreDevices => {
+                // This invitation is no session that a device is in already.
+                self.count_as_session(&mut node.load, None);
                 settled(setup.targets(node, pre_established)).map_err(Halt::from).map(|targets| {
                     self.add_new_targets(node, pre_established, &mut setup, targets.unwrap_or_default());
                     self.invite_devices(node, pre_established, &mut setup)

@@ -73,7 +73,7 @@ impl Presences {
     }
 
     /// A device's own settings, or else the newest that are no other registered device's. With only another's to go
-    /// by, it does not answer automatically. A plain phone publishes nothing, and has the defaults.
+    /// by, it rings. A plain phone publishes nothing, and has the defaults.
     pub fn settings_of_device(&self, user: &User, device: Device, now: Duration) -> Option<Settings> {
         let mut all = self.publications(&user.address, now);
         let registration = |device| Some(&self.binding_of(&user.address, device, now)?.call_id);
@@ -84,9 +84,14 @@ impl Presences {
                 .and_then(registration)
                 .is_none_or(|theirs| Some(theirs) == registration(device))
         };
-        let own =
-            all.clone().find(|own| own.device == Some(device)).or_else(|| all.clone().find(is_no_others));
-        let borrowed = |others: &Publication| Settings { automatic_answer: false, ..others.settings.clone() };
+        let own = all.clone().find(|own| own.device == Some(device)).or_else(|| {
+            all.clone().find(is_no_others).filter(|found| !user.plain_phone || found.device.is_none())
+        });
+        let borrowed = |others: &Publication| Settings {
+            automatic_answer: false,
+            barred: false,
+            ..others.settings.clone()
+        };
         own.map(|own| own.settings.clone())
             .or_else(|| all.next().map(borrowed))
             .or_else(|| user.plain_phone.then(Settings::default))
@@ -96,7 +101,7 @@ impl Presences {
     pub fn settings_of(&self, user: &User, now: Duration) -> Option<Settings> {
         let mut publications = self.publications(&user.address, now);
         let newest = publications.next().map(|newest| newest.settings.clone());
-        if publications.next().is_none() {
+        if publications.next().is_none() && newest.as_ref().is_none_or(Settings::takes_calls) {
             return newest.or_else(|| user.plain_phone.then(Settings::default));
         }
         let clients = self.bindings(&user.address, now).filter(|binding| !binding.is_box());

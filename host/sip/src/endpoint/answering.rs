@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::Rng;
 
@@ -10,7 +11,7 @@ use super::session_timer::SessionTimer;
 use super::{Call, CallEvent, CallId, Ending, Endpoint, Refresher, Timer};
 use crate::dialog::Dialog;
 use crate::transaction::{Schedule, TIMEOUT, TxId};
-use crate::{Method, Request, Response};
+use crate::{Flow, Method, Request, Response};
 
 /// Further provisional responses are dropped while this many wait behind an unacknowledged one.
 const MAX_HELD: usize = 8;
@@ -23,6 +24,10 @@ pub(super) struct Answering {
     unacknowledged: Option<Schedule>,
     held: VecDeque<Response>,
     refresher: Refresher,
+    /// Where the caller has moved to while it waits.
+    pub moved_to: Option<Flow>,
+    /// Set if the caller may have forgotten the call: how long it has to show otherwise, once it is answered.
+    pub patience: Option<Duration>,
 }
 
 impl Endpoint {
@@ -34,6 +39,8 @@ impl Endpoint {
             unacknowledged: None,
             held: VecDeque::new(),
             refresher: Refresher::Caller,
+            moved_to: None,
+            patience: None,
         };
         self.calls.insert(call, Call::Answering(Box::new(answering)));
         self.tell(call, CallEvent::Invited(invite));
@@ -119,7 +126,7 @@ impl Endpoint {
 
     fn establish(&mut self, call: CallId, mut response: Response) {
         let Some(answering) = self.stop_answering(call) else { return };
-        let Answering { tx, invite, refresher, .. } = *answering;
+        let Answering { tx, invite, refresher, moved_to, patience, .. } = *answering;
         let Some(source) = invite.source else { return };
         self.relays.remove(call, &mut self.timers);
         let dialog = Dialog::answering(&invite, source, call, &self.listeners);
@@ -142,6 +149,8 @@ impl Endpoint {
         self.restart_session_timer(call);
         self.note_life(call);
         self.reply(tx, response);
+        moved_to.into_iter().for_each(|flow| self.follow(call, flow));
+        patience.into_iter().for_each(|patience| self.doubt(call, patience));
     }
 
     pub(super) fn repeat_provisional(&mut self, call: CallId) {

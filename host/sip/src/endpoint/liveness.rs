@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use super::calling::Calling;
+use super::proxy::Forwarding;
 use super::{Call, CallEvent, CallId, Ending, Endpoint, Purpose, Sign, Timer};
 use crate::transaction::{Answer, TxId};
 use crate::{Flow, Method, Request, Response};
@@ -52,8 +54,21 @@ impl Endpoint {
 
     /// The peer has shown in some other way that it is now at the end of `flow`.
     pub fn follow(&mut self, call: CallId, flow: Flow) {
-        let has_moved = match self.live(call) {
-            Some(established) => established.dialog.move_to(flow),
+        let has_moved = match self.calls.get_mut(&call) {
+            Some(&mut Call::Calling(Calling { tx, .. }) | &mut Call::Forwarding(Forwarding { tx, .. })) => {
+                return self.clients.follow(tx, flow);
+            }
+            Some(Call::Answering(answering)) if answering.invite.headers.is_direct() => {
+                answering.moved_to = Some(flow);
+                return self.servers.follow(answering.tx, flow);
+            }
+            Some(Call::Established(established)) => {
+                let has_moved = established.dialog.move_to(flow);
+                let unacknowledged = established.unacknowledged.iter().filter(|_| has_moved);
+                unacknowledged.for_each(|sent| self.servers.follow(sent.tx, flow));
+                has_moved
+            }
+            Some(_) => false,
             None => self.relays.follow_callee(call, flow),
         };
         if has_moved {
@@ -63,6 +78,9 @@ impl Endpoint {
 
     /// Ends a call unless its peer shows within `patience` that it still has it.
     pub fn doubt(&mut self, call: CallId, patience: Duration) {
+        if let Some(Call::Answering(answering)) = self.calls.get_mut(&call) {
+            answering.patience = Some(patience);
+        }
         if self.is_doubted(call) || (self.live(call).is_none() && !self.relays.is_call(call)) {
             return;
         }

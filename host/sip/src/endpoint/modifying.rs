@@ -168,6 +168,9 @@ impl Endpoint {
             491 if established.we_called => 2100..=4000,
             491 => 0..=2000,
             _ if is_challenged => 0..=0,
+            // RFC 3261 12.2.2: a later request of ours has overtaken it. RFC 3261 14.2: the peer is busy with another offer.
+            500 if established.dialog.has_sent_since(&request.headers) => 0..=0,
+            500 if response.headers.has("Retry-After") => 1000..=2000,
             _ => {
                 established
                     .timer

@@ -248,7 +248,12 @@ impl<P: Copy> Clients<P> {
             State::Accepted(acks) => {
                 let tag = response.headers.tag("To").unwrap_or_default();
                 let known = acks.iter().find(|(fork, _)| *fork == tag);
-                out.extend(known.map(|(_, ack)| ack.clone()));
+                if let Some((_, ack)) = known {
+                    out.push_back(ack.clone());
+                    // The ACK has not arrived, perhaps because its peer is now where this copy came from.
+                    let elsewhere = response.source.filter(|source| source.remote != ack.flow.remote);
+                    out.extend(elsewhere.map(|flow| Transmit { flow, bytes: ack.bytes.clone() }));
+                }
                 if known.is_some() || acks.len() >= MAX_FORKS {
                     return None;
                 }
@@ -367,6 +372,15 @@ impl<P: Copy> Clients<P> {
             {
                 out.push_back(Transmit { flow, bytes: bytes.clone() });
             }
+        }
+    }
+
+    /// The callee of an INVITE that is ringing has moved, so its CANCEL, its ACK and its dialog go to `flow`.
+    pub fn follow(&mut self, tx: TxId, flow: Flow) {
+        if let Some(client) =
+            self.all.get_mut(&tx).filter(|client| matches!(client.state, State::Waiting { heard: true, .. }))
+        {
+            client.flow = flow;
         }
     }
 

@@ -259,6 +259,11 @@ impl Servers {
         self.lingering.push(tx, now);
     }
 
+    /// The sender of a request has moved, so its responses go to `flow`.
+    pub fn follow(&mut self, tx: TxId, flow: Flow) {
+        self.all.entry(tx).and_modify(|server| server.flow = flow);
+    }
+
     /// Sends the last provisional response again (RFC 3262 3).
     pub fn repeat(&self, tx: TxId, out: &mut VecDeque<Transmit>) {
         if let Some(Server { flow, last_response: Some(bytes), .. }) = self.all.get(&tx).map(Box::as_ref) {

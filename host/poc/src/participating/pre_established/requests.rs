@@ -163,17 +163,20 @@ impl Participating {
                     node.calls.answer(&node.context, id, &request, Err(refusal));
                 }
             }
+            // The user took a call that its caller had just given up. Another may be about to ring.
+            (CallEvent::Response(id, answer), _)
+                if answer.is_success()
+                    && answer.headers.cseq().is_some_and(|(_, method)| method == Method::Invite)
+                    && session.usage.as_ref().is_none_or(|usage| {
+                        !usage.is_told && usage.ringing.is_some_and(|ringing| ringing != id)
+                    }) =>
+            {
+                node.media.command(session.room, Command::SendReliably(CLIENT_PEER, Tbcp::Disconnect));
+            }
             (event, Some(leg)) => self.on_leg_event(node, leg, call, event)?,
             (CallEvent::Refresh(id, _), None) => node.calls.sip.respond(id, Response::new(200)),
             (CallEvent::Request(id, request), None) => {
                 node.calls.answer(&node.context, id, &request, Err(Refusal::MethodNotAllowed))
-            }
-            // The user took a call that its caller had just given up.
-            (CallEvent::Response(_, answer), None)
-                if answer.is_success()
-                    && answer.headers.cseq().is_some_and(|(_, method)| method == Method::Invite) =>
-            {
-                node.media.command(session.room, Command::SendReliably(CLIENT_PEER, Tbcp::Disconnect));
             }
             _ => {}
         }

@@ -153,3 +153,63 @@ fn a_new_host_must_prove_that_it_is_the_user_s() {
         answer.peer.expect("BYE");
     }
 }
+
+#[test]
+fn a_device_that_moves_while_it_rings_gets_its_ack_its_cancel_and_its_bye() {
+    for (anchor, registers_first, answers) in [
+        (true, true, true),
+        (false, true, true),
+        (true, false, true),
+        (true, true, false),
+        (false, true, false),
+    ] {
+        let world = World::with(|setup| setup.config.anchor = anchor);
+        let (bob, focus) = (world.client("bob"), world.focus());
+        bob.register(INSTANCE);
+        bob.publish(MANUAL);
+        let (invite, moved) = (focus.invites("bob").send(), bob.moved_to("127.0.0.99"));
+        let ringing = bob.expect("INVITE");
+        bob.respond(&ringing, 180).send();
+        if registers_first {
+            moved.register(INSTANCE);
+        }
+        if !answers {
+            focus.cancel(&invite);
+            assert!(moved.got("CANCEL"));
+            continue;
+        }
+        let answer = moved.respond(&ringing, 200).media(SPEECH).send();
+        if !registers_first {
+            moved.send_bytes(&answer.to_bytes());
+            moved.register(INSTANCE);
+        }
+        focus.established(&invite).request("BYE").send();
+        assert!(moved.got("ACK") && moved.got("BYE"));
+    }
+}
+
+#[test]
+fn a_caller_that_moves_while_the_other_side_rings_gets_its_answer_and_its_speech() {
+    let world = World::new();
+    let (ann, bob) = (world.client("ann"), world.online("bob", MANUAL));
+    ann.register(INSTANCE);
+    let (invite, moved) = (ann.invite(FACTORY).list(&["bob"]).send(), ann.moved_to("127.0.0.99"));
+    moved.register(INSTANCE);
+    let (bob, ann) = (bob.answers(), moved.established(&invite));
+    ann.talk(1);
+    bob.bye();
+    assert!(bob.heard() == [1] && moved.got("BYE"));
+}
+
+#[test]
+fn news_of_a_crisis_that_a_probe_has_overtaken_is_sent_again() {
+    let world = World::with(|setup| setup.config.silence_limit = Some(std::time::Duration::from_secs(8)));
+    let (bob, focus) = (world.online("bob", MANUAL), world.focus());
+    let invite = focus.invites("bob").send();
+    let (_answer, call) = (bob.answers(), focus.established(&invite));
+    call.request("UPDATE").add("Priority", "crisisevent").send();
+    world.wait(4.5);
+    bob.respond(&bob.expect("UPDATE"), 500).send();
+    world.wait(0.1);
+    assert_eq!(bob.expect("UPDATE").header("Priority"), "crisisevent");
+}

@@ -198,3 +198,36 @@ fn a_device_is_in_a_remote_session_at_most_once() {
     invites_to_crew(&far, "s2");
     assert!(far.got("BYE") && bob.got("INVITE"), "the focus has a new session, so it has lost the old one");
 }
+
+#[test]
+fn a_device_that_called_before_it_had_registered_takes_its_own_place() {
+    let world = World::chat(|_| {});
+    let ann = world.client("ann");
+    ann.joins();
+    ann.register(INSTANCE);
+    ann.joins();
+    assert!(world.joined() == "ann" && ann.got("BYE"));
+}
+
+#[test]
+fn a_device_that_restarts_while_it_is_invited_still_answers_automatically() {
+    let world = World::new();
+    let bob = world.client("bob");
+    bob.register(INSTANCE);
+    bob.publish(AUTOMATIC);
+    world.focus().invites("bob").send();
+    let back = bob.restarted().moved_to("127.0.0.99");
+    back.register(INSTANCE);
+    assert_eq!(back.expect("INVITE").header("Answer-Mode"), "Auto");
+}
+
+#[test]
+fn whoever_answers_a_caller_that_has_restarted_is_soon_released() {
+    let world = World::new();
+    let (ann, bob) = (world.online("ann", MANUAL), world.online("bob", MANUAL));
+    ann.invite(FACTORY).list(&["bob"]).send();
+    ann.restarted().register("");
+    bob.answers();
+    world.wait(4.1);
+    assert!(bob.got("BYE"));
+}

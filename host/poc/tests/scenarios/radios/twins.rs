@@ -189,3 +189,41 @@ fn two_plain_phones_of_one_user_ring_together_and_are_two_participants() {
     }
     assert!(world.joined() == "bob bob" && phones[0].got("BYE"));
 }
+
+#[test]
+fn a_device_that_has_published_nothing_is_not_barred_by_its_twin() {
+    let world = World::new();
+    let (barred, other) = (world.online("bob", BARRED), world.client("bob"));
+    other.register("");
+    world.focus().invites("bob").send();
+    assert!(other.got("INVITE") && !barred.got("INVITE"));
+}
+
+#[test]
+fn the_first_words_are_kept_for_the_twin_s_pre_established_session_too() {
+    let world = World::new();
+    let ([older, _newer], focus) =
+        (twins(&world, [AUTOMATIC; 2]).map(|twin| twin.pre_establishes()), world.focus());
+    let call = focus.calls(focus.invites("bob"));
+    for sequence in 0..95 {
+        call.talk(sequence);
+        world.wait(0.02);
+    }
+    assert!(older.heard().is_empty());
+    older.takes_connect();
+    world.wait(2.0);
+    assert_eq!(older.heard(), (0..95).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_late_answer_over_a_pre_established_session_gets_disconnect_though_another_call_waits() {
+    let world = World::new();
+    let (bob, focus) = (world.online("bob", MANUAL), world.focus());
+    let standing = bob.pre_establishes();
+    let (first, ringing) = (focus.invites("bob").send(), bob.expect("INVITE"));
+    bob.respond(&ringing, 180).send();
+    focus.cancel(&first);
+    focus.invites("bob").send();
+    bob.respond(&ringing, 200).media(SPEECH).send();
+    assert_eq!(standing.floor(), "disconnect");
+}
