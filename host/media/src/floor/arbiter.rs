@@ -100,6 +100,10 @@ impl Arbiter {
         self.burst.as_ref().is_some_and(|burst| burst.priority == CRISIS)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.members.is_empty()
+    }
+
     pub fn knows(&self, peer: PeerId) -> bool {
         self.members.contains_key(&peer)
     }

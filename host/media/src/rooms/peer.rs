@@ -22,6 +22,8 @@ pub(super) struct Peer {
     /// Its next packet after this is reported as a sign of life.
     pub reports_at: Instant,
     pub unacknowledged: Option<Unacknowledged>,
+    /// It has not acknowledged a Disconnect, and so is sent another whenever its floor port is heard from.
+    pub has_missed_disconnect: bool,
 }
 
 impl Peer {

@@ -71,8 +71,15 @@ impl Room {
             Ok(position) => self.peers.all[position].set_streams(streams),
             Err(position) => {
                 let reports_at = now + ALIVE_REPORT_GAP;
-                let peer =
-                    Peer { id, streams, in_fleet: false, is_behind: false, reports_at, unacknowledged: None };
+                let peer = Peer {
+                    id,
+                    streams,
+                    in_fleet: false,
+                    is_behind: false,
+                    reports_at,
+                    unacknowledged: None,
+                    has_missed_disconnect: false,
+                };
                 self.peers.all.insert(position, peer);
             }
         }
@@ -88,6 +95,7 @@ impl Room {
     fn send_reliably(&mut self, id: PeerId, message: &Tbcp, now: Instant, out: &mut impl Sink) {
         let (packet, due) = (self.peers.encode(message), now + self.timers.connect_repeat);
         let Some(peer) = self.peers.get_mut(id) else { return };
+        peer.has_missed_disconnect = false;
         peer.send_tbcp(&packet, out);
         peer.unacknowledged = Some(Unacknowledged {
             subtype: message.subtype(),
@@ -138,11 +146,16 @@ impl Room {
         if latch == Latch::Moved && (is_rtp || is_floor) {
             out.notify(room, Notice::Latched(port, from));
         }
+        peer.has_missed_disconnect &= !matches!(tbcp, Some((_, Tbcp::Ack { .. })));
+        let has_missed_disconnect = peer.has_missed_disconnect;
         if let Mode::Session(session) = &mut self.mode
             && is_rtp
             && latch != Latch::Unchanged
         {
             session.on_latch(peer, latch == Latch::Moved, now);
+        }
+        if is_floor && has_missed_disconnect {
+            self.peers.send_tbcp(id, &Tbcp::Disconnect, out);
         }
         // What was sent before its NAT was open is lost. A floor message gets an answer of its own, which is later.
         if is_floor && (latch == Latch::Moved || (latch == Latch::Confirmed && tbcp.is_none())) {
@@ -256,6 +269,8 @@ impl Room {
                 peer.unacknowledged = Some(unacknowledged);
             } else if unacknowledged.subtype == CONNECT {
                 out.notify(self.peers.room, Notice::Connect(peer.id, ConnectOutcome::Unacknowledged));
+            } else {
+                peer.has_missed_disconnect = true;
             }
         }
         self.next_repeat =

@@ -70,7 +70,7 @@ impl Session {
 
     pub fn watch_idle(&mut self, limit: Option<Duration>, now: Instant) {
         self.idle_limit = limit;
-        self.idle_since = self.idle_since.map(|_| now);
+        self.idle_since = (self.arbiter.holder().is_none() && !self.arbiter.is_empty()).then_some(now);
     }
 
     pub fn on_tbcp(&mut self, peer: PeerId, ssrc: u32, message: &Tbcp, now: Instant) {

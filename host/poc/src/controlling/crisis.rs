@@ -2,6 +2,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use talkburst_media::Arrival;
 use talkburst_policy::wit::crisis_entity::{Question, Verdict};
@@ -19,7 +20,10 @@ use crate::directory::{Address, Group};
 use crate::event::Event;
 use crate::node::{Calls, Node, Waiter, Waits};
 use crate::offer::UserPlane;
-use crate::request::{Refusal, Warning, tags};
+use crate::request::{Refusal, Warning, no_entity_warning, tags};
+
+/// How long an entity that is in the session already has to show that it is still there.
+const ENTITY_PATIENCE: Duration = Duration::from_secs(8);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Crisis {
@@ -36,6 +40,8 @@ pub(super) struct Emergency {
     entities: Option<(Arc<InviteTemplate>, VecDeque<Uri>)>,
     /// Those who have asked for it, and must be told if it reaches nobody.
     pub raisers: Vec<CallId>,
+    /// Those of them whose devices have vanished. The crisis goes on, and they are called back.
+    pub lost_raisers: Vec<Address>,
     /// Those whom the entity has expelled.
     pub expelled: HashSet<Address>,
 }
@@ -83,6 +89,35 @@ impl Session {
         }
     }
 
+    pub fn is_raiser(&self, call: CallId) -> bool {
+        self.emergency.as_ref().is_some_and(|emergency| emergency.raisers.contains(&call))
+    }
+
+    pub fn awaits_raiser(&self) -> bool {
+        self.emergency.as_ref().is_some_and(|emergency| !emergency.lost_raisers.is_empty())
+    }
+
+    /// Returns whether `address` was a raiser whose device had vanished.
+    pub fn find_raiser(&mut self, address: &Address) -> bool {
+        let found = |emergency: &mut Box<Emergency>| {
+            emergency.lost_raisers.extract_if(.., |lost| lost == address).count()
+        };
+        self.emergency.as_mut().map_or(0, found) > 0
+    }
+
+    /// Invites a raiser whose device has vanished, if it is online.
+    pub fn call_raiser_back(&mut self, node: &mut Node, raiser: &Address) {
+        let Some(Emergency { entities: Some((template, _)), lost_raisers, .. }) = self.emergency.as_deref()
+        else {
+            return;
+        };
+        if lost_raisers.contains(raiser) && self.position_of(raiser).is_none() {
+            let template =
+                Arc::new(InviteTemplate::without_box(template.inviter.clone(), template.decider.branch()));
+            let _ = self.invite(node, Invited::new(&template, raiser.uri()), Role::Member);
+        }
+    }
+
     /// The entity has vanished without ending the crisis, so each is tried again, and that one last.
     /// Returns whether there are any to try.
     pub fn replace_entity(&mut self, node: &mut Node, position: usize) -> bool {
@@ -125,6 +160,9 @@ impl Session {
             } else if Some(&entity) == first.as_ref() || !raisers.contains(&present.call) {
                 // Someone who stands in for the first entity is of no help in its own crisis.
                 let asking = (template.decider.branch(), template.inviter.invitation.clone());
+                if !raisers.contains(&present.call) {
+                    node.calls.sip.doubt(present.call, ENTITY_PATIENCE);
+                }
                 self.change_role(node, position, Role::CrisisEntity, asking);
                 return self.on_entity_present(node);
             }
@@ -151,7 +189,7 @@ impl Session {
                 Some(position) if !self.participants[position].is_joined() => {
                     drop(self.remove(node, position, &Headers::default()))
                 }
-                Some(_) => self.warn_of_no_entity(&node.context, &mut node.calls.sip, *raiser),
+                Some(_) => drop(node.calls.sip.modify(*raiser, no_entity_warning(&node.context))),
                 None => {}
             }
         }
@@ -160,16 +198,6 @@ impl Session {
             self.bye_headers
                 .push("Warning", Warning::NoCrisisEntity.header(&node.context.config, &Headers::default()));
         }
-    }
-
-    pub fn warn_of_no_entity(&self, context: &Context, sip: &mut Endpoint, raiser: CallId) {
-        let warning = Warning::NoCrisisEntity.header(&context.config, &Headers::default());
-        sip.modify(
-            raiser,
-            Request::new(Method::Update, self.target.uri())
-                .with("Priority", "normal")
-                .with("Warning", warning),
-        );
     }
 
     /// Step 9, once the entity has answered.

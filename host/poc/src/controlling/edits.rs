@@ -57,6 +57,12 @@ impl Controlling {
             self.with_session(node, id, |session, node| {
                 let directory = node.context.directory.clone();
                 let is_gone = |address: &Address| is_edited(address) && !directory.has_user(address);
+                let is_lost_entity = |one: &Participant| {
+                    one.role == Role::CrisisEntity && one.is_joined() && is_gone(&one.identity.address)
+                };
+                while let Some(position) = session.participants.iter().position(is_lost_entity)
+                    && session.replace_entity(node, position)
+                {}
                 session.remove_all(node, |one| is_gone(&one.identity.address));
                 session.unsubscribe_all(node, |_, address| is_gone(address));
                 for position in 0..session.participants.len() {
@@ -101,9 +107,13 @@ impl Session {
         self.unsubscribe_all(node, |session, address| !session.may_subscribe(address));
 
         for position in 0..self.participants.len() {
-            let Participant { identity, role, .. } = &self.participants[position];
-            if *role == Role::Dispatcher && !new.dispatchers.contains(&identity.address) {
-                self.review(node, position, Role::Member);
+            let Participant { identity, role, is_box, .. } = &self.participants[position];
+            match (role, [&old, &new].map(|group| group.dispatchers.contains(&identity.address))) {
+                (Role::Dispatcher, [_, false]) => self.review(node, position, Role::Member),
+                (Role::Member, [false, true]) if self.kind.is_dispatch() && !is_box => {
+                    self.review(node, position, Role::Dispatcher)
+                }
+                _ => {}
             }
         }
         // Someone on another server gives no sign of being online, so only one who is new to the group is tried.

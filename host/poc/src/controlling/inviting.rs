@@ -226,6 +226,7 @@ impl Session {
             asking_rights: None,
             floor: Default::default(),
             is_box: false,
+            has_called: false,
             served: false,
         };
         self.send_invitation(node, &mut participant).map_err(|refusal| refused(refusal, &node.context))?;
@@ -305,7 +306,9 @@ impl Session {
             |stream| self.model.media[stream.line].clone(),
             |_| floor,
         );
-        Qoe::write(self.qoe, &mut offer);
+        // No subscription keeps an entity out.
+        let qoe = self.qoe.map(|qoe| Qoe { mandatory: qoe.mandatory && role != Role::CrisisEntity, ..qoe });
+        Qoe::write(qoe, &mut offer);
         let request = self.request(
             &node.context,
             template,
@@ -470,6 +473,13 @@ impl Session {
         Referral::conclude(invited.referral, &mut node.calls.sip, answer);
         if role == Role::CrisisEntity {
             self.invite_dispatcher(node, &invited.template, invited.template.decider.branch());
+        }
+        let address = self.participants[position].identity.address.clone();
+        if arrival != Arrival::Records {
+            if self.find_raiser(&address) {
+                self.note_raiser(call);
+            }
+            self.dismiss_box_if_full(node, &address);
         }
     }
 

@@ -18,7 +18,7 @@ use crate::decider::{Halt, settled};
 use crate::directory::{Address, Device};
 use crate::node::{Calls, Load, Node, Owner};
 use crate::offer::UserPlane;
-use crate::request::{Referral, Refusal, SessionId, SessionKind, Warning, tags};
+use crate::request::{Referral, Refusal, SessionId, SessionKind, Warning, no_entity_warning, tags};
 
 /// The most Warning headers that are gathered from those invited.
 const MAX_WARNINGS: usize = 8;
@@ -103,12 +103,11 @@ impl Session {
             let displaced = self.vacate(node, position);
             self.excuse(&displaced);
         }
-        let was_raiser = own.is_some_and(|own| {
-            self.emergency.as_ref().is_some_and(|emergency| emergency.raisers.contains(&own))
-        });
+        let was_raiser = self.find_raiser(&address) || own.is_some_and(|own| self.is_raiser(own));
         let arrival = own
             .and_then(|own| self.position(own))
             .map_or(Arrival::Joins, |position| self.succeed(node, position));
+        self.dismiss_box_if_full(node, &address);
         if role == Role::CrisisEntity {
             self.on_entity_present(node);
         }
@@ -126,7 +125,7 @@ impl Session {
                     "{address} asked for crisis handling in {}, and none was found: {refusal:?}",
                     self.id
                 );
-                self.warn_of_no_entity(&node.context, &mut node.calls.sip, call);
+                node.calls.sip.modify(call, no_entity_warning(&node.context));
             }
             None if is_emergency || was_raiser => self.note_raiser(call),
             None => {}
@@ -179,14 +178,14 @@ impl Session {
         media: &UserPlane,
         caller: &Caller,
     ) -> Result<Option<talkburst_sip::CallId>, Halt> {
-        if self.places(context) > 0 {
+        if self.has_place_for(context, &caller.invite.caller.address) {
             return Ok(None);
         }
         let describe = |participant: &Participant| admission::Participant {
             address: participant.identity.address.to_string(),
             qoe: participant.qoe,
             wps: participant.wps,
-            essential: participant.role != Role::Member,
+            essential: participant.role != Role::Member || self.is_raiser(participant.call),
         };
         let situation = Situation::FullSession(self.participants.iter().map(describe).collect());
         let question = admission::Question {
@@ -249,6 +248,7 @@ impl Session {
             asking_rights: None,
             floor: Default::default(),
             is_box: false,
+            has_called: true,
             served,
             state: State::Calling(Box::new(Calling {
                 request: invite.request,

@@ -45,6 +45,9 @@ impl Controlling {
 
     /// A user has registered or published, or has been edited.
     pub fn on_online(&mut self, node: &mut Node, user: &Address) {
+        for id in self.awaiting_raisers.clone() {
+            self.with_session(node, id, |session, node| session.call_raiser_back(node, user));
+        }
         for id in self.by_member.get(user).cloned().unwrap_or_default() {
             self.with_session(node, id, |session, node| {
                 for own in session.participants.iter_mut().filter(|one| one.identity.address == *user) {
@@ -84,6 +87,17 @@ impl Session {
         }
     }
 
+    /// Does what was put off during a crisis.
+    pub fn catch_up(&mut self, node: &mut Node) {
+        let Some(group) = self.group.clone() else { return };
+        self.closing |= !node.context.directory.has_group(&group.address);
+        for member in group.members() {
+            if node.context.directory.has_user(member) {
+                self.invite_latecomer(node, member);
+            }
+        }
+    }
+
     /// In a crisis only the entity brings people in.
     pub fn invite_latecomer(&mut self, node: &mut Node, member: &Address) {
         let Node { context, presences, .. } = &*node;
@@ -100,7 +114,7 @@ impl Session {
         else {
             return;
         };
-        if self.places(context) == 0 {
+        if !self.has_place_for(context, member) {
             return;
         }
         let cause =

@@ -73,7 +73,7 @@ impl Session {
                 // At another host it is not known where its media is, until an offer says so.
                 self.note_host(position, participant.host.filter(|known| *known == host));
             }
-            CallEvent::Invited(_) | CallEvent::Sign(Sign::Alive) => {}
+            CallEvent::Invited(_) | CallEvent::Sign(Sign::Alive | Sign::Doubted(_)) => {}
         }
         Ok(())
     }
@@ -91,8 +91,16 @@ impl Session {
         if !is_loss(ending) {
             self.remove(node, position, &Headers::default());
         } else if participant.role != Role::CrisisEntity || !self.replace_entity(node, position) {
+            let call = self.participants[position].call;
+            let address = self.participants[position].identity.address.clone();
+            if let Some(emergency) =
+                self.emergency.as_mut().filter(|emergency| emergency.raisers.contains(&call))
+            {
+                emergency.lost_raisers.push(address.clone());
+            }
             let lost = self.remove(node, position, &Headers::default());
             self.await_return(node, &lost);
+            self.call_raiser_back(node, &address);
         }
         Ok(())
     }

@@ -16,7 +16,7 @@ mod session;
 mod setup;
 mod shared_ports;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use talkburst_sip::{CallEvent, CallId, Method, Request, RequestId, Uri};
@@ -51,11 +51,17 @@ pub(crate) struct Controlling {
     by_room: HashMap<RoomId, SessionId>,
     /// The sessions that a user is invited to if it comes online.
     by_member: foldhash::HashMap<Address, Vec<SessionId>>,
+    /// The sessions in crisis whose raiser has vanished.
+    awaiting_raisers: BTreeSet<SessionId>,
 }
 
 impl Controlling {
     pub fn held(&self) -> usize {
-        self.sessions.len() + self.by_group.len() + self.by_room.len() + self.by_member.len()
+        self.sessions.len()
+            + self.by_group.len()
+            + self.by_room.len()
+            + self.by_member.len()
+            + self.awaiting_raisers.len()
     }
 
     pub fn groups(&self) -> impl Iterator<Item = Address> {
@@ -95,7 +101,16 @@ impl Controlling {
         step: impl FnOnce(&mut Session, &mut Node) -> T,
     ) -> Option<T> {
         let session = self.sessions.get_mut(&id)?;
+        let was_in_crisis = session.crisis != crisis::Crisis::None;
         let outcome = step(session, node);
+        if was_in_crisis && session.crisis == crisis::Crisis::None && !session.is_over() {
+            session.catch_up(node);
+        }
+        if session.awaits_raiser() {
+            self.awaiting_raisers.insert(id);
+        } else {
+            self.awaiting_raisers.remove(&id);
+        }
         if session.is_over() {
             self.end(node, id);
         }
@@ -117,6 +132,7 @@ impl Controlling {
             self.by_group.remove(&session.target);
         }
         self.by_room.remove(&session.room);
+        self.awaiting_raisers.remove(&id);
         self.unlist_members(&session);
         session.release(node);
         true

@@ -48,6 +48,8 @@ pub(super) struct Participant {
     /// The floor parameters in its SDP.
     pub floor: FloorParams,
     pub is_box: bool,
+    /// It has called, and was not invited.
+    pub has_called: bool,
     /// It called in, and we count the session as one of that served user's.
     pub served: bool,
 }
@@ -103,6 +105,11 @@ impl Invited {
 impl Participant {
     pub fn is_joined(&self) -> bool {
         matches!(self.state, State::Joined)
+    }
+
+    /// Whether it has asked for government use itself, so that no release rule may end its call.
+    pub fn has_priority(&self) -> bool {
+        self.has_called && self.wps.is_some()
     }
 
     /// Its address and name, as the others may see them.

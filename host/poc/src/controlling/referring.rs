@@ -91,8 +91,8 @@ impl Session {
     }
 
     /// In a crisis only the entity decides who takes part.
-    fn require_no_crisis(&self) -> Result<(), Refusal> {
-        if self.crisis == Crisis::Active { Err(Refusal::not_allowed("crisis handling")) } else { Ok(()) }
+    fn require_no_crisis(&self, stages: &[Crisis]) -> Result<(), Refusal> {
+        if stages.contains(&self.crisis) { Err(Refusal::not_allowed("crisis handling")) } else { Ok(()) }
     }
 
     /// The calls that a URI names. An anonymous participant is known only by its alias.
@@ -110,7 +110,8 @@ impl Session {
             return Ok(vec![referrer.call]);
         }
         if referrer.role != Role::CrisisEntity {
-            self.require_no_crisis()?;
+            // While the entity rings, it or whoever waits for it could be expelled.
+            self.require_no_crisis(&[Crisis::Requested, Crisis::Active])?;
             if referrer.role != Role::Dispatcher
                 && (referrer.identity.address != self.initiator
                     || self.kind.is_dispatch()
@@ -138,7 +139,7 @@ impl Session {
         if referrer.role == Role::CrisisEntity {
             return Ok(());
         }
-        self.require_no_crisis()?;
+        self.require_no_crisis(&[Crisis::Active])?;
         let allowed = self.group.as_ref().is_none_or(|group| {
             let may_add_members = !self.kind.is_dispatch() || referrer.role == Role::Dispatcher;
             (may_add_members && group.has_member(&address))

@@ -197,14 +197,35 @@ impl Session {
 
     /// How many more may take part. A crisis entity takes no place.
     pub fn places(&self, context: &Context) -> usize {
-        let limit = self
-            .group
+        self.limit(context).saturating_sub(self.places_taken())
+    }
+
+    fn limit(&self, context: &Context) -> usize {
+        self.group
             .as_ref()
             .and_then(|group| group.max_participants)
-            .unwrap_or(context.config.max_participants);
-        limit.saturating_sub(
-            self.participants.iter().filter(|participant| participant.role != Role::CrisisEntity).count(),
-        )
+            .unwrap_or(context.config.max_participants)
+    }
+
+    fn places_taken(&self) -> usize {
+        self.participants.iter().filter(|participant| participant.role != Role::CrisisEntity).count()
+    }
+
+    fn box_of(&self, address: &Address) -> Option<usize> {
+        self.participants.iter().position(|one| one.is_box && one.identity.address == *address)
+    }
+
+    /// A person may have the place of its own box.
+    pub fn has_place_for(&self, context: &Context, address: &Address) -> bool {
+        self.places(context) > 0 || self.box_of(address).is_some()
+    }
+
+    pub fn dismiss_box_if_full(&mut self, node: &mut Node, owner: &Address) {
+        if self.places_taken() > self.limit(&node.context)
+            && let Some(position) = self.box_of(owner)
+        {
+            self.vacate(node, position);
+        }
     }
 
     /// The release policy.
@@ -217,6 +238,9 @@ impl Session {
         let rest =
             || self.participants.iter().filter(|one| leaver.is_none_or(|leaver| leaver.call != one.call));
         let has = |role| rest().any(|one| one.role == role);
+        if self.awaits_raiser() && has(Role::CrisisEntity) {
+            return self.closing;
+        }
         let has_people =
             rest().any(|one| !one.is_box && (self.is_recalled || !matches!(one.state, State::Invited(_))));
         let may_be_alone = self.probing.is_some()
@@ -224,18 +248,22 @@ impl Session {
         let unled = self.kind.is_dispatch()
             && self.probing.is_none()
             && !has(Role::Dispatcher)
-            && !has(Role::CrisisEntity);
+            && !has(Role::CrisisEntity)
+            && !rest().any(Participant::has_priority);
         let is_closing = self.closing || leaver.is_some_and(|leaver| self.ends_with(leaver));
         is_closing || !has_people || unled || (rest().nth(1).is_none() && !may_be_alone)
     }
 
-    /// A crisis goes on whoever leaves, and so does a session whose initiator has another device in it.
+    /// A crisis and government use go on whoever leaves, and so does a session whose initiator has another device in it.
     fn ends_with(&self, leaver: &Participant) -> bool {
         let is_initiator = |one: &Participant| one.identity.address == self.initiator && !one.is_box;
         self.group.as_ref().is_some_and(|group| group.ends_with_initiator)
             && self.crisis == Crisis::None
             && is_initiator(leaver)
-            && !self.participants.iter().any(|other| other.call != leaver.call && is_initiator(other))
+            && !self
+                .participants
+                .iter()
+                .any(|other| other.call != leaver.call && (is_initiator(other) || other.has_priority()))
     }
 
     /// Takes a participant out (7.2.2.4), with what its leaving means for the session. A BYE to it gets `bye`.
@@ -244,6 +272,9 @@ impl Session {
         if participant.is_joined() {
             self.closing |= self.ends_with(&participant);
             self.excuse(&participant);
+            if participant.has_priority() {
+                self.watch_idle(&node.context, &mut node.media);
+            }
             if participant.role == Role::CrisisEntity
                 && self.participants.iter().all(|other| other.role != Role::CrisisEntity)
             {
@@ -324,7 +355,10 @@ impl Session {
                     .map(|position| self.participants[position].identity.address.clone());
                 node.calls.report(Event::Floor { session: self.id, talker: self.talker.clone() });
             }
-            Notice::Inactive => self.closing |= self.crisis == Crisis::None,
+            Notice::Inactive => {
+                self.closing |=
+                    self.crisis == Crisis::None && !self.participants.iter().any(Participant::has_priority)
+            }
             Notice::Connect(peer_id, ConnectOutcome::Refused | ConnectOutcome::Unacknowledged) => {
                 if let Some(position) = position_of(peer_id) {
                     self.remove(node, position, &Headers::default());

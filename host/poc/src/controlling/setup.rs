@@ -235,7 +235,7 @@ pub(super) fn authorize_qoe(
     let too_low = required.is_some_and(|required| {
         required.mandatory && granted < required.profile && granted != QoeProfile::GovernmentUse
     });
-    if too_low { Err(Refusal::Forbidden(Some(Warning::Qoe)).into()) } else { Ok(()) }
+    if too_low && !invite.crisis { Err(Refusal::Forbidden(Some(Warning::Qoe)).into()) } else { Ok(()) }
 }
 
 /// The URI list without the caller, and with nobody twice.

@@ -64,9 +64,9 @@ impl Core {
             if node.context.directory.has_user(&user) {
                 self.controlling.on_online(node, &user);
             } else {
-                self.participating.end_calls_of(node, &user);
                 let calls: Vec<_> = node.calls.devices.calls_of(&user).collect();
                 calls.into_iter().for_each(|call| node.calls.sip.abandon(call));
+                self.participating.end_calls_of(node, &user);
             }
         }
         self.run();

@@ -171,6 +171,9 @@ impl Leg {
                 relay.expect_move(&mut node.media, self.side_of(call), flow.remote.ip())
             }
             (Sign::At(_), None) => node.calls.sip.pass_sign(self.focus, sign),
+            (Sign::Doubted(patience), _) => {
+                self.client_call().into_iter().for_each(|call| node.calls.sip.doubt(call, patience))
+            }
             (Sign::Alive, _) => self.note_life(&mut node.calls, Side::Client),
         }
     }

@@ -20,8 +20,8 @@ use crate::directory::{Address, Device};
 use crate::node::{BorrowedPorts, Calls, Node, Owner};
 use crate::offer::{Plan, UserPlane};
 use crate::request::{
-    Identity, Invite, Referral, Refusal, SessionKind, Warning, answer_in, focus_uri, passed_on, sdp_part,
-    tags, wants_privacy,
+    Identity, Invite, Referral, Refusal, SessionKind, Warning, answer_in, focus_uri, no_entity_warning,
+    passed_on, sdp_part, tags, wants_privacy,
 };
 use crate::roles::{Role, authorize_caller, determine_role, remote_target};
 
@@ -237,8 +237,13 @@ impl Leg {
             }
         };
         Referral::conclude(setup.referral.take(), &mut node.calls.sip, &failure);
-        if let Client::OnDemand(call) = self.client {
-            node.calls.reject(call, failure);
+        match self.client {
+            Client::OnDemand(call) => node.calls.reject(call, failure),
+            // Its REFER may have asked for no reports.
+            Client::PreEstablished(call) if self.is_crisis => {
+                node.calls.sip.modify(call, no_entity_warning(&node.context));
+            }
+            _ => {}
         }
         self.release(node, pre_established, &Headers::default());
     }

@@ -18,7 +18,7 @@ pub(crate) use headers::{claims, contact_claims, is_loss, lifetime, loss, priori
 pub(crate) use identity::Identity;
 pub(crate) use invite::Invite;
 pub(crate) use refer::{Referral, Referred, asks_for_bye};
-pub(crate) use refusal::{Refusal, Warning, passed_on};
+pub(crate) use refusal::{Refusal, Warning, no_entity_warning, passed_on};
 pub(crate) use sdp::{answer_in, offer_in, read_sdp};
 pub use session_uri::{SessionId, SessionKind};
 

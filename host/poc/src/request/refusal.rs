@@ -1,9 +1,10 @@
 //! The one place that knows each status code and warning text.
 
-use talkburst_sip::{Headers, Params, Response, quote, write_parts};
+use talkburst_sip::{Headers, Method, Params, Request, Response, quote, write_parts};
 
 use super::uri_list;
 use crate::config::Config;
+use crate::context::Context;
 use crate::directory::Address;
 use crate::offer::NoFreePort;
 use crate::request::uri_list::ListError;
@@ -209,4 +210,11 @@ pub(crate) fn passed_on(failure: &Response) -> Response {
         &["Warning", "Retry-After", "Accept", "Unsupported", "Reason", "Accept-Resource-Priority"],
     );
     response
+}
+
+/// The UPDATE that tells whoever has raised a crisis that it has reached nobody.
+pub(crate) fn no_entity_warning(context: &Context) -> Request {
+    Request::new(Method::Update, context.own_uri("", None))
+        .with("Priority", "normal")
+        .with("Warning", Warning::NoCrisisEntity.header(&context.config, &Headers::default()))
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::{Flow, Request, Response};
 
@@ -54,6 +55,8 @@ pub enum Sign {
     Alive,
     /// It has moved or has made an offer, so its media may now come from another port at this flow's host.
     At(Flow),
+    /// It must show within this time that it still has the call. Only local calls carry this.
+    Doubted(Duration),
 }
 
 /// Whose place a request would take that names a call of ours, but comes from a host which that call does not know.

@@ -78,8 +78,10 @@ impl Endpoint {
 
     /// Ends a call unless its peer shows within `patience` that it still has it.
     pub fn doubt(&mut self, call: CallId, patience: Duration) {
-        if let Some(Call::Answering(answering)) = self.calls.get_mut(&call) {
-            answering.patience = Some(patience);
+        match self.calls.get_mut(&call) {
+            Some(Call::Answering(answering)) => answering.patience = Some(patience),
+            Some(Call::Local(_)) => self.pass_sign(call, Sign::Doubted(patience)),
+            _ => {}
         }
         if self.is_doubted(call) || (self.live(call).is_none() && !self.relays.is_call(call)) {
             return;

@@ -271,6 +271,7 @@ impl Phones {
             CallEvent::Sign(Sign::At(flow)) if is_phone => {
                 media.command(room, Command::ExpectMove(PHONE_PEER, flow.remote.ip()))
             }
+            CallEvent::Sign(Sign::Doubted(patience)) => calls.sip.doubt(other, patience),
             CallEvent::Ended(ending) => (is_over, bye) = (true, if is_loss(&ending) { loss() } else { bye }),
             _ => {}
         }

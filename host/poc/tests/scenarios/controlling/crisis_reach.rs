@@ -229,3 +229,135 @@ fn a_session_outlives_an_initiator_whom_government_use_displaces() {
     dan.calls(dan.invite(FIRE).government(0));
     assert!(ann.got("BYE") && world.joined() == "bob dan");
 }
+
+#[test]
+fn nobody_expels_the_entity_or_the_raiser_while_the_entity_rings() {
+    let (world, _desk) = with_desk(|_| {});
+    let [ann, bob, _cat] = world.session();
+    urgent(bob.request("UPDATE")).result();
+    for name in ["desk", "bob"] {
+        let expulsion = ann.request("REFER").add("Refer-To", &format!("<sip:{name}@poc.example;method=BYE>"));
+        assert_refused!(expulsion.result(), 403, "crisis");
+    }
+}
+
+#[test]
+fn a_crisis_by_refer_that_wants_no_reports_is_still_told_of_its_failure() {
+    let (world, desk) = with_desk(|_| {});
+    let ann = world.online("ann", MANUAL);
+    let refer = ann.pre_establishes().request("REFER").add("Refer-To", &format!("<{FIRE}>"));
+    urgent(refer).add("Refer-Sub", "false").result();
+    desk.declines(486);
+    assert!(is_warned(&ann));
+}
+
+#[test]
+fn a_raiser_whose_radio_dies_keeps_its_crisis_and_is_called_back() {
+    for entity_answers_first in [true, false] {
+        let (world, desk) = with_desk(|setup| setup.members(GroupKind::Chat, &["ann"]));
+        let ann = world.online("ann", MANUAL);
+        urgent(ann.joins().request("UPDATE")).result();
+        let ringing = desk.expect("INVITE");
+        let answer = || desk.accept_with(&ringing, |answer| answer);
+        let entity = entity_answers_first.then(answer);
+        let back = ann.restarted();
+        back.registration().add("Expires", "0").result();
+        back.register("");
+        entity.unwrap_or_else(answer);
+        assert_eq!(back.answers().invite.header("Priority"), "crisisevent");
+        assert_eq!(world.joined(), "desk ann");
+    }
+}
+
+#[test]
+fn a_raiser_that_calls_in_again_is_warned_if_nobody_answers() {
+    let (world, desk) = with_desk(|setup| setup.members(GroupKind::Chat, &["ann", "bob"]));
+    let (ann, _bob) = (world.online("ann", MANUAL), world.client("bob").joins());
+    urgent(ann.joins().request("UPDATE")).result();
+    let back = ann.restarted();
+    back.registration().add("Expires", "0").result();
+    back.register("");
+    back.joins();
+    while back.got("UPDATE") {}
+    desk.declines(486);
+    assert!(is_warned(&back));
+}
+
+#[test]
+fn a_group_s_profile_keeps_out_neither_the_raiser_nor_the_entity() {
+    let (world, desk) = with_desk(|setup| setup.fire.qoe = Some(QoeProfile::Premium));
+    let ann = world.client("ann");
+    let invite = urgent(ann.invite(FIRE)).send();
+    desk.answers();
+    ann.established(&invite);
+}
+
+#[test]
+fn an_entity_that_is_in_the_session_but_dead_or_is_removed_gives_way_to_the_next() {
+    for is_dead in [true, false] {
+        let (world, desk) = with_desk(|_| {});
+        let [ann, bob, _cat] = world.session();
+        world.edit_fire(&["ann", "bob", "cat"], |fire| fire.crisis_entity = Some(address("bob").uri()));
+        if is_dead {
+            bob.peer.vanish();
+        }
+        urgent(ann.request("UPDATE")).result();
+        world.wait(8.1);
+        if !is_dead {
+            assert!(!desk.got("INVITE"));
+            world.edit("bob", |directory| drop(directory.users.remove(&address("bob"))));
+        }
+        desk.answers();
+        assert_eq!(world.joined(), "ann cat desk");
+    }
+}
+
+#[test]
+fn government_use_does_not_displace_a_raiser() {
+    let (world, _desk) = with_desk(|setup| {
+        setup.members(GroupKind::Chat, &["ann", "bob", "dan"]);
+        setup.fire.max_participants = Some(2);
+    });
+    let [ann, bob] = ["ann", "bob"].map(|name| world.client(name).joins());
+    [&ann, &bob].iter().for_each(|raiser| drop(urgent(raiser.request("UPDATE")).result()));
+    let dan = world.client("dan");
+    dan.invite(FIRE).government(0).result();
+    assert!(world.joined().starts_with("ann bob"));
+}
+
+#[test]
+fn no_release_rule_ends_a_session_while_government_use_is_in_it() {
+    for has_dispatcher in [true, false] {
+        let (world, _desk) = with_desk(|setup| {
+            setup.members(GroupKind::Prearranged, &["ann", "bob", "cat", "dan"]);
+            setup.fire.ends_with_initiator = true;
+            setup.fire.dispatchers = has_dispatcher.then(|| address("ann")).into_iter().collect();
+        });
+        let ([ann, bob, cat], dan) = (world.crew(AUTOMATIC), world.client("dan"));
+        let ann = ann.calls(ann.invite(FIRE).tags(";+g.poc.dispatcher"));
+        let (_others, dan) = ([bob.answers(), cat.answers()], dan.calls(dan.invite(FIRE).government(0)));
+        ann.bye();
+        world.wait(100.0);
+        assert_eq!(world.joined(), "bob cat dan");
+        dan.bye();
+        world.wait(31.0);
+        assert_eq!(world.sessions(), 0);
+    }
+}
+
+#[test]
+fn what_has_changed_during_a_crisis_counts_when_it_ends() {
+    for is_removed in [false, true] {
+        let (world, desk) =
+            with_desk(|setup| setup.members(GroupKind::Prearranged, &["ann", "bob", "cat", "dan"]));
+        let [ann, ..] = world.session();
+        urgent(ann.request("UPDATE")).result();
+        let (entity, dan) = (desk.answers(), world.online("dan", MANUAL));
+        if is_removed {
+            world.edit("fire", |directory| drop(directory.groups.remove(&address("fire"))));
+        }
+        assert!(!dan.got("INVITE") && world.sessions() == 1);
+        entity.bye();
+        assert_eq!((dan.got("INVITE"), world.sessions()), (!is_removed, usize::from(!is_removed)));
+    }
+}

@@ -89,3 +89,25 @@ fn a_dispatch_session_ends_when_its_dispatcher_is_one_no_more() {
     world.edit_fire(&["ann", "bob", "cat"], |fire| fire.dispatchers = vec![address("desk")]);
     assert!(bob.got("BYE") && world.sessions() == 0);
 }
+
+#[test]
+fn a_member_who_is_made_a_dispatcher_leads_at_once() {
+    let world = World::with(|setup| setup.fire.dispatchers = vec![address("ann")]);
+    let [ann, bob, cat] = world.crew(AUTOMATIC);
+    ann.calls(ann.invite(FIRE).tags(";+g.poc.dispatcher")).release();
+    let [bob, cat] = [bob.answers(), cat.answers()];
+    world.edit_fire(&["ann", "bob", "cat"], |fire| fire.dispatchers = vec![address("bob")]);
+    bob.press(0);
+    bob.talk(1);
+    assert_eq!(cat.heard(), [1]);
+}
+
+#[test]
+fn a_removed_user_loses_a_proxied_call_too() {
+    let world = World::with(|setup| setup.config.anchor = false);
+    let (bob, focus) = (world.online("bob", MANUAL), world.focus());
+    let invite = focus.invites("bob").send();
+    let _calls = [bob.answers(), focus.established(&invite)];
+    world.edit("bob", |directory| drop(directory.users.remove(&address("bob"))));
+    assert!(bob.got("BYE") && focus.got("BYE"));
+}

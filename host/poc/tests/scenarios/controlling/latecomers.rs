@@ -94,3 +94,21 @@ fn a_member_who_has_joined_is_not_invited_from_the_reserve() {
     bob.declines(486);
     assert!(!dan.got("INVITE"));
 }
+
+#[test]
+fn a_member_takes_the_place_of_its_own_box_in_a_full_session() {
+    for is_invited in [true, false] {
+        let world = World::with(|setup| {
+            (setup.fire.max_participants, setup.fire.invite_latecomers) = (Some(3), is_invited);
+            setup.user("cat").network_box = true;
+        });
+        let (ann, bob, cat) =
+            (world.client("ann"), world.online("bob", AUTOMATIC), world.online("cat", BARRED));
+        let _calls = [ann.joins(), bob.answers()];
+        assert_eq!(world.joined(), "ann bob cat");
+        cat.publish(MANUAL);
+        let _own = if is_invited { cat.answers() } else { cat.joins() };
+        let participants = world.network().core.sessions().remove(0).participants;
+        assert!(participants.len() == 3 && participants.iter().all(|one| one.device.is_some()));
+    }
+}

@@ -96,3 +96,16 @@ fn the_operator_can_turn_probing_off() {
     world.wait(600.0);
     assert_eq!(world.sessions(), 1);
 }
+
+#[test]
+fn a_radio_that_has_missed_every_disconnect_gets_one_when_it_is_heard_from() {
+    let world = World::new();
+    let (standing, focus) = (world.online("bob", AUTOMATIC).pre_establishes(), world.focus());
+    let call = focus.calls(focus.invites("bob"));
+    standing.takes_connect();
+    call.bye();
+    world.wait(7.0);
+    standing.floor();
+    standing.press(0);
+    assert_eq!(standing.floor(), "disconnect");
+}
