@@ -230,6 +230,12 @@ fn a_fleet_in_the_field_is_always_reached_and_loses_no_crisis() {
             fleet.storm();
             let reached = fleet.check_every_user_is_reached();
             fleet.wait(70.0);
+            // An entity that has just been found dead is still being replaced.
+            for _ in 0..60 {
+                if fleet.lacks_entity().is_some() {
+                    fleet.wait(1.0);
+                }
+            }
             let displays = fleet.check_radios_and_server_agree();
             let [helped, told] = fleet.check_no_crisis_is_lost();
             // Dropping the world checks that nothing is left allocated.

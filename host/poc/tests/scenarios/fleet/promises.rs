@@ -3,6 +3,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use talkburst_poc::{ParticipantView, SessionView};
+
 use super::radio::Radio;
 use super::{ENTITIES, Fleet, USERS, group, name};
 use crate::world::*;
@@ -93,15 +95,18 @@ impl Fleet {
         displays
     }
 
+    /// A session in crisis that no entity has joined.
+    pub fn lacks_entity(&self) -> Option<SessionView> {
+        let is_entity =
+            |one: &ParticipantView| one.device.is_some() && ENTITIES.contains(&one.address.user());
+        let sessions = self.world.network().core.sessions();
+        sessions.into_iter().find(|session| session.crisis && !session.participants.iter().any(is_entity))
+    }
+
     /// Returns how many raisers were told that an entity is there, and how many that none is.
     pub fn check_no_crisis_is_lost(&self) -> [usize; 2] {
         let sessions = self.world.network().core.sessions();
-        for session in sessions.iter().filter(|session| session.crisis) {
-            let is_entity = |user: &str| ENTITIES.contains(&user);
-            let has_entity =
-                session.participants.iter().any(|one| one.device.is_some() && is_entity(one.address.user()));
-            assert!(has_entity, "{session:?}");
-        }
+        assert!(self.lacks_entity().is_none(), "{:?}", self.lacks_entity());
         for radio in self.live() {
             for line in radio.lines.values() {
                 let session = sessions.iter().find(|session| line.session == Some(session.id.to_string()));

@@ -258,6 +258,8 @@ impl Radio {
                     .and_then(|uri| Some(uri.parse::<talkburst_sip::Uri>().ok()?.user()?.into()));
                 (line.is_in_crisis, self.reached) = (false, Some(self.now));
             }
+            // It is a repeat for the call before the one that rings.
+            Tbcp::Disconnect if line.ringing.is_some() => {}
             Tbcp::Disconnect => (line.session, line.talker, line.is_waiting_for_help) = (None, None, false),
             _ => line.speech = None,
         }
