@@ -3,10 +3,10 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
-use crate::codec::Audio;
+use crate::codec::Codec;
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{FloorTimers, Talker};
-use crate::{Destination, PeerId, RoomId, Stream};
+use crate::{Destination, PeerId, RoomId, Stream, rtp};
 
 /// `*` and `#` on a plain phone.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -38,8 +38,6 @@ pub enum RoomKind {
     Bridge,
     /// Records what its one peer sends.
     Recorder(Mailbox),
-    /// Is the PoC client of a plain phone.
-    Phone { voice_activated: bool },
 }
 
 /// How a peer comes into a session.
@@ -77,9 +75,9 @@ pub enum Command {
     /// The peer has signalled from this host, and its packets may now come from other ports there.
     ExpectMove(PeerId, IpAddr),
     /// A key that came by INFO.
-    Press(Key),
+    Press(PeerId, Key),
     /// Plays a plain phone the tone of a refusal.
-    Warn,
+    Warn(PeerId),
     /// Report `Inactive` after this long with an idle floor.
     WatchIdle(Option<Duration>),
     Close,
@@ -113,8 +111,6 @@ pub struct Mailbox {
     pub caller: String,
     pub group: Option<String>,
     pub subject: Option<String>,
-    pub audio: Audio,
-    pub payload_type: u8,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -122,8 +118,20 @@ pub struct Recording {
     pub mailbox: Mailbox,
     pub talker: String,
     pub started: Instant,
-    /// G.711 samples, or AMR frames in the storage format (RFC 4867 5.3).
-    pub data: Vec<u8>,
+    pub codec: Codec,
+    /// In order.
+    pub payloads: Vec<Vec<u8>>,
+}
+
+/// Why a peer's packet was thrown away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dropped {
+    /// Its payload type was not agreed, or its payload is malformed.
+    Undecodable,
+    Replayed,
+    Forged,
+    /// The peer sends speech faster than it can be spoken, or has too many SSRCs.
+    Excess,
 }
 
 /// Where a room's output goes.
@@ -135,6 +143,12 @@ pub trait Sink {
             listener.with_copy(packet, |copy| self.send(listener.port, listener.to, copy));
         }
     }
+    /// Sends one payload to many, each with a header of its own.
+    fn send_numbered(&mut self, payload: &[u8], listeners: impl Iterator<Item = (Destination, rtp::Header)>) {
+        listeners
+            .for_each(|(listener, header)| self.send(listener.port, listener.to, &header.write(payload)));
+    }
+    fn count_dropped(&mut self, reason: Dropped);
     fn notify(&mut self, room: RoomId, notice: Notice);
     /// Starts or stops reading a pair of ports.
     fn listen(&mut self, port: u16, on: bool);

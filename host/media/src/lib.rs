@@ -1,4 +1,4 @@
-//! The user plane without I/O: RTP, floor control, and the rooms in which packets are relayed.
+//! The user plane without I/O: RTP, codecs, SRTP, floor control, and the rooms in which packets are relayed.
 //!
 //! Nothing here owns a socket, a clock or a thread. Signalling gives [`Command`]s to a [`MediaPlane`], whose
 //! threads pass them, with packets and the time, to [`Rooms`]. What comes of that goes to a [`Sink`].
@@ -8,14 +8,16 @@ mod control;
 pub mod floor;
 mod ids;
 mod latch;
+mod numbering;
 mod rooms;
 pub mod rtp;
+pub mod srtp;
 mod stream;
 
 pub use control::{
-    Arrival, Command, ConnectOutcome, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Sink,
+    Arrival, Command, ConnectOutcome, Dropped, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Sink,
 };
-pub use ids::{PHONE_PEER, POC_PEER, PeerId, RoomId};
+pub use ids::{PeerId, RoomId};
 pub use latch::RemoteAddress;
-pub use rooms::Rooms;
-pub use stream::{Destination, Stream};
+pub use rooms::{Packet, Rooms};
+pub use stream::{Destination, Format, PhoneControl, Stream};

@@ -35,20 +35,28 @@ impl Header {
         (!payload.is_empty()).then_some((header, payload))
     }
 
+    pub fn to_bytes(self) -> [u8; HEADER_BYTES] {
+        let mut bytes = [0x80, u8::from(self.marker) << 7 | self.payload_type, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+        let mut rest = &mut bytes[2..];
+        rest.put_u16(self.sequence);
+        rest.put_u32(self.timestamp);
+        rest.put_u32(self.ssrc);
+        bytes
+    }
+
     pub fn write(&self, payload: &[u8]) -> Vec<u8> {
-        let mut packet = Vec::with_capacity(HEADER_BYTES + payload.len());
-        packet.extend([0x80, u8::from(self.marker) << 7 | self.payload_type]);
-        packet.put_u16(self.sequence);
-        packet.put_u32(self.timestamp);
-        packet.put_u32(self.ssrc);
-        packet.extend(payload);
-        packet
+        [&self.to_bytes(), payload].concat()
     }
 }
 
 /// RFC 5761 section 4.
 pub fn is_rtcp(packet: &[u8]) -> bool {
     matches!(packet, [0x80..0xc0, 192..224, ..])
+}
+
+/// An RTCP APP packet, as TBCP is. Under SRTCP no more of it can be read.
+pub(crate) fn is_app(packet: &[u8]) -> bool {
+    matches!(packet, [0x80..0xc0, 204, ..])
 }
 
 /// The sender of an RTP or RTCP packet, even of one that has no payload.

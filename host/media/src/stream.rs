@@ -3,10 +3,11 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
+use crate::codec::Codec;
 use crate::latch::{Latch, RemoteAddress, Source, SourceMatch};
-use crate::rtp;
+use crate::srtp::{MasterKey, Srtp};
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug)]
 pub struct Stream {
     pub slot: usize,
     /// Our even port.
@@ -17,8 +18,30 @@ pub struct Stream {
     pub floor: Option<RemoteAddress>,
     pub sends: bool,
     pub receives: bool,
-    /// The peer's number for the stream's one codec.
-    pub payload_type: Option<u8>,
+    /// In the peer's order of preference.
+    pub formats: Vec<Format>,
+    /// The longest packet that the peer takes.
+    pub max_millis: Option<u16>,
+    /// Our end, and the key of what the peer sends.
+    pub srtp: Option<(Srtp, MasterKey)>,
+    /// Set on the speech of a peer that knows no TBCP.
+    pub phone: Option<PhoneControl>,
+}
+
+/// A codec of a stream. Each side has its packets sent under the number in its own SDP (RFC 3264 5.1).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format {
+    pub codec: Codec,
+    pub payload_type: u8,
+    pub own_type: u8,
+    /// The peer may be sent it. Any other is only taken, as from a peer that has yet to follow a change.
+    pub is_agreed: bool,
+}
+
+/// How a plain phone asks for the floor.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct PhoneControl {
+    pub is_voice_activated: bool,
 }
 
 /// All that it takes to send RTP on one stream.
@@ -26,7 +49,7 @@ pub struct Stream {
 pub struct Destination {
     pub port: u16,
     pub to: SocketAddr,
-    payload_type: Option<u8>,
+    pub(crate) payload_type: u8,
 }
 
 impl Destination {
@@ -36,13 +59,11 @@ impl Destination {
         (self.port, self.payload_type) == (other.port, other.payload_type)
     }
 
-    /// Each peer numbers dynamic codecs in its own way.
+    /// Each peer numbers codecs in its own way.
     #[inline]
     pub fn with_copy(&self, packet: &mut [u8], send: impl FnOnce(&[u8])) {
         let original = packet[1];
-        if let Some(own) = self.payload_type.filter(|_| original & 0x7f >= rtp::FIRST_DYNAMIC_TYPE) {
-            packet[1] = original & 0x80 | own;
-        }
+        packet[1] = original & 0x80 | self.payload_type;
         send(packet);
         packet[1] = original;
     }
@@ -107,11 +128,27 @@ impl Stream {
         }
     }
 
-    /// `None` while the peer takes no media.
-    #[inline]
-    pub(crate) fn destination(&self) -> Option<Destination> {
-        let to = self.rtp.address().filter(|_| self.receives)?;
-        Some(Destination { port: self.port, to, payload_type: self.payload_type })
+    /// Where its RTP goes. `None` while the peer takes no media.
+    pub(crate) fn address(&self) -> Option<SocketAddr> {
+        self.rtp.address().filter(|_| self.receives)
+    }
+
+    pub(crate) fn destination(&self, format: Format) -> Option<Destination> {
+        Some(Destination { port: self.port, to: self.address()?, payload_type: format.payload_type })
+    }
+
+    /// What a packet from the peer holds. Some peers send under their own numbers.
+    pub(crate) fn codec_of(&self, payload_type: u8) -> Option<Codec> {
+        let by =
+            |number: fn(&Format) -> u8| self.formats.iter().find(|format| number(format) == payload_type);
+        by(|format| format.own_type).or_else(|| by(|format| format.payload_type)).map(|format| format.codec)
+    }
+
+    /// The format in which the peer hears a talker's codec: that codec itself, if it can.
+    pub(crate) fn format_for(&self, spoken: Codec) -> Option<Format> {
+        let agreed = || self.formats.iter().filter(|format| format.is_agreed);
+        let converted = || agreed().find(|format| spoken.is_convertible() && format.codec.is_convertible());
+        agreed().find(|format| spoken.fits(format.codec)).or_else(converted).copied()
     }
 
     /// Keeps what was learnt of each end that has not moved since `old`.

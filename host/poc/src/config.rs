@@ -23,6 +23,10 @@ pub struct Config {
     pub media_address: IpAddr,
     /// The stock answer to `media-path`.
     pub anchor: bool,
+    /// A group may say otherwise.
+    pub requires_encryption: bool,
+    /// The CPU time that may be set aside for converting codecs, in percent of one core.
+    pub conversion_percent: u32,
     /// `None` for the built-in recorder.
     pub box_address: Option<Uri>,
     pub crisis_entity: Option<Uri>,
@@ -73,6 +77,8 @@ impl Config {
             next_hop: None,
             media_address: IpAddr::from([127, 0, 0, 1]),
             anchor: true,
+            requires_encryption: false,
+            conversion_percent: 50,
             box_address: None,
             crisis_entity: None,
             alert_time: Duration::from_secs(20),

@@ -17,7 +17,7 @@ mod transaction;
 
 pub use dialog::{names_us, own_uri};
 pub use endpoint::{
-    CallEvent, CallId, Capabilities, Ending, Endpoint, Event, Refresher, RequestId, Sign, Stranger,
+    CallEvent, CallId, Capabilities, Ending, Endpoint, Event, PhoneNews, Refresher, RequestId, Sign, Stranger,
 };
 pub use flow::{Flow, Listener, Transmit, Transport};
 pub use message::{

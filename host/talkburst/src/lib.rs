@@ -19,6 +19,7 @@
 //!
 //! | Feature | Adds |
 //! |---|---|
+//! | `amr` | converting AMR and AMR-WB; it is the only one that is off by default |
 //! | `cli` | the `talkburst` program |
 //! | `console` | the admin API, the metrics and the web console |
 //! | `redis` | the store of a cluster |

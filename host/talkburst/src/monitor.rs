@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use talkburst_media::Dropped;
 use talkburst_policy::Decision;
 
 /// No method may block. Times are since the Unix epoch.
@@ -13,6 +14,7 @@ pub(crate) trait Monitor: Send + Sync {
     fn event(&self, _event: &talkburst_poc::Event) {}
     fn decided(&self, _decision: &Decision) {}
     fn media_packets(&self, _received: u64, _sent: u64) {}
+    fn media_dropped(&self, _reason: Dropped) {}
     /// With the time since the thread woke for the request.
     fn floor_granted(&self, _after: Duration) {}
 }

@@ -2,10 +2,13 @@
 
 use std::time::Instant;
 
+use super::audience::Spoken;
+use super::fan_out::FanOut;
+
 use super::peer_table::Peers;
 use super::replay::{Replay, Sent};
 use crate::floor::tbcp::Tbcp;
-use crate::{PeerId, Sink, rtp};
+use crate::{PeerId, Sink};
 
 #[derive(Default)]
 pub(super) struct Bridge {
@@ -13,6 +16,8 @@ pub(super) struct Bridge {
     state: Option<(PeerId, Vec<u8>)>,
     /// What is kept for a client that was sent Connect.
     kept: Option<Box<Kept>>,
+    /// One for each direction.
+    fan_outs: [FanOut; 2],
 }
 
 struct Kept {
@@ -36,6 +41,7 @@ impl Bridge {
             kept.is_listening = true;
             kept.replay.follow(client, now);
             kept.replay.close();
+            peers.note_change();
         }
     }
 
@@ -43,24 +49,25 @@ impl Bridge {
         self.kept.as_mut().filter(|kept| kept.client != from).map(|kept| &mut kept.replay)
     }
 
+    fn fan_out_of(&mut self, talker: PeerId) -> &mut FanOut {
+        &mut self.fan_outs[talker.0 as usize % 2]
+    }
+
     pub fn on_rtp(
         &mut self,
-        peers: &Peers,
+        peers: &mut Peers,
         from: PeerId,
         slot: usize,
         packet: &mut [u8],
         now: Instant,
         out: &mut impl Sink,
     ) {
-        // SRTP hides the padding, so only the version is checked.
-        if packet.len() <= rtp::HEADER_BYTES || packet[0] >> 6 != 2 {
+        let Some(spoken) = peers.get(from).and_then(|talker| Spoken::read(talker, slot, packet)) else {
             return;
-        }
+        };
         match self.replay_of(from) {
-            Some(replay) => {
-                replay.push(Sent::Media { talker: from, in_fleet: false, slot, packet: packet.to_vec() }, now)
-            }
-            None => peers.others(from, slot).for_each(|stream| stream.send_rtp(packet, out)),
+            Some(replay) => replay.push(Sent::media(spoken, packet), now),
+            None => self.fan_out_of(from).send(peers, spoken, packet, now, out),
         }
     }
 
@@ -76,6 +83,9 @@ impl Bridge {
             Tbcp::Taken { .. } | Tbcp::Idle => {
                 let is_repeat =
                     self.state.replace((from, packet.to_vec())).is_some_and(|(_, last)| last == packet);
+                if !is_repeat {
+                    self.fan_out_of(from).finish(peers, now, out);
+                }
                 if let Some(replay) = self.replay_of(from) {
                     return if !is_repeat {
                         replay.push(Sent::State(packet.to_vec()), now)
@@ -87,21 +97,30 @@ impl Bridge {
                 self.state = None;
                 self.kept.take().into_iter().for_each(|mut kept| kept.replay.skip(peers, |_| true));
             }
+            Tbcp::Release { .. } => self.fan_out_of(from).finish(peers, now, out),
             _ => {}
         }
-        peers.others(from, slot).for_each(|stream| stream.send_control(stream.floor.as_ref(), packet, out));
+        for other in peers.all.iter_mut().filter(|peer| peer.id != from) {
+            match other.stream(slot) {
+                Some(stream) if stream.phone.is_none() => stream.send_tbcp(packet, out),
+                Some(_) => peers.stirred.extend(other.send_tbcp(packet, now, out).then_some(other.id)),
+                None => {}
+            }
+        }
     }
 
     /// Tells a client how the floor stands.
-    pub fn remind(&self, peers: &Peers, client: PeerId, out: &mut impl Sink) {
-        let state = self.state.as_ref().filter(|(from, _)| *from != client && self.kept.is_none());
-        if let Some(((_, packet), client)) = state.zip(peers.get(client)) {
-            client.send_tbcp(packet, out);
+    pub fn remind(&self, peers: &mut Peers, client: PeerId, now: Instant, out: &mut impl Sink) {
+        if let Some((_, packet)) =
+            self.state.as_ref().filter(|(from, _)| *from != client && self.kept.is_none())
+        {
+            peers.tell(client, packet, now, out);
         }
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.kept.as_ref()?.replay.next_due()
+        let replayed = self.kept.as_ref().and_then(|kept| kept.replay.next_due());
+        self.fan_outs.iter().filter_map(FanOut::next_timeout).chain(replayed).min()
     }
 
     pub fn process(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
@@ -109,5 +128,6 @@ impl Bridge {
             kept.replay.play(peers, now, out);
         }
         self.kept.take_if(|kept| kept.replay.is_finished());
+        self.fan_outs.iter_mut().for_each(|fan_out| fan_out.process(peers, now, out));
     }
 }

@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
-use crate::floor::tbcp::Tbcp;
 use crate::{PeerId, RoomId, rtp};
 
 const MAX_EARLY_PACKETS: usize = 128;
 const MAX_EARLY_BYTES: usize = 64;
+/// A header and the longest authentication tag.
+const MAX_KEEP_ALIVE_BYTES: usize = rtp::HEADER_BYTES + 16;
 
 /// A port, a sender, and what counts of its packet.
 type Early = (u16, SocketAddr, Vec<u8>);
@@ -26,15 +27,18 @@ impl Demux {
     }
 
     pub fn keep_unmatched(&mut self, port: u16, from: SocketAddr, packet: &[u8]) {
-        let is_floor = port & 1 == 1 && packet.len() <= MAX_EARLY_BYTES && Tbcp::decode(packet).is_some();
+        let is_floor = port & 1 == 1 && packet.len() <= MAX_EARLY_BYTES && rtp::is_app(packet);
         if !is_floor && rtp::is_rtcp(packet) {
             return;
         }
-        // Of anything else only the SSRC counts, by which its sender is known again at another port.
+        // A keep-alive may need its tag. Of anything else only the SSRC counts, by which its sender is known again at another port.
         let keep_alive =
             |ssrc| rtp::Header { marker: false, payload_type: 0, sequence: 0, timestamp: 0, ssrc }.write(&[]);
-        let kept =
-            if is_floor { packet.to_vec() } else { rtp::ssrc_of(packet).map(keep_alive).unwrap_or_default() };
+        let kept = if is_floor || packet.len() <= MAX_KEEP_ALIVE_BYTES {
+            packet.to_vec()
+        } else {
+            rtp::ssrc_of(packet).map(keep_alive).unwrap_or_default()
+        };
         let early = (port, from, kept);
         self.early.retain(|other| *other != early);
         if self.early.len() == MAX_EARLY_PACKETS {

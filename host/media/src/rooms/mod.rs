@@ -1,17 +1,22 @@
 //! All the rooms of one media thread.
 
+mod audience;
 mod bridge;
+mod converter;
 mod demux;
+mod fan_out;
 mod first_words;
 mod media_buffer;
 mod peer;
 mod peer_table;
-mod phone_gateway;
-mod playout;
+mod phone;
 mod recorder;
+mod reliable;
 mod replay;
 mod room;
+mod sequencer;
 mod session;
+mod sources;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -21,7 +26,8 @@ use foldhash::HashMap;
 
 use self::demux::Demux;
 use self::peer::Peer;
-use self::room::Room;
+pub use self::room::Packet;
+use self::room::{Delivery, Room};
 use crate::{Command, PeerId, RoomId, Sink};
 
 #[derive(Default)]
@@ -88,7 +94,8 @@ impl Rooms {
         for (port, peer) in admitted {
             let Some(demux) = self.ports.get_mut(&port) else { continue };
             demux.early.retain_mut(|(port, from, packet)| {
-                !room.on_packet(&mut [peer], *port, *from, packet, now, out)
+                let came = Delivery { port: *port, from: *from, at: now, is_early: true };
+                room.on_packet(&mut [peer], came, packet, out) == Packet::Stray
             });
         }
         self.process(id, now, out);
@@ -101,14 +108,17 @@ impl Rooms {
         packet: &mut [u8],
         now: Instant,
         out: &mut impl Sink,
-    ) {
-        let Some(demux) = self.ports.get_mut(&(port & !1)) else { return };
+    ) -> Packet {
+        let Some(demux) = self.ports.get_mut(&(port & !1)) else { return Packet::Stray };
         let id = demux.room;
-        let Some((room, _)) = self.rooms.get_mut(&id) else { return };
-        if !room.on_packet(&mut demux.peers, port, from, packet, now, out) && room.is_session() {
+        let Some((room, _)) = self.rooms.get_mut(&id) else { return Packet::Stray };
+        let kind =
+            room.on_packet(&mut demux.peers, Delivery { port, from, at: now, is_early: false }, packet, out);
+        if kind == Packet::Stray && room.is_session() {
             demux.keep_unmatched(port, from, packet);
         }
         self.process(id, now, out);
+        kind
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {

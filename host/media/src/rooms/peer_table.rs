@@ -4,6 +4,7 @@ use std::net::IpAddr;
 use std::time::Instant;
 
 use super::peer::Peer;
+use super::phone::Tones;
 use crate::floor::tbcp::Tbcp;
 use crate::latch::{Source, SourceMatch};
 use crate::{PeerId, RoomId, Sink, Stream};
@@ -12,9 +13,31 @@ pub(super) struct Peers {
     pub room: RoomId,
     /// In the order of their ids.
     pub all: Vec<Peer>,
+    /// Goes up whenever who hears what, or where, may have changed.
+    pub revision: u32,
+    /// The phones that may have something to do at once.
+    pub stirred: Vec<PeerId>,
+    /// No other phone has anything to do before this.
+    pub phones_due: Option<Instant>,
+    pub tones: Tones,
 }
 
 impl Peers {
+    pub fn new(room: RoomId) -> Self {
+        Self {
+            room,
+            all: Vec::new(),
+            revision: 0,
+            stirred: Vec::new(),
+            phones_due: None,
+            tones: Tones::default(),
+        }
+    }
+
+    pub fn note_change(&mut self) {
+        self.revision = self.revision.wrapping_add(1);
+    }
+
     pub fn position(&self, id: PeerId) -> Result<usize, usize> {
         self.all.binary_search_by_key(&id, |peer| peer.id)
     }
@@ -27,9 +50,26 @@ impl Peers {
         self.position(id).ok().map(|position| &mut self.all[position])
     }
 
-    pub fn send_tbcp(&self, id: PeerId, message: &Tbcp, out: &mut impl Sink) {
-        if let Some(peer) = self.get(id) {
-            peer.send_tbcp(&self.encode(message), out);
+    pub fn send_tbcp(&mut self, id: PeerId, message: &Tbcp, now: Instant, out: &mut impl Sink) {
+        self.tell(id, &self.encode(message), now, out);
+    }
+
+    /// Sends a floor message that is encoded already.
+    pub fn tell(&mut self, id: PeerId, packet: &[u8], now: Instant, out: &mut impl Sink) {
+        if self.get_mut(id).is_some_and(|peer| peer.send_tbcp(packet, now, out)) {
+            self.stirred.push(id);
+        }
+    }
+
+    pub fn tell_all(
+        &mut self,
+        wanted: impl Fn(&Peer) -> bool,
+        packet: &[u8],
+        now: Instant,
+        out: &mut impl Sink,
+    ) {
+        for peer in self.all.iter_mut().filter(|peer| wanted(peer)) {
+            self.stirred.extend(peer.send_tbcp(packet, now, out).then_some(peer.id));
         }
     }
 

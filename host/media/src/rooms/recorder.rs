@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::codec::{Audio, amr};
+use crate::codec::Codec;
 use crate::floor::tbcp::Tbcp;
 use crate::{Mailbox, Recording, rtp};
 
@@ -14,6 +14,8 @@ const MAX_BYTES: usize = 960_000;
 pub(super) struct Recorder {
     mailbox: Mailbox,
     talker: Option<String>,
+    /// Of the packets so far.
+    codec: Codec,
     /// Payloads by their distance from the first sequence number, so that they can be put in order.
     packets: Vec<(i32, Vec<u8>)>,
     newest: (u16, i32),
@@ -24,7 +26,15 @@ pub(super) struct Recorder {
 
 impl Recorder {
     pub fn new(mailbox: Mailbox) -> Self {
-        Self { mailbox, talker: None, packets: Vec::new(), newest: (0, 0), bytes: 0, span: None }
+        Self {
+            mailbox,
+            talker: None,
+            codec: Codec::Pcmu,
+            packets: Vec::new(),
+            newest: (0, 0),
+            bytes: 0,
+            span: None,
+        }
     }
 
     pub fn on_tbcp(&mut self, message: &Tbcp) -> Option<Recording> {
@@ -44,15 +54,22 @@ impl Recorder {
         recording.or_else(|| idle.then(|| self.finish()).flatten())
     }
 
-    pub fn on_rtp(&mut self, packet: &[u8], now: Instant) -> Option<Recording> {
-        let (header, payload) = rtp::Header::read(packet)
-            .filter(|(header, _)| header.payload_type == self.mailbox.payload_type)?;
+    /// A change of codec starts another recording.
+    pub fn on_rtp(
+        &mut self,
+        header: rtp::Header,
+        codec: Codec,
+        payload: &[u8],
+        now: Instant,
+    ) -> Option<Recording> {
+        let before = if codec == self.codec { None } else { self.finish() };
+        self.codec = codec;
         let step = if self.span.is_some() { header.sequence.wrapping_sub(self.newest.0) as i16 } else { 0 };
         self.newest = (header.sequence, self.newest.1.wrapping_add(step.into()));
         self.span = Some((self.span.map_or(now, |(first, _)| first), now));
         self.bytes += payload.len() + size_of::<(i32, Vec<u8>)>();
         self.packets.push((self.newest.1, payload.to_vec()));
-        if self.bytes < MAX_BYTES { None } else { self.finish() }
+        if self.bytes < MAX_BYTES { before } else { self.finish() }
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
@@ -65,19 +82,14 @@ impl Recorder {
         (self.bytes, self.newest) = (0, (0, 0));
         packets.sort_by_key(|(place, _)| *place);
         packets.dedup_by_key(|(place, _)| *place);
-        let stored = |(_, payload): (i32, Vec<u8>)| {
-            if self.mailbox.audio == Audio::Amr {
-                amr::storage_frames(&payload).unwrap_or_default()
-            } else {
-                payload
-            }
-        };
+
         let talker = self.talker.clone().unwrap_or_else(|| self.mailbox.caller.clone());
         Some(Recording {
             mailbox: self.mailbox.clone(),
             talker,
             started,
-            data: packets.into_iter().flat_map(stored).collect(),
+            codec: self.codec,
+            payloads: packets.into_iter().map(|(_, payload)| payload).collect(),
         })
     }
 }

@@ -6,8 +6,14 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::audience::{Spoken, Way};
+use super::converter::Converter;
 use super::peer::Peer;
 use super::peer_table::Peers;
+use super::sequencer::{Frame, Sequencer};
+use crate::codec::Codec;
+use crate::numbering::Timing;
+use crate::rtp::Header;
 use crate::{PeerId, Sink};
 
 /// Half of it, about 45 seconds of G.711, is the most that a listener can start behind.
@@ -19,30 +25,90 @@ const TICK: Duration = Duration::from_millis(10);
 
 pub(super) enum Sent {
     Media {
-        talker: PeerId,
-        in_fleet: bool,
-        slot: usize,
+        spoken: Spoken,
         packet: Vec<u8>,
+        /// What it has been turned into for followers who cannot take it as it is.
+        frames: Vec<(Codec, Vec<Frame>)>,
     },
     /// Taken or Idle.
     State(Vec<u8>),
 }
 
+/// Makes one codec of the log, once for all who follow in that codec.
+struct Track {
+    codec: Codec,
+    talker: PeerId,
+    sequencer: Sequencer,
+    converter: Converter,
+}
+
+impl Track {
+    fn new(codec: Codec, talker: PeerId) -> Self {
+        Self { codec, talker, sequencer: Sequencer::default(), converter: Converter::default() }
+    }
+
+    /// What is wrong with a packet is not counted again here.
+    fn frames_of(&mut self, spoken: &Spoken, packet: &[u8], now: Instant) -> Vec<Frame> {
+        if self.talker != spoken.talker {
+            *self = Self::new(self.codec, spoken.talker);
+        }
+        let speech = spoken.codec.zip(Header::read(packet).map(|(_, payload)| payload));
+        let _ = self.sequencer.push(spoken.header, speech, now);
+        let mut frames = Vec::new();
+        while let Some(mut frame) = self.sequencer.pop() {
+            // A follower that catches up then meets the live numbers as those of another source.
+            frame.header.ssrc = !frame.header.ssrc;
+            frames.extend(self.converter.convert(&frame, &[self.codec]).unwrap_or_default());
+            frames.extend(frame.codec.fits(self.codec).then_some(frame));
+        }
+        frames
+    }
+}
+
 impl Sent {
+    pub fn media(spoken: Spoken, packet: &[u8]) -> Self {
+        Self::Media { spoken, packet: packet.to_vec(), frames: Vec::new() }
+    }
+
     fn size(&self) -> usize {
         let (Self::Media { packet, .. } | Self::State(packet)) = self;
         size_of::<(Duration, Self)>() + packet.len()
     }
 
-    fn send_to(&mut self, listener: &Peer, out: &mut impl Sink) {
-        match self {
-            Self::Media { talker, in_fleet, slot, packet } => {
-                let hears = *talker != listener.id && !(*in_fleet && listener.in_fleet);
-                if let Some(stream) = listener.stream(*slot).filter(|_| hears) {
-                    stream.send_rtp(packet, out);
+    fn send_to(
+        &mut self,
+        peers: &mut Peers,
+        id: PeerId,
+        tracks: &mut Vec<Track>,
+        now: Instant,
+        out: &mut impl Sink,
+    ) {
+        let (spoken, packet, frames) = match self {
+            Self::Media { spoken, packet, frames } => (spoken, packet, frames),
+            Self::State(packet) => return peers.tell(id, packet, now, out),
+        };
+        let Some(listener) = peers.get_mut(id).filter(|listener| spoken.reaches(listener)) else { return };
+        match listener.stream(spoken.slot).and_then(|stream| spoken.way_to(stream)) {
+            Some((Way::Verbatim, to)) => to.with_copy(packet, |copy| out.send(to.port, to.to, copy)),
+            Some((Way::Protected, to)) => Header::read(packet)
+                .into_iter()
+                .for_each(|packet| listener.send_numbered(spoken.slot, to, packet, spoken.timing(now), out)),
+            Some((Way::Sequenced(codec), to)) => {
+                if frames.iter().all(|(made, _)| *made != codec) {
+                    let track = match tracks.iter().position(|track| track.codec == codec) {
+                        Some(position) => &mut tracks[position],
+                        None => tracks.push_mut(Track::new(codec, spoken.talker)),
+                    };
+                    frames.push((codec, track.frames_of(spoken, packet, now)));
+                }
+                for frame in frames.iter().filter(|(made, _)| *made == codec).flat_map(|(_, frames)| frames) {
+                    let timing = Timing { clock_rate: codec.clock_rate(), ticks: frame.ticks(), at: now };
+                    if listener.takes_speech() {
+                        listener.send_numbered(spoken.slot, to, (frame.header, &frame.payload), timing, out);
+                    }
                 }
             }
-            Self::State(packet) => listener.send_tbcp(packet, out),
+            None => {}
         }
     }
 }
@@ -66,6 +132,7 @@ pub(super) struct Replay {
     /// The start is being forgotten, so nobody more can follow.
     is_closed: bool,
     followers: Vec<Follower>,
+    tracks: Vec<Track>,
     due: Option<Instant>,
 }
 
@@ -111,6 +178,7 @@ impl Replay {
     pub fn skip(&mut self, peers: &mut Peers, wanted: impl Fn(PeerId) -> bool) {
         for follower in self.followers.extract_if(.., |follower| wanted(follower.peer)) {
             peers.get_mut(follower.peer).into_iter().for_each(|peer| peer.is_behind = false);
+            peers.note_change();
         }
     }
 
@@ -126,14 +194,18 @@ impl Replay {
             return;
         }
         self.followers.retain_mut(|follower| {
-            let Some(listener) = peers.get_mut(follower.peer) else { return false };
             let reached = now - follower.started + HEAD_START;
             while let Some((_, sent)) = self.log.get_mut(follower.next).filter(|(at, _)| *at <= reached) {
-                sent.send_to(listener, out);
+                sent.send_to(peers, follower.peer, &mut self.tracks, now, out);
                 follower.next += 1;
             }
+            let Some(listener) = peers.get_mut(follower.peer) else { return false };
             listener.is_behind = follower.next < self.log.len();
-            listener.is_behind
+            if listener.is_behind {
+                return true;
+            }
+            peers.note_change();
+            false
         });
         let dues =
             self.followers.iter().map(|follower| follower.started + (self.log[follower.next].0 - HEAD_START));

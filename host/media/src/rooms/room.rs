@@ -4,51 +4,73 @@ use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use super::bridge::Bridge;
-use super::peer::{Peer, Unacknowledged};
+use super::peer::Peer;
 use super::peer_table::Peers;
-use super::phone_gateway::PhoneGateway;
+use super::phone::{Phone, Said};
 use super::recorder::Recorder;
+use super::reliable::Reliable;
 use super::session::Session;
 use crate::floor::FloorTimers;
 use crate::floor::tbcp::{CONNECT, TAKEN_WITH_ACK, Tbcp};
 use crate::latch::{Latch, Source};
-use crate::{
-    Command, ConnectOutcome, Notice, POC_PEER, PeerId, Recording, RoomId, RoomKind, Sink, Stream, rtp,
-};
+use crate::rtp::{self, Header};
+use crate::{Command, ConnectOutcome, Dropped, Notice, PeerId, Recording, RoomId, RoomKind, Sink, Stream};
 
 /// Short beside the time after which signalling takes a peer for dead.
 const ALIVE_REPORT_GAP: Duration = Duration::from_secs(5);
 
 enum Mode {
     Session(Box<Session>),
-    Bridge(Bridge),
+    Bridge(Box<Bridge>),
     Recorder(Box<Recorder>),
-    Phone(Box<PhoneGateway>),
+}
+
+/// What a packet has turned out to be.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Packet {
+    /// That of no peer at its port.
+    Stray,
+    /// That of a phone which is only listening, so that the next like it can wait a moment.
+    Background,
+    Foreground,
+}
+
+/// How a packet came.
+#[derive(Clone, Copy)]
+pub(super) struct Delivery {
+    pub port: u16,
+    pub from: SocketAddr,
+    pub at: Instant,
+    /// It came before its sender was admitted, so its speech does not count.
+    pub is_early: bool,
 }
 
 pub(super) struct Room {
     pub peers: Peers,
     mode: Mode,
-    timers: FloorTimers,
-    /// No retransmission is due before this.
-    next_repeat: Option<Instant>,
+    reliable: Reliable,
 }
 
 impl Room {
     pub fn new(room: RoomId, kind: RoomKind, timers: FloorTimers) -> Self {
         let mode = match kind {
             RoomKind::Session => Mode::Session(Box::new(Session::new(timers))),
-            RoomKind::Bridge => Mode::Bridge(Bridge::default()),
-            RoomKind::Phone { voice_activated } => Mode::Phone(Box::new(PhoneGateway::new(voice_activated))),
+            RoomKind::Bridge => Mode::Bridge(Box::default()),
             RoomKind::Recorder(mailbox) => Mode::Recorder(Box::new(Recorder::new(mailbox))),
         };
-        Self { peers: Peers { room, all: Vec::new() }, mode, timers, next_repeat: None }
+        Self { peers: Peers::new(room), mode, reliable: Reliable::new(timers) }
     }
 
     pub fn command(&mut self, command: Command, now: Instant, out: &mut impl Sink) {
+        self.peers.note_change();
         match (command, &mut self.mode) {
             (Command::SetStreams(id, streams), _) => self.set_streams(id, streams, now),
-            (Command::SendReliably(id, message), _) => self.send_reliably(id, &message, now, out),
+            (Command::SendReliably(id, message), mode) => {
+                self.reliable.send(&mut self.peers, id, &message, now, out);
+                if let (Mode::Bridge(bridge), Tbcp::Connect(_)) = (mode, message) {
+                    bridge.keep_for(id);
+                }
+            }
             (Command::Remove(id), _) => self.remove(id, false, now),
             (Command::Vacate(id), _) => self.remove(id, true, now),
             (Command::ExpectMove(id, host), _) => self.peers.expect_move(id, host, now),
@@ -58,54 +80,35 @@ impl Room {
                 }
             }
             (Command::Resume(id), Mode::Bridge(bridge)) => bridge.on_listening(&mut self.peers, id, now),
-            (Command::Warn, Mode::Phone(phone)) => phone.warn(),
             (Command::WatchIdle(limit), Mode::Session(session)) => session.watch_idle(limit, now),
-            (Command::Press(key), Mode::Phone(phone)) => phone.press(&self.peers, key, now, out),
+            (Command::Warn(id), _) => self.with_phone(id, |phone| phone.warn(now)),
+            (Command::Press(id, key), _) => self.with_phone(id, |phone| phone.press(key, now)),
             (Command::Close, Mode::Recorder(recorder)) => deliver(recorder.finish(), self.peers.room, out),
             _ => {}
         }
     }
 
-    fn set_streams(&mut self, id: PeerId, streams: Vec<Stream>, now: Instant) {
-        match self.peers.position(id) {
-            Ok(position) => self.peers.all[position].set_streams(streams),
-            Err(position) => {
-                let reports_at = now + ALIVE_REPORT_GAP;
-                let peer = Peer {
-                    id,
-                    streams,
-                    in_fleet: false,
-                    is_behind: false,
-                    reports_at,
-                    unacknowledged: None,
-                    has_missed_disconnect: false,
-                };
-                self.peers.all.insert(position, peer);
-            }
+    fn with_phone(&mut self, id: PeerId, step: impl FnOnce(&mut Phone)) {
+        if let Some(phone) = self.peers.get_mut(id).and_then(|peer| peer.phone.as_mut()) {
+            step(phone);
+            self.peers.stirred.push(id);
         }
+    }
+
+    fn set_streams(&mut self, id: PeerId, streams: Vec<Stream>, now: Instant) {
+        let position = self.peers.position(id).unwrap_or_else(|position| {
+            let ssrc = self.peers.ssrc().wrapping_add(id.0.wrapping_add(1).wrapping_mul(0x85eb_ca6b));
+            self.peers.all.insert(position, Peer::new(id, ssrc, now + ALIVE_REPORT_GAP));
+            position
+        });
+        self.peers.all[position].set_streams(streams, now);
+        self.with_phone(id, |_| {});
     }
 
     fn remove(&mut self, id: PeerId, is_replaced: bool, now: Instant) {
         self.peers.all.retain(|peer| peer.id != id);
         if let Mode::Session(session) = &mut self.mode {
             session.remove(id, is_replaced, now);
-        }
-    }
-
-    fn send_reliably(&mut self, id: PeerId, message: &Tbcp, now: Instant, out: &mut impl Sink) {
-        let (packet, due) = (self.peers.encode(message), now + self.timers.connect_repeat);
-        let Some(peer) = self.peers.get_mut(id) else { return };
-        peer.has_missed_disconnect = false;
-        peer.send_tbcp(&packet, out);
-        peer.unacknowledged = Some(Unacknowledged {
-            subtype: message.subtype(),
-            packet,
-            repeats_left: self.timers.connect_repeats,
-            due,
-        });
-        self.next_repeat.get_or_insert(due);
-        if let (Mode::Bridge(bridge), Tbcp::Connect(_)) = (&mut self.mode, message) {
-            bridge.keep_for(id);
         }
     }
 
@@ -118,33 +121,52 @@ impl Room {
         matches!(self.mode, Mode::Session(_))
     }
 
-    /// Returns whether the packet is that of one of the peers at its port.
     pub fn on_packet(
         &mut self,
         at_port: &mut [PeerId],
-        port: u16,
-        from: SocketAddr,
+        came: Delivery,
         packet: &mut [u8],
-        now: Instant,
         out: &mut impl Sink,
-    ) -> bool {
+    ) -> Packet {
+        let is_floor = came.port & 1 == 1 && (rtp::is_app(packet) || Tbcp::decode(packet).is_some());
+        let is_report = !is_floor && rtp::is_rtcp(packet);
+        let source = Source { address: came.from, ssrc: rtp::ssrc_of(packet), at: came.at };
+        let Some(id) = self.peers.sender(at_port, came.port, is_report, source) else { return Packet::Stray };
+        // Until a packet has proved to be the peer's, it must change nothing.
+        match self.peers.stream_at(id, came.port).and_then(|stream| stream.srtp.as_ref()) {
+            None => self.on_clear_packet(id, came, is_report, packet, out),
+            Some(_) if packet.len() <= rtp::HEADER_BYTES || source.ssrc.is_none() => None,
+            Some((srtp, key)) => match srtp.unprotect(key, packet) {
+                Ok(mut clear) => self.on_clear_packet(id, came, is_report, &mut clear, out),
+                Err(reason) => {
+                    out.count_dropped(reason);
+                    None
+                }
+            },
+        };
+        let is_listening = |peer: &Peer| peer.phone.as_ref().is_some_and(|phone| phone.is_listening());
+        if self.peers.get(id).is_some_and(is_listening) { Packet::Background } else { Packet::Foreground }
+    }
+
+    fn on_clear_packet(
+        &mut self,
+        id: PeerId,
+        Delivery { port, from, at: now, is_early }: Delivery,
+        is_report: bool,
+        packet: &mut [u8],
+        out: &mut impl Sink,
+    ) -> Option<()> {
         let (room, is_rtp) = (self.peers.room, port & 1 == 0);
         let tbcp = if is_rtp { None } else { Tbcp::decode(packet) };
-        let is_rtcp = tbcp.is_none() && rtp::is_rtcp(packet);
-        let source = Source { address: from, ssrc: rtp::ssrc_of(packet), at: now };
-        let Some(id) = self.peers.sender(at_port, port, is_rtcp, source) else { return false };
-        let Some(peer) = self.peers.get_mut(id) else { return false };
-        let Some(stream) = peer.streams.iter_mut().find(|stream| stream.port == port & !1) else {
-            return false;
-        };
-        let (slot, sends, is_floor) = (stream.slot, stream.sends, stream.is_floor(port, is_rtcp));
-        let latch = stream.latch(port, is_rtcp, source);
+        let peer = self.peers.get_mut(id)?;
+        let stream = peer.streams.iter_mut().find(|stream| stream.port == port & !1)?;
+        let (slot, sends, is_floor) = (stream.slot, stream.sends, stream.is_floor(port, is_report));
+        let shares_reports = stream.shares_reports();
+        let latch =
+            stream.latch(port, is_report, Source { address: from, ssrc: rtp::ssrc_of(packet), at: now });
         if peer.reports_at <= now {
             peer.reports_at = now + ALIVE_REPORT_GAP;
             out.notify(room, Notice::Alive(id));
-        }
-        if latch == Latch::Moved && (is_rtp || is_floor) {
-            out.notify(room, Notice::Latched(port, from));
         }
         peer.has_missed_disconnect &= !matches!(tbcp, Some((_, Tbcp::Ack { .. })));
         let has_missed_disconnect = peer.has_missed_disconnect;
@@ -154,40 +176,63 @@ impl Room {
         {
             session.on_latch(peer, latch == Latch::Moved, now);
         }
+        if latch == Latch::Moved {
+            self.peers.note_change();
+            if is_rtp || is_floor {
+                out.notify(room, Notice::Latched(port, from));
+            }
+        }
         if is_floor && has_missed_disconnect {
-            self.peers.send_tbcp(id, &Tbcp::Disconnect, out);
+            self.peers.send_tbcp(id, &Tbcp::Disconnect, now, out);
         }
         // What was sent before its NAT was open is lost. A floor message gets an answer of its own, which is later.
         if is_floor && (latch == Latch::Moved || (latch == Latch::Confirmed && tbcp.is_none())) {
             self.remind(id, now, out);
         }
-        if is_rtp && sends {
+        if is_rtp && sends && !is_early {
             self.on_rtp(id, slot, packet, now, out);
         } else if let Some((ssrc, message)) = tbcp {
             self.on_tbcp(id, slot, (ssrc, message), packet, now, out);
-        } else if is_rtcp && matches!(self.mode, Mode::Bridge(_)) {
+        } else if rtp::is_rtcp(packet) && shares_reports && matches!(self.mode, Mode::Bridge(_)) {
             // In a session, reports end here: they would give away an anonymous talker's name.
-            self.peers
-                .others(id, slot)
-                .for_each(|stream| stream.send_control(Some(stream.rtcp_end()), packet, out));
+            let other = self.peers.others(id, slot).find(|other| other.shares_reports())?;
+            out.send(other.port + 1, other.rtcp_end().address()?, packet);
         }
-        true
+        Some(())
     }
 
     fn remind(&mut self, id: PeerId, now: Instant, out: &mut impl Sink) {
         match &mut self.mode {
             Mode::Session(session) => session.remind(id, now),
-            Mode::Bridge(bridge) => bridge.remind(&self.peers, id, out),
-            Mode::Recorder(_) | Mode::Phone(_) => {}
+            Mode::Bridge(bridge) => bridge.remind(&mut self.peers, id, now, out),
+            Mode::Recorder(_) => {}
         }
     }
 
     fn on_rtp(&mut self, id: PeerId, slot: usize, packet: &mut [u8], now: Instant, out: &mut impl Sink) {
+        let Some(Peer { phone: Some(phone), streams, .. }) = self.peers.get_mut(id) else {
+            return self.on_speech(id, slot, packet, now, out);
+        };
+        let Some((header, payload)) = Header::read(packet) else { return };
+        let codec = streams.first().and_then(|speech| speech.codec_of(header.payload_type));
+        let taken =
+            phone.on_rtp(header, codec, payload, now).inspect_err(|reason| out.count_dropped(*reason));
+        self.peers.stirred.extend((taken != Ok(false)).then_some(id));
+    }
+
+    fn on_speech(&mut self, id: PeerId, slot: usize, packet: &mut [u8], now: Instant, out: &mut impl Sink) {
         match &mut self.mode {
-            Mode::Session(session) => session.on_rtp(&self.peers, id, slot, packet, now, out),
-            Mode::Bridge(bridge) => bridge.on_rtp(&self.peers, id, slot, packet, now, out),
-            Mode::Phone(phone) => phone.on_rtp(&self.peers, id, packet, now, out),
-            Mode::Recorder(recorder) => deliver(recorder.on_rtp(packet, now), self.peers.room, out),
+            Mode::Session(session) => session.on_rtp(&mut self.peers, id, slot, packet, now, out),
+            Mode::Bridge(bridge) => bridge.on_rtp(&mut self.peers, id, slot, packet, now, out),
+            Mode::Recorder(recorder) => {
+                let Some((header, payload)) = Header::read(packet) else { return };
+                match self.peers.get(id).and_then(|peer| peer.stream(slot)?.codec_of(header.payload_type)) {
+                    Some(codec) => {
+                        deliver(recorder.on_rtp(header, codec, payload, now), self.peers.room, out)
+                    }
+                    None => out.count_dropped(Dropped::Undecodable),
+                }
+            }
         }
     }
 
@@ -216,14 +261,11 @@ impl Room {
         }
         match &mut self.mode {
             Mode::Session(session) => session.on_tbcp(id, ssrc, &message, now),
-            Mode::Phone(phone) if id == POC_PEER => phone.on_tbcp(&self.peers, &message, out),
-            Mode::Phone(_) => {}
             Mode::Bridge(bridge) => bridge.on_tbcp(&mut self.peers, (id, slot), (&message, packet), now, out),
             Mode::Recorder(recorder) => {
                 deliver(recorder.on_tbcp(&message), room, out);
                 if message.subtype() == TAKEN_WITH_ACK {
-                    let ack = self.peers.encode(&Tbcp::Ack { of: TAKEN_WITH_ACK, reason: 0 });
-                    self.peers.all.iter().for_each(|peer| peer.send_tbcp(&ack, out));
+                    self.peers.send_tbcp(id, &Tbcp::Ack { of: TAKEN_WITH_ACK, reason: 0 }, now, out);
                 }
             }
         }
@@ -233,48 +275,59 @@ impl Room {
         let own = match &self.mode {
             Mode::Session(session) => session.next_timeout(),
             Mode::Bridge(bridge) => bridge.next_timeout(),
-            Mode::Phone(phone) => phone.next_timeout(),
             Mode::Recorder(recorder) => recorder.next_timeout(),
         };
-        own.into_iter().chain(self.next_repeat).min()
+        [own, self.reliable.next_due, self.peers.phones_due].into_iter().flatten().min()
     }
 
     /// Does whatever is due after a command, a packet or a timeout.
     pub fn process(&mut self, now: Instant, out: &mut impl Sink) {
-        if self.next_repeat.is_some_and(|due| due <= now) {
-            self.retransmit(now, out);
+        self.reliable.retransmit(&mut self.peers, now, out);
+        if self.peers.phones_due.take_if(|due| *due <= now).is_some() {
+            let phones = self.peers.all.iter().filter(|peer| peer.phone.is_some());
+            self.peers.stirred.extend(phones.map(|peer| peer.id));
         }
-        match &mut self.mode {
-            Mode::Session(session) => session.process(&mut self.peers, now, out),
-            Mode::Bridge(bridge) => bridge.process(&mut self.peers, now, out),
-            Mode::Phone(phone) => phone.process(&self.peers, now, out),
-            Mode::Recorder(recorder) if recorder.next_timeout().is_some_and(|due| due <= now) => {
-                deliver(recorder.finish(), self.peers.room, out);
+        loop {
+            match &mut self.mode {
+                Mode::Session(session) => session.process(&mut self.peers, now, out),
+                Mode::Bridge(bridge) => bridge.process(&mut self.peers, now, out),
+                Mode::Recorder(recorder) if recorder.next_timeout().is_some_and(|due| due <= now) => {
+                    deliver(recorder.finish(), self.peers.room, out);
+                }
+                Mode::Recorder(_) => {}
             }
-            _ => {}
+            if self.peers.stirred.is_empty() {
+                return;
+            }
+            for id in std::mem::take(&mut self.peers.stirred) {
+                self.serve_phone(id, now, out);
+            }
         }
     }
 
-    fn retransmit(&mut self, now: Instant, out: &mut impl Sink) {
-        for peer in &mut self.peers.all {
-            let Some(mut unacknowledged) =
-                peer.unacknowledged.take_if(|unacknowledged| unacknowledged.due <= now)
-            else {
-                continue;
-            };
-            if unacknowledged.repeats_left > 0 {
-                peer.send_tbcp(&unacknowledged.packet, out);
-                (unacknowledged.repeats_left, unacknowledged.due) =
-                    (unacknowledged.repeats_left - 1, now + self.timers.connect_repeat);
-                peer.unacknowledged = Some(unacknowledged);
-            } else if unacknowledged.subtype == CONNECT {
-                out.notify(self.peers.room, Notice::Connect(peer.id, ConnectOutcome::Unacknowledged));
-            } else {
-                peer.has_missed_disconnect = true;
+    /// Takes what a phone's client has to say as if it had come from the network, and plays the phone its tones.
+    fn serve_phone(&mut self, id: PeerId, now: Instant, out: &mut impl Sink) -> Option<()> {
+        let position = self.peers.position(id).ok()?;
+        let slot = self.peers.all[position].streams.first()?.slot;
+        while let Some(phone) = &mut self.peers.all[position].phone
+            && let Some(said) = phone.poll(now)
+        {
+            match said {
+                Said::Speech(mut packet) => self.on_speech(id, slot, &mut packet, now, out),
+                Said::Floor(message) => {
+                    let (ssrc, packet) = (phone.ssrc, message.encode(phone.ssrc));
+                    self.on_tbcp(id, slot, (ssrc, message), &packet, now, out);
+                }
             }
         }
-        self.next_repeat =
-            self.peers.all.iter().filter_map(|peer| Some(peer.unacknowledged.as_ref()?.due)).min();
+        let Peers { all, tones, phones_due, .. } = &mut self.peers;
+        let dues = [
+            all[position].play_tones(tones, now, out),
+            all[position].phone.as_ref()?.next_timeout(),
+            *phones_due,
+        ];
+        *phones_due = dues.into_iter().flatten().min();
+        Some(())
     }
 }
 

@@ -2,11 +2,14 @@
 
 use std::time::{Duration, Instant};
 
+use super::audience::Spoken;
+use super::fan_out::FanOut;
 use super::first_words::FirstWords;
 use super::media_buffer::{Buffered, MediaBuffer};
 use super::peer::Peer;
 use super::peer_table::Peers;
 use super::replay::{Replay, Sent};
+use super::sources::Sources;
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{Arbiter, FloorTimers, Signal, Talker};
 use crate::{Arrival, Notice, PeerId, Sink, rtp};
@@ -14,6 +17,8 @@ use crate::{Arrival, Notice, PeerId, Sink, rtp};
 pub(super) struct Session {
     first_words: Option<Box<FirstWords>>,
     arbiter: Arbiter,
+    sources: Sources,
+    fan_out: FanOut,
     buffer: Option<MediaBuffer>,
     idle_limit: Option<Duration>,
     /// `None` while the floor is held, and once inactivity has been reported.
@@ -24,6 +29,8 @@ impl Session {
     pub fn new(timers: FloorTimers) -> Self {
         Self {
             arbiter: Arbiter::new(timers),
+            sources: Sources::default(),
+            fan_out: FanOut::default(),
             first_words: None,
             buffer: None,
             idle_limit: None,
@@ -87,7 +94,7 @@ impl Session {
 
     pub fn on_rtp(
         &mut self,
-        peers: &Peers,
+        peers: &mut Peers,
         from: PeerId,
         slot: usize,
         packet: &mut [u8],
@@ -107,29 +114,27 @@ impl Session {
 
     fn relay(
         &mut self,
-        peers: &Peers,
+        peers: &mut Peers,
         from: PeerId,
         slot: usize,
         packet: &mut [u8],
         now: Instant,
         out: &mut impl Sink,
     ) {
-        let (Some(talker), Some((header, _))) = (peers.get(from), rtp::Header::read(packet)) else { return };
-        let counted = talker.streams.first().is_some_and(|first| first.slot == slot);
-        if !self.arbiter.on_media(from, counted.then_some(header.sequence), now) {
+        let Some(talker) = peers.get(from) else { return };
+        let Some(mut spoken) = Spoken::read(talker, slot, packet) else { return };
+        let is_speech = talker.streams.first().is_some_and(|first| first.slot == slot);
+        if !self.arbiter.on_media(from, is_speech.then_some(spoken.header.sequence), now) {
             return;
         }
-        if let Some(replay) = self.replay() {
-            replay.push(
-                Sent::Media { talker: from, in_fleet: talker.in_fleet, slot, packet: packet.to_vec() },
-                now,
-            );
+        if is_speech {
+            spoken.header.ssrc = self.sources.shown(&spoken.header);
+            packet[8..rtp::HEADER_BYTES].copy_from_slice(&spoken.header.ssrc.to_be_bytes());
         }
-        let listeners = peers
-            .all
-            .iter()
-            .filter(|peer| peer.id != from && !peer.is_behind && !(peer.in_fleet && talker.in_fleet));
-        out.send_copies(packet, listeners.filter_map(|listener| listener.stream(slot)?.destination()));
+        if let Some(replay) = self.replay() {
+            replay.push(Sent::media(spoken, packet), now);
+        }
+        self.fan_out.send(peers, spoken, packet, now, out);
     }
 
     fn replay(&mut self) -> Option<&mut Replay> {
@@ -141,6 +146,7 @@ impl Session {
         let inactive = self.idle_since.zip(self.idle_limit).map(|(since, limit)| since + limit);
         [
             self.arbiter.next_timeout(),
+            self.fan_out.next_timeout(),
             self.buffer.as_ref().and_then(MediaBuffer::next_due),
             replayed,
             inactive,
@@ -153,6 +159,7 @@ impl Session {
     /// Does what is due, and sends what the arbiter has to say.
     pub fn process(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
         self.play_buffer(peers, now, out);
+        self.fan_out.process(peers, now, out);
         if self.arbiter.next_timeout().is_some_and(|due| due <= now) {
             self.arbiter.on_timeout(now);
         }
@@ -176,16 +183,19 @@ impl Session {
         match signal {
             Signal::To(peer, Tbcp::Taken { .. } | Tbcp::Idle)
                 if peers.get(peer).is_some_and(|peer| peer.is_behind) => {}
-            Signal::To(peer, message) => peers.send_tbcp(peer, &message, out),
+            Signal::To(peer, message) => peers.send_tbcp(peer, &message, now, out),
             Signal::ToOthers(except, message) | Signal::AgainToOthers(except, message) => {
                 let (packet, is_urgent) = (peers.encode(&message), self.arbiter.is_held_by_crisis_entity());
+                if is_new {
+                    self.fan_out.finish(peers, now, out);
+                    self.sources.end_burst();
+                }
                 if let Some(replay) = self.replay().filter(|_| is_new) {
                     // Whoever talks has stopped listening, and a crisis entity is heard at once.
                     replay.skip(peers, |follower| is_urgent || Some(follower) == except);
                     replay.push(Sent::State(packet.clone()), now);
                 }
-                let told = peers.all.iter().filter(|peer| Some(peer.id) != except && !peer.is_behind);
-                told.for_each(|peer| peer.send_tbcp(&packet, out));
+                peers.tell_all(|peer| Some(peer.id) != except && !peer.is_behind, &packet, now, out);
             }
             Signal::Holder(holder) => {
                 self.buffer.take_if(|buffer| Some(buffer.talker) != self.arbiter.holder());
@@ -195,7 +205,7 @@ impl Session {
         }
     }
 
-    fn play_buffer(&mut self, peers: &Peers, now: Instant, out: &mut impl Sink) {
+    fn play_buffer(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
         let Some(mut buffer) = self.buffer.take() else { return };
         if buffer.is_waiting() && self.arbiter.holder() == Some(buffer.talker) {
             self.arbiter.restart_talk_time(now);

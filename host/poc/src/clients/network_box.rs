@@ -2,15 +2,13 @@
 
 use std::collections::HashMap;
 
-use talkburst_sip::sdp::Word;
 use talkburst_sip::{CallEvent, CallId, Refresher, Response, sdp, unescape};
 
-use talkburst_media::codec::Audio;
 use talkburst_media::{Command, Mailbox, PeerId, RoomId, RoomKind};
 
 use crate::context::Context;
 use crate::node::{Calls, Owner};
-use crate::offer::{Codec, FloorParams, LocalSdp, Plan, PlannedStream, RemoteSdp, UserPlane};
+use crate::offer::{FloorParams, LocalSdp, Plan, RemoteSdp, UserPlane};
 use crate::request::{Invite, Refusal, Warning, read_sdp, tags};
 
 #[derive(Default)]
@@ -21,25 +19,19 @@ pub(crate) struct NetworkBox {
 struct BoxCall {
     room: RoomId,
     local: LocalSdp,
-    audio: Audio,
 }
 
-/// The speech stream, with the first codec that can be recorded.
-fn recordable(offer: &RemoteSdp, only: Option<Audio>) -> Result<(Plan, Audio, u8), Refusal> {
-    let found = Plan::of(&offer.sdp).0.into_iter().next().and_then(|speech| {
-        let media = &offer.sdp.media[speech.line];
-        let usable = |(format, codec)| {
-            Some((format, Codec::recordable(&codec).filter(|audio| only.is_none_or(|only| only == *audio))?))
-        };
-        let (format, audio): (&Word, _) =
-            Codec::all(media).find_map(usable).filter(|_| !media.protocol.contains("SAVP"))?;
-        Some((
-            Plan(vec![PlannedStream { format: Some(format.clone()), ..speech }]),
-            audio,
-            format.parse().ok()?,
-        ))
+/// The speech stream, with every codec that can be recorded.
+fn recordable(offer: &RemoteSdp) -> Result<Plan, Refusal> {
+    let speech = Plan::of(&offer.sdp).0.into_iter().next().and_then(|mut speech| {
+        speech.formats.retain(|format| format.codec.is_known());
+        // Its packets stay on this host.
+        speech.crypto.take_if(|crypto| !crypto.is_mandatory);
+        (!speech.formats.is_empty()).then(|| Plan(vec![speech]))
     });
-    found.ok_or_else(|| Refusal::NotAcceptable("The box records G.711 and octet-aligned AMR only".into()))
+    speech.ok_or_else(|| {
+        Refusal::NotAcceptable("The box records Opus, G.722, G.711, AMR and AMR-WB only".into())
+    })
 }
 
 impl BoxCall {
@@ -67,17 +59,15 @@ impl NetworkBox {
         if !media.can_record() {
             return Err(Refusal::Unavailable(Some(Warning::Plain("The PoC Box is full".into()))));
         }
-        let (plan, audio, payload_type) = recordable(invite.offer()?, None)?;
+        let plan = recordable(invite.offer()?)?;
         let room = media.new_room();
-        let mut line = BoxCall { room, local: media.local_sdp(room), audio };
+        let mut line = BoxCall { room, local: media.local_sdp(room) };
         line.local.ports.open(&plan, media)?;
         let mailbox = Mailbox {
             user: unescape(&invite.request.uri.params().get("target").unwrap_or_default()).into_owned(),
             caller: invite.caller.address.to_string(),
             group: invite.group().map(ToString::to_string),
             subject: invite.content.subject().map(str::to_owned),
-            audio,
-            payload_type,
         };
         media.open_room(room, RoomKind::Recorder(mailbox));
         let contact = format!(
@@ -106,7 +96,7 @@ impl NetworkBox {
             CallEvent::Offer(id, request) => {
                 let outcome =
                     read_sdp(context, request.sdp(), &request.headers, None, None).and_then(|offer| {
-                        let (plan, ..) = recordable(&offer, Some(line.audio))?;
+                        let plan = recordable(&offer)?;
                         line.local.ports.open(&plan, media)?;
                         Ok(line.answer(media, &offer, &plan))
                     });

@@ -102,6 +102,10 @@ impl Session {
         let is_removed = |address: &Address| belongs(&old, address) && !belongs(&new, address);
         self.reserve.retain(|uri| !Address::of(uri).is_some_and(|address| is_removed(&address)));
         self.remove_all(node, |one| one.role != Role::CrisisEntity && is_removed(&one.identity.address));
+        if self.requires_encryption(&node.media) {
+            let is_clear = |one: &Participant| one.voice.as_ref().is_some_and(|voice| !voice.is_encrypted);
+            self.remove_all(node, |one| one.role != Role::CrisisEntity && is_clear(one));
+        }
         self.admitted.iter_mut().for_each(|admitted| admitted.retain(|address| !is_removed(address)));
         self.excused.retain(|address| new.has_member(address));
         self.unsubscribe_all(node, |session, address| !session.may_subscribe(address));

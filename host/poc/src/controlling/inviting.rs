@@ -10,6 +10,7 @@ use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Flow, Headers, Method, Part, Request, Response, Uri, preferences, read_parts};
 
+use super::codecs::Voice;
 use super::crisis::Crisis;
 use super::latecomers::Opening;
 use super::participant::{Invited, Participant, State, ask_rights};
@@ -18,8 +19,8 @@ use super::setup::{Invitees, select};
 use crate::context::Context;
 use crate::decider::{Decider, Deciders, Halt, settled};
 use crate::directory::{Device, QoeProfile};
-use crate::node::{Calls, Node, Owner, Receiver, Timer, Waiter};
-use crate::offer::{Qoe, UserPlane};
+use crate::node::{BorrowedPorts, Calls, Node, Owner, Receiver, Timer, Waiter};
+use crate::offer::{MediaError, Plan, Qoe, RemoteSdp, UserPlane};
 use crate::request::{
     Content, Identity, Invite, Referral, Refusal, SessionKind, answer_in, contact_claims, passed_on,
     sdp_part, tags, uri_list, wants_privacy,
@@ -219,6 +220,8 @@ impl Session {
             role,
             state: State::Invited(Box::new(invited)),
             local: node.media.local_sdp(self.room),
+            voice: None,
+            joined_as: u32::MAX,
             host: None,
             qoe: QoeProfile::Basic,
             wps: None,
@@ -298,14 +301,11 @@ impl Session {
 
         let is_urgent = invitation.crisis || invitation.qoe == QoeProfile::GovernmentUse;
         let host = super::shared_ports::expected_host(&node.context, &node.presences, &identity.address);
-        local.ports = self.open_ports(&mut node.media, &self.plan.clone(), host, is_urgent)?;
+        let plan = self.plan_to_offer(&node.media, is_urgent);
+        local.ports = self.open_ports(&mut node.media, &plan, host, is_urgent)?;
         let floor = self.floor_params(&rights, false);
-        let mut offer = local.describe(
-            &self.model,
-            &self.plan,
-            |stream| self.model.media[stream.line].clone(),
-            |_| floor,
-        );
+        let model = &self.model.sdp;
+        let mut offer = local.describe(model, &plan, |stream| model.media[stream.line].clone(), |_| floor);
         // No subscription keeps an entity out.
         let qoe = self.qoe.map(|qoe| Qoe { mandatory: qoe.mandatory && role != Role::CrisisEntity, ..qoe });
         Qoe::write(qoe, &mut offer);
@@ -345,7 +345,7 @@ impl Session {
         node.calls.set_owner(call, Owner::Participant(self.id));
         invited.unsent = None;
         (participant.call, participant.host, participant.rights, participant.floor) =
-            (call, host, rights, floor);
+            (call, host.map(|(host, _)| host), rights, floor);
         Ok(())
     }
 
@@ -412,22 +412,45 @@ impl Session {
         }
     }
 
+    /// Takes the media of an invitation's answer, unless the others could not talk with it.
+    fn take_answer(
+        &mut self,
+        node: &mut Node,
+        position: usize,
+        answer: &Response,
+        borrowed: Option<&BorrowedPorts>,
+    ) -> Result<(RemoteSdp, Plan), Refusal> {
+        let (remote, participant) = (answer_in(&node.context, answer)?, &self.participants[position]);
+        let mut plan = self.plan_for(&remote.sdp, false, borrowed.is_none())?;
+        if borrowed.is_none() {
+            participant.local.ports.check_keys(&mut plan);
+        }
+        if !plan.keeps_first_of(&self.model.plan) {
+            return Err(MediaError::Unencrypted.into());
+        }
+        let mut voice = Voice::new(&remote.sdp, &plan, true, borrowed);
+        voice.speech.talks = !contact_claims(&answer.headers, tags::AUTOMATA);
+        self.check_voice(&node.media, &voice, None, participant.role == Role::CrisisEntity)?;
+        voice.apply_to(&mut plan);
+        self.participants[position].voice = Some(Box::new(voice));
+        self.settle_codecs(&mut node.media);
+        Ok((remote, plan))
+    }
+
     pub fn on_answered(&mut self, node: &mut Node, call: CallId, answer: &Response) {
         let Some(position) = self.position(call) else { return };
         let (borrowed, device) = (node.handoffs.ports(call).cloned(), node.handoffs.device(call));
         node.handoffs.take_back(call);
-        let remote = answer_in(&node.context, answer);
-        let (remote, plan) =
-            match remote.and_then(|remote| self.plan_for(&remote.sdp, false).map(|plan| (remote, plan))) {
-                Ok(media) => media,
-                Err(refusal) => {
-                    return self.on_declined(
-                        node,
-                        call,
-                        &refusal.response(&node.context.config, &Headers::default()),
-                    );
-                }
-            };
+        let (remote, plan) = match self.take_answer(node, position, answer, borrowed.as_ref()) {
+            Ok(media) => media,
+            Err(refusal) => {
+                return self.on_declined(
+                    node,
+                    call,
+                    &refusal.response(&node.context.config, &Headers::default()),
+                );
+            }
+        };
         node.timers.cancel(&Timer::Ring(self.id, call));
         let was_anonymous =
             matches!(&self.participants[position].state, State::Invited(invited) if invited.is_anonymous);

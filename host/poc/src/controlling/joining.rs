@@ -5,8 +5,9 @@ use std::sync::Arc;
 use talkburst_media::Arrival;
 use talkburst_policy::wit::admission::{self, Situation, Verdict};
 use talkburst_policy::wit::floor_policy::{self, Role};
-use talkburst_sip::{Endpoint, Headers, Refresher, Response, sdp};
+use talkburst_sip::{CallId, Endpoint, Headers, Refresher, Response, sdp};
 
+use super::codecs::Voice;
 use super::crisis::{Crisis, entities};
 use super::inviting::InviteTemplate;
 use super::participant::{Calling, Participant, State, ask_rights};
@@ -60,7 +61,7 @@ impl Session {
         role: Role,
         warning: Option<Warning>,
     ) -> Result<(), Halt> {
-        self.plan_for(&caller.invite.offer()?.sdp, true)?;
+        self.plan_for(&caller.invite.offer()?.sdp, true, false)?;
         let address = caller.invite.caller.address.clone();
         // A device that calls again takes its own place, and so does a member who calls while being invited.
         // If it called before it had registered, it was known only by its contact then.
@@ -98,7 +99,7 @@ impl Session {
             || settled(entities(&node.context, &decider, invite.invitation(), self.group.as_deref()));
         let entities = (is_emergency && self.crisis == Crisis::None).then(ask_entities).transpose()?;
 
-        self.add_caller(node, caller, role, rights, warning)?;
+        self.add_caller(node, caller, role, rights, warning, own.or(displaced))?;
         if let Some(position) = displaced.and_then(|displaced| self.position(displaced)) {
             let displaced = self.vacate(node, position);
             self.excuse(&displaced);
@@ -108,6 +109,9 @@ impl Session {
             .and_then(|own| self.position(own))
             .map_or(Arrival::Joins, |position| self.succeed(node, position));
         self.dismiss_box_if_full(node, &address);
+        if own.or(displaced).is_some() {
+            self.settle_codecs(&mut node.media);
+        }
         if role == Role::CrisisEntity {
             self.on_entity_present(node);
         }
@@ -177,7 +181,7 @@ impl Session {
         load: &Load,
         media: &UserPlane,
         caller: &Caller,
-    ) -> Result<Option<talkburst_sip::CallId>, Halt> {
+    ) -> Result<Option<CallId>, Halt> {
         if self.has_place_for(context, &caller.invite.caller.address) {
             return Ok(None);
         }
@@ -202,7 +206,7 @@ impl Session {
         }
     }
 
-    /// Adds a caller who still waits for its answer, and returns its position.
+    /// Adds a caller who still waits for its answer, and returns its position. `replaced` is about to leave for it.
     pub fn add_caller(
         &mut self,
         node: &mut Node,
@@ -210,10 +214,13 @@ impl Session {
         role: Role,
         rights: floor_policy::Verdict,
         warning: Option<Warning>,
+        replaced: Option<CallId>,
     ) -> Result<usize, Refusal> {
         let Caller { call, invite, device, borrowed, served, .. } = caller;
         let offer = invite.offer()?.clone();
-        let plan = self.plan_for(&offer.sdp, true)?;
+        let plan = self.plan_for(&offer.sdp, true, false)?;
+        let voice = Voice::new(&offer.sdp, &plan, false, borrowed.as_ref());
+        self.check_voice(&node.media, &voice, replaced, invite.is_urgent())?;
 
         let host = offer.sole_host();
         let mut local = node.media.local_sdp(self.room);
@@ -223,7 +230,14 @@ impl Session {
                 .participants
                 .iter()
                 .any(|own| own.identity.address == invite.caller.address && own.device == Some(device));
-            local.ports = self.open_ports(&mut node.media, &plan, host, invite.is_urgent() || is_back)?;
+            let is_phone =
+                node.context.directory.user(&invite.caller.address).is_some_and(|user| user.plain_phone);
+            local.ports = self.open_ports(
+                &mut node.media,
+                &plan,
+                host.map(|host| (host, is_phone)),
+                invite.is_urgent() || is_back,
+            )?;
         }
         let mut warnings = Headers::default();
         for warning in invite.content.warnings().chain(warning) {
@@ -241,6 +255,8 @@ impl Session {
             alias: invite.anonymous.then(|| self.next_alias()),
             role,
             local,
+            voice: Some(Box::new(voice)),
+            joined_as: u32::MAX,
             host,
             qoe: invite.asked_qoe().profile,
             wps: invite.wps,
@@ -261,6 +277,9 @@ impl Session {
             identity: invite.caller,
         };
         self.participants.push(participant);
+        if replaced.is_none() {
+            self.settle_codecs(&mut node.media);
+        }
         Ok(self.participants.len() - 1)
     }
 
@@ -332,7 +351,8 @@ impl Session {
         else {
             return;
         };
-        let Calling { request, offer, plan, borrowed, warnings, .. } = *calling;
+        let Calling { request, offer, mut plan, borrowed, warnings, .. } = *calling;
+        self.participants[position].voice.iter_mut().for_each(|voice| voice.apply_to(&mut plan));
         self.connect(context, calls, media, position, (&offer, &plan, borrowed), arrival);
         let participant = &self.participants[position];
         let floor = self.floor_params(

@@ -8,10 +8,11 @@ use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{Method, Request};
 
 use super::Controlling;
+use super::codecs::Model;
 use super::crisis::Crisis;
 use super::inviting::InviteTemplate;
 use super::participant::{Invited, Participant};
-use super::session::{Session, model_of};
+use super::session::Session;
 use super::setup::whole_session_of;
 use crate::directory::Address;
 use crate::node::Node;
@@ -44,7 +45,7 @@ impl Controlling {
             is_anonymous: one.alias.is_some(),
         };
         let participants = session.participants.iter().filter(|one| !one.is_box).map(recalled).collect();
-        let (initiator, mut media) = (session.initiator.clone(), session.model.clone());
+        let (initiator, mut media) = (session.initiator.clone(), session.model.sdp.clone());
         Qoe::write(session.qoe, &mut media);
         self.end(node, session.id);
         Some(Recall { group: group.clone(), initiator, media: media.to_string(), participants })
@@ -63,7 +64,7 @@ impl Controlling {
         let (group, media) =
             (node.context.directory.group(&recall.group)?, Sdp::parse(recall.media.as_bytes()).ok()?);
         let kind = whole_session_of(&group);
-        let (model, qoe) = (model_of(&media)?, Qoe::read(&media));
+        let (model, qoe) = (Model::of(&media)?, Qoe::read(&media));
         let mut session = Session::open(node, kind, Some(group), recall.initiator.clone(), model, qoe);
         session.is_recalled = true;
         let id = session.id;

@@ -6,13 +6,14 @@ use talkburst_media::{Arrival, Command};
 use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::{CallEvent, CallId, Ending, Headers, Method, Request, Response, Sign, sdp};
 
+use super::codecs::Voice;
 use super::crisis::{Crisis, entities};
 use super::session::Session;
 use crate::context::Context;
 use crate::decider::{Halt, Wait, carried_priority, settled};
 use crate::directory::QoeProfile;
 use crate::node::Node;
-use crate::offer::{Ports, UserPlane};
+use crate::offer::{Ports, Standing, UserPlane, phone_command};
 use crate::request::{Refusal, Warning, answer_in, is_loss, offer_in, tags};
 
 impl Session {
@@ -57,11 +58,12 @@ impl Session {
                 outcome
                     .unwrap_or_else(|refusal| node.calls.answer(&node.context, id, &request, Err(refusal)));
             }
-            CallEvent::AnswerChanged(answer) => {
-                if let Ok(remote) = answer_in(&node.context, &answer)
-                    && let Ok(plan) = self.plan_for(&remote.sdp, false)
-                {
-                    self.set_streams(&mut node.media, position, &remote, &plan);
+            CallEvent::AnswerChanged(answer) => _ = self.on_answer_changed(node, position, &answer),
+            CallEvent::Response(id, response)
+                if self.participants[position].voice.as_ref().is_some_and(|voice| voice.awaits(id)) =>
+            {
+                if !response.is_provisional() {
+                    self.on_change_answered(node, position, &response);
                 }
             }
             event @ CallEvent::Response(..) => {
@@ -72,6 +74,9 @@ impl Session {
                 node.media.command(self.room, Command::ExpectMove(participant.peer_id, host));
                 // At another host it is not known where its media is, until an offer says so.
                 self.note_host(position, participant.host.filter(|known| *known == host));
+            }
+            CallEvent::Sign(Sign::Phone(news)) => {
+                node.media.command(self.room, phone_command(self.participants[position].peer_id, news))
             }
             CallEvent::Invited(_) | CallEvent::Sign(Sign::Alive | Sign::Doubted(_)) => {}
         }
@@ -151,6 +156,27 @@ impl Session {
         Ok(())
     }
 
+    /// It has answered an offer that we only repeated in another way than before.
+    fn on_answer_changed(&mut self, node: &mut Node, position: usize, answer: &Response) -> Option<()> {
+        let (remote, participant) = (answer_in(&node.context, answer).ok()?, &self.participants[position]);
+        let before = participant.voice.as_ref()?;
+        let mut plan = self.plan_for(&remote.sdp, false, before.is_answer).ok()?;
+        participant.local.ports.check_keys(&mut plan);
+        let mut voice = Voice::new(&remote.sdp, &plan, true, None);
+        (voice.is_answer, voice.speech.talks) = (before.is_answer, before.speech.talks);
+        if !before.is_answer {
+            voice.speech = before.speech.clone();
+        }
+        self.check_voice(&node.media, &voice, Some(participant.call), false).ok()?;
+        voice.apply_to(&mut plan);
+        plan.speech_formats()
+            .first()
+            .filter(|first| first.is_agreed && plan.keeps_first_of(&self.model.plan))?;
+        (self.participants[position].voice, self.codecs_are_unsettled) = (Some(Box::new(voice)), true);
+        self.set_streams(&mut node.media, position, &remote, &plan);
+        Some(())
+    }
+
     /// A participant may move, pause, drop or take up the session's streams, but not change them for all.
     fn on_offer(
         &mut self,
@@ -160,13 +186,22 @@ impl Session {
         request: &Request,
     ) -> Result<Response, Refusal> {
         let offer = offer_in(context, request)?;
-        let plan = self.plan_for(&offer.sdp, true)?;
+        let (mut plan, participant) = (self.plan_for(&offer.sdp, true, false)?, &self.participants[position]);
+        let mut voice = Voice::new(&offer.sdp, &plan, false, None);
+        voice.speech.talks = !participant.is_box;
+        if participant.local.ports.are_borrowed() {
+            (voice.speech.agreed, voice.speech.standing) = (voice.speech.known.clone(), Standing::Settled);
+        }
+        self.check_voice(media, &voice, Some(participant.call), false)?;
         let mut left = Ports::default();
         if self.must_leave_ports(position, offer.sole_host()) {
             let own = self.open_ports(media, &plan, None, true)?;
             left = std::mem::replace(&mut self.participants[position].local.ports, own);
         }
         self.participants[position].local.ports.open(&plan, media)?;
+        self.participants[position].voice = Some(Box::new(voice));
+        self.settle_codecs(media);
+        self.participants[position].voice.iter_mut().for_each(|voice| voice.apply_to(&mut plan));
         self.set_streams(media, position, &offer, &plan);
         left.close(media);
         self.admit(media, position, Arrival::Joins);

@@ -1,5 +1,6 @@
 //! The controlling function (7.2): it owns a session, invites its members and runs its floor.
 
+mod codecs;
 mod conference_events;
 mod crisis;
 mod edits;
@@ -103,6 +104,7 @@ impl Controlling {
         let session = self.sessions.get_mut(&id)?;
         let was_in_crisis = session.crisis != crisis::Crisis::None;
         let outcome = step(session, node);
+        session.follow_codecs(node);
         if was_in_crisis && session.crisis == crisis::Crisis::None && !session.is_over() {
             session.catch_up(node);
         }

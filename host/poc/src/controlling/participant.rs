@@ -7,9 +7,10 @@ use std::time::Instant;
 
 use talkburst_policy::wit::floor_policy::{self, Role};
 use talkburst_policy::wit::types::Invitation;
-use talkburst_sip::sdp::Sdp;
+
 use talkburst_sip::{CallId, Headers, Request, Uri};
 
+use super::codecs::Voice;
 use super::inviting::InviteTemplate;
 use super::session::Session;
 use talkburst_media::floor::tbcp::Tbcp;
@@ -21,8 +22,8 @@ use crate::decider::{Decider, Halt};
 use crate::directory::{Address, Device, QoeProfile};
 use crate::event::Event;
 use crate::node::{BorrowedPorts, Calls};
-use crate::offer::{Codec, FloorParams, LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
-use crate::request::{Identity, Referral, Refusal};
+use crate::offer::{FloorParams, LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
+use crate::request::{Identity, Referral};
 
 pub(super) struct Participant {
     pub call: CallId,
@@ -37,6 +38,10 @@ pub(super) struct Participant {
     pub role: Role,
     pub state: State,
     pub local: LocalSdp,
+    /// `None` until it has sent its SDP.
+    pub voice: Option<Box<Voice>>,
+    /// Its place in the order of joining.
+    pub joined_as: u32,
     /// The one host that its media comes from, or is expected from.
     pub host: Option<IpAddr>,
     /// Its Local QoE Profile.
@@ -159,21 +164,7 @@ impl Session {
             .with("queuing", Some(1))
             .with("tb_priority", Some(rights.highest_priority as u8))
             .with("tb_granted", granted.then_some(1))
-            .with("multimedia", (self.plan.0.len() > 1).then_some(1))
-    }
-
-    /// The plan for a peer's SDP, which must have the session's first stream (7.2.1.3.1 step 11 a).
-    pub fn plan_for(&self, sdp: &Sdp, is_offer: bool) -> Result<Plan, Refusal> {
-        let (_, mut plan) = self.plan.matched(&self.model, sdp);
-        // An answer with no floor line still makes a listener.
-        let floor = plan.0.first().and_then(|first| first.floor);
-        plan.0.retain(|stream| !is_offer || (floor.is_some() && stream.floor == floor));
-        if plan.keeps_first_of(&self.plan) {
-            return Ok(plan);
-        }
-        let codec = self.plan.0.first().and_then(|first| Codec::all(&self.model.media[first.line]).next());
-        let name = codec.map(|(_, codec)| codec.name).unwrap_or_default();
-        Err(Refusal::NotAcceptable(format!("The session needs {name} bound to a TBCP floor")))
+            .with("multimedia", (self.model.plan.0.len() > 1).then_some(1))
     }
 
     /// Points a participant's streams at its SDP, and tells floor control its rights.
@@ -199,7 +190,8 @@ impl Session {
         arrival: Arrival,
     ) {
         let participant = &mut self.participants[position];
-        participant.state = State::Joined;
+        self.arrivals += 1;
+        (participant.state, participant.joined_as) = (State::Joined, self.arrivals);
         if let Some(borrowed) = &borrowed {
             participant.local.ports.close(media);
             participant.local.ports = borrowed.ports.lend(plan);

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use talkburst_policy::wit::floor_policy::Role;
-use talkburst_sip::sdp::{Direction, Sdp};
+
 use talkburst_sip::{CallId, Flow, Headers, NameAddr, Response, Sign, Uri};
 
+use super::codecs::Model;
 use super::conference_events::Subscriber;
 use super::crisis::{Crisis, Emergency};
 use super::external_content::Probing;
@@ -15,6 +16,7 @@ use super::inviting::InviteTemplate;
 use super::latecomers::Opening;
 use super::participant::{Participant, State};
 use super::shared_ports::SharedPorts;
+use talkburst_media::codec::Codec;
 use talkburst_media::{Command, ConnectOutcome, Notice, PeerId, RoomId, RoomKind};
 
 use crate::context::Context;
@@ -22,7 +24,7 @@ use crate::decider::Decider;
 use crate::directory::{Address, Device, Group, QoeProfile};
 use crate::event::Event;
 use crate::node::{Node, Timer, Waiter};
-use crate::offer::{Plan, Qoe, UserPlane};
+use crate::offer::{Qoe, UserPlane};
 use crate::request::{Referral, SessionId, SessionKind, tags};
 
 pub(super) struct Session {
@@ -33,9 +35,13 @@ pub(super) struct Session {
     pub group: Option<Arc<Group>>,
     pub initiator: Address,
     pub room: RoomId,
-    /// The session's streams and floor, each stream with its one codec.
-    pub model: Sdp,
-    pub plan: Plan,
+    pub model: Model,
+    /// What its participants talk in, that of the oldest first.
+    pub codecs_in_use: Vec<Codec>,
+    /// Someone has left, or is to be moved to another codec.
+    pub codecs_are_unsettled: bool,
+    /// How many have joined so far.
+    pub arrivals: u32,
     pub qoe: Option<Qoe>,
     /// Oldest first.
     pub participants: Vec<Participant>,
@@ -57,7 +63,8 @@ pub(super) struct Session {
     /// Set while the order of its dispatchers waits for a slow plugin.
     pub asking_dispatchers: Option<(Arc<InviteTemplate>, Decider)>,
     pub subscribers: Vec<Subscriber>,
-    pub shared_ports: SharedPorts,
+    /// Those of PoC clients, and those of phones, whose packets never stop and are read less often.
+    pub shared_ports: [SharedPorts; 2],
     pub peer_ids: u32,
     pub aliases: u32,
     talker: Option<Address>,
@@ -93,22 +100,13 @@ pub struct ParticipantView {
     pub qoe: QoeProfile,
 }
 
-/// The lines of an offer that `Plan::for_session` keeps, as we will offer them to everyone.
-pub(super) fn model_of(offer: &Sdp) -> Option<Sdp> {
-    let plan = Plan::for_session(offer);
-    let lines = plan.0.iter().map(|stream| stream.line).chain([plan.floor()?]);
-    let mut media: Vec<_> = lines.map(|line| offer.media[line].clone()).collect();
-    media.iter_mut().for_each(|media| media.attributes.set_direction(Direction::BOTH));
-    Some(Sdp { media, ..Sdp::default() })
-}
-
 impl Session {
     pub fn open(
         node: &mut Node,
         kind: SessionKind,
         group: Option<Arc<Group>>,
         initiator: Address,
-        model: Sdp,
+        model: Model,
         qoe: Option<Qoe>,
     ) -> Self {
         let session = Self {
@@ -120,8 +118,10 @@ impl Session {
             group,
             initiator,
             room: node.media.new_room(),
-            plan: Plan::for_session(&model),
             model,
+            codecs_in_use: Vec::new(),
+            codecs_are_unsettled: false,
+            arrivals: 0,
             qoe,
             participants: Vec::new(),
             reserve: VecDeque::new(),
@@ -134,7 +134,7 @@ impl Session {
             probing: None,
             asking_dispatchers: None,
             subscribers: Vec::new(),
-            shared_ports: SharedPorts::default(),
+            shared_ports: Default::default(),
             peer_ids: 0,
             aliases: 0,
             talker: None,
@@ -297,6 +297,8 @@ impl Session {
         bye: &Headers,
     ) -> Participant {
         let mut participant = self.participants.remove(position);
+        self.codecs_are_unsettled |= participant.voice.is_some()
+            && self.codecs_in_use.len() + usize::from(node.media.conversion_of(self.room) > 0) > 1;
         self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, participant.call, None);
         if participant.is_joined() {
             node.media.command(self.room, removal(participant.peer_id));

@@ -8,9 +8,10 @@ use talkburst_policy::wit::qoe_authorization::Stage;
 use talkburst_policy::wit::{admission, member_selection};
 use talkburst_sip::Uri;
 
+use super::codecs::Model;
 use super::inviting::InviteTemplate;
 use super::participant::ask_rights;
-use super::session::{Session, model_of};
+use super::session::Session;
 use super::{Caller, Controlling, crisis};
 use crate::context::Context;
 use crate::decider::{Decider, Halt};
@@ -91,7 +92,7 @@ impl Controlling {
     ) -> Result<(), Halt> {
         let no_floor =
             || Refusal::NotAcceptable("The offer needs an RTP stream bound to a TBCP floor".into());
-        let model = model_of(&caller.invite.offer()?.sdp).ok_or_else(no_floor)?;
+        let model = Model::of(&caller.invite.offer()?.sdp).ok_or_else(no_floor)?;
         let required = group.and_then(|group| group.qoe).map(|profile| Qoe { profile, mandatory: true });
         authorize_qoe(&node.context, &mut caller, required)?;
         let qoe =
@@ -119,7 +120,7 @@ impl Controlling {
             Session::open(node, kind, group.cloned(), caller.invite.caller.address.clone(), model, qoe);
         session.admitted = invitees.admitted.clone();
         let (id, invite, decider) = (session.id, caller.invite.clone(), caller.decider.clone());
-        let position = match session.add_caller(node, caller, role, rights, invitees.warning.clone()) {
+        let position = match session.add_caller(node, caller, role, rights, invitees.warning.clone(), None) {
             Ok(position) => position,
             Err(refusal) => {
                 session.release(node);

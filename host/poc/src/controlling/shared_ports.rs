@@ -25,27 +25,32 @@ pub(super) struct SharedPorts {
 }
 
 /// Where a served user will answer from, if it has registered from one host and through no proxy.
-pub(super) fn expected_host(context: &Context, presences: &Presences, user: &Address) -> Option<IpAddr> {
+/// With it comes whether the user has a plain phone.
+pub(super) fn expected_host(
+    context: &Context,
+    presences: &Presences,
+    user: &Address,
+) -> Option<(IpAddr, bool)> {
     let host_of = |Binding { contact, flow, path, .. }: &Binding| {
         let is_named = || contact.uri.socket_address().is_some_and(|named| named.ip() == flow.remote.ip());
         (path.is_empty() && (!context.trusts(Some(*flow)) || is_named())).then_some(flow.remote.ip())
     };
-    // A phone's media goes through its gateway.
-    context.directory.user(user).filter(|user| !user.plain_phone)?;
+    let is_phone = context.directory.user(user)?.plain_phone;
     let mut hosts = presences.bindings(user, context.now.unix).map(host_of);
-    hosts.next()?.filter(|first| hosts.all(|other| other == Some(*first)))
+    hosts.next()?.filter(|first| hosts.all(|other| other == Some(*first))).map(|host| (host, is_phone))
 }
 
 impl Session {
-    /// Ports for a newcomer whose media will come from `host`. One that `is_urgent` may take the last.
+    /// Ports for a newcomer whose media will come from `host`, as `expected_host` gives it. One that `is_urgent` may take the last.
     pub fn open_ports(
         &mut self,
         media: &mut UserPlane,
         plan: &Plan,
-        host: Option<IpAddr>,
+        host: Option<(IpAddr, bool)>,
         is_urgent: bool,
     ) -> Result<Ports, Refusal> {
-        let SharedPorts { port, hosts } = &mut self.shared_ports;
+        let (host, is_phone) = host.unzip();
+        let SharedPorts { port, hosts } = &mut self.shared_ports[usize::from(is_phone == Some(true))];
         let fits = host.is_some_and(|host| hosts.len() < MAX_SHARERS && !hosts.contains(&host));
         let has_them = |other: &&Participant| other.host.is_some() && other.local.ports.first_own() == *port;
         let shared = port.filter(|_| fits).and_then(|_| self.participants.iter().rfind(has_them));
@@ -65,8 +70,9 @@ impl Session {
     pub fn note_host(&mut self, position: usize, host: Option<IpAddr>) {
         let participant = &mut self.participants[position];
         let has_moved = std::mem::replace(&mut participant.host, host) != host;
-        if has_moved && participant.local.ports.first_own() == self.shared_ports.port {
-            self.shared_ports = SharedPorts::default();
+        let first = participant.local.ports.first_own();
+        for shared in self.shared_ports.iter_mut().filter(|shared| has_moved && shared.port == first) {
+            *shared = SharedPorts::default();
         }
     }
 

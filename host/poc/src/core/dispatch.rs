@@ -107,7 +107,7 @@ impl Core {
                 return Ok(self.network_box.invited(context, calls, media, call, &invite)?);
             }
             Some(Handoff { to: Receiver::Phone(user, device, flow), .. }) => {
-                let phone = self.phones.invited(context, calls, media, call, &invite, (user, *flow))?;
+                let phone = self.phones.invited(context, calls, call, &invite, (user, *flow))?;
                 calls.devices.add(phone, &user.address, *device);
                 return Ok(());
             }
@@ -125,8 +125,7 @@ impl Core {
                         invite.request.source,
                         context.now.unix,
                     );
-                    handoffs
-                        .name_device(self.phones.dials(context, calls, media, call, &invite, &user)?, device);
+                    handoffs.name_device(self.phones.dials(context, calls, call, &invite, &user)?, device);
                     calls.devices.add(call, &user.address, device);
                     return Ok(());
                 }
@@ -207,8 +206,8 @@ impl Core {
             (Some(Owner::PreEstablished), event) => {
                 self.participating.on_pre_established_event(node, call, event)?
             }
-            (Some(Owner::Phone(room)), event) => {
-                self.phones.on_event(&node.context, &mut node.calls, &mut node.media, room, call, event)
+            (Some(Owner::Phone(phone)), event) => {
+                self.phones.on_event(&node.context, &mut node.calls, phone, call, event)
             }
             (Some(Owner::Box), event) => {
                 self.network_box.on_event(&node.context, &mut node.calls, &mut node.media, call, event)

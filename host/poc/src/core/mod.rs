@@ -103,7 +103,7 @@ impl Core {
         let gate = Gate::new(&(sip.token() + &sip.token()));
         let node = Node {
             presences: Presences::with_capacity(directory.users.len()),
-            media: UserPlane::new(media, &config),
+            media: UserPlane::new(media, &config, seed),
             context: Context {
                 config: Arc::new(config),
                 directory: Arc::new(directory),
@@ -290,7 +290,7 @@ impl Core {
     pub fn on_notice(&mut self, room: RoomId, notice: &Notice) {
         self.controlling.on_notice(&mut self.node, room, notice);
         self.participating.on_notice(&mut self.node, room, notice);
-        self.phones.on_notice(&mut self.node.calls.sip, room, notice);
+
         self.run();
     }
 
@@ -359,6 +359,7 @@ impl Core {
         calls.held()
             + handoffs.held()
             + load.held()
+            + self.node.media.held()
             + waits.held()
             + self.deferred.len()
             + self.registering.len()

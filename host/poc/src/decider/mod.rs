@@ -24,7 +24,7 @@ pub(crate) use self::questions::{authorize_priority, carried_priority};
 use self::topic::Topic;
 use crate::context::Context;
 use crate::directory::Address;
-use crate::offer::NoFreePort;
+use crate::offer::MediaError;
 use crate::request::Refusal;
 
 /// The fuel, about a millisecond's worth, that plugins may burn on the signalling task before its sockets are
@@ -43,8 +43,8 @@ impl From<Refusal> for Halt {
     }
 }
 
-impl From<NoFreePort> for Halt {
-    fn from(shortage: NoFreePort) -> Self {
+impl From<MediaError> for Halt {
+    fn from(shortage: MediaError) -> Self {
         Self::Refused(shortage.into())
     }
 }

@@ -126,6 +126,8 @@ pub struct Group {
     pub ends_with_initiator: bool,
     /// A member who comes online during a pre-arranged call is invited to it.
     pub invite_latecomers: bool,
+    /// `None` leaves it to the server's setting.
+    pub requires_encryption: Option<bool>,
     pub attributes: BTreeMap<String, String>,
 }
 
@@ -152,6 +154,7 @@ impl Group {
             crisis_entity: None,
             ends_with_initiator: false,
             invite_latecomers: true,
+            requires_encryption: None,
             attributes: BTreeMap::new(),
         }
     }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use foldhash::HashMap;
-use talkburst_media::RoomId;
+
 use talkburst_sip::{CallId, Endpoint, Headers, Refresher, Request, RequestId, Response};
 
 use super::device_calls::DeviceCalls;
@@ -22,8 +22,8 @@ pub(crate) enum Owner {
     Leg(CallId),
     PreEstablished,
     Box,
-    /// Either side of a plain phone's call.
-    Phone(RoomId),
+    /// Either side of the call with a plain phone that has this id.
+    Phone(CallId),
 }
 
 /// A call from the network that has no final response yet.

@@ -36,6 +36,8 @@ pub(crate) struct BorrowedPorts {
     /// By line of the client's SDP.
     pub ports: Ports,
     pub connect: Option<Connect>,
+    /// How many of the first codecs in that SDP the client uses now. It has the others too.
+    pub codecs_in_force: usize,
 }
 
 #[derive(Default)]

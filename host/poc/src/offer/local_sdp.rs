@@ -4,11 +4,18 @@ use std::net::IpAddr;
 
 use talkburst_sip::sdp::{Attributes, Media, Sdp};
 
-use super::Ports;
-use super::{FloorParams, Plan, PlannedStream, Qoe};
+use super::{Crypto, FloorParams, Plan, PlannedStream, Ports, Qoe, write_formats};
 
-/// Attributes about the peer's own transport, which ends here. `upcc` is an optimisation that we lack.
-const NOT_RELAYED: [&str; 13] = [
+/// Attributes about the peer's own transport, keys and sources, which end here. `upcc` is an optimisation that we lack.
+const NOT_RELAYED: [&str; 21] = [
+    "crypto",
+    "zrtp-hash",
+    "key-mgmt",
+    "fingerprint",
+    "setup",
+    "acap",
+    "ssrc",
+    "ssrc-group",
     "rtcp",
     "rtcp-mux",
     "candidate",
@@ -32,21 +39,6 @@ pub(crate) struct LocalSdp {
     pub ports: Ports,
 }
 
-fn relayed(attributes: &Attributes, format: Option<&str>) -> Attributes {
-    let mut kept = Attributes::default();
-    for (name, value) in attributes.iter() {
-        let is = |names: &[&str]| names.iter().any(|known| known.eq_ignore_ascii_case(name));
-        let about = value.split_ascii_whitespace().next();
-        let of_other_format = format.is_some() && is(&["rtpmap", "fmtp", "rtcp-fb"]) && about != format;
-        // In a session the streams come from many sources.
-        let names_source = format.is_some() && is(&["ssrc", "ssrc-group"]);
-        if !(is(&NOT_RELAYED) || of_other_format || names_source) {
-            kept.push(name, value);
-        }
-    }
-    kept
-}
-
 impl LocalSdp {
     pub fn new(address: IpAddr, session_id: u64) -> Self {
         Self { address, origin: (session_id, 0), ports: Ports::default() }
@@ -54,7 +46,7 @@ impl LocalSdp {
 
     /// `model` with our address and ports on the planned lines, and the other lines rejected.
     ///
-    /// `content` gives the line whose formats and attributes a planned stream takes, and `floor` a floor
+    /// `content` gives the line whose attributes a planned stream takes, and `floor` a floor
     /// line's parameters.
     pub fn describe(
         &mut self,
@@ -67,8 +59,14 @@ impl LocalSdp {
         for stream in &plan.0 {
             let Some(port) = self.ports.get(stream.slot) else { continue };
             let mut line = content(stream);
-            line.attributes = relayed(&line.attributes, stream.format.as_deref());
-            line.formats = stream.format.clone().map_or(line.formats, |format| vec![format]);
+            line.attributes
+                .retain(|name, _| !NOT_RELAYED.iter().any(|known| known.eq_ignore_ascii_case(name)));
+            write_formats(
+                &mut line,
+                stream.formats.iter().filter(|format| format.is_agreed),
+                &model.media[stream.line],
+            );
+            Crypto::write(stream.crypto.as_ref().zip(port.srtp.as_ref()), &mut line);
             media[stream.line] = Media { port: port.number, address: None, ..line };
             if let Some(floor_line) = stream.floor.filter(|_| plan.carries_floor(stream)) {
                 media[floor_line].port = port.number + 1;

@@ -1,18 +1,20 @@
-//! The ports that signalling holds for one peer.
+//! The ports and keys that signalling holds for one peer.
 
 use std::net::SocketAddr;
 
-use super::{Plan, UserPlane};
+use talkburst_media::srtp::Srtp;
 
-pub(crate) struct NoFreePort;
+use super::{MediaError, Plan, UserPlane};
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub(crate) struct Port {
     slot: usize,
     /// Even; RTCP and TBCP use the next.
     pub number: u16,
     /// Where RTP and TBCP were last heard from, kept for a port that moves between rooms.
     pub latched: [Option<SocketAddr>; 2],
+    /// Our keys for this peer. They too move with the port.
+    pub srtp: Option<Srtp>,
 }
 
 #[derive(Clone, Debug, Default)]
@@ -31,18 +33,41 @@ impl Ports {
         self.ports.iter().map(|port| port.number)
     }
 
-    /// Opens what the plan needs and we do not hold yet.
-    pub fn open(&mut self, plan: &Plan, media: &mut UserPlane) -> Result<(), NoFreePort> {
-        for slot in plan.slots().filter(|_| !self.borrowed) {
-            if self.get(slot).is_none() {
-                self.ports.push(Port {
-                    slot,
-                    number: media.plane.open_port().ok_or(NoFreePort)?,
-                    latched: [None; 2],
-                });
+    /// Opens what the plan needs and we do not hold yet. A key stays for as long as its suite does.
+    pub fn open(&mut self, plan: &Plan, media: &mut UserPlane) -> Result<(), MediaError> {
+        for stream in plan.0.iter().filter(|_| !self.borrowed) {
+            let port = match self.ports.iter().position(|port| port.slot == stream.slot) {
+                Some(position) => &mut self.ports[position],
+                None => {
+                    let number = media.plane.open_port().ok_or(MediaError::NoFreePort)?;
+                    self.ports.push_mut(Port { slot: stream.slot, number, latched: [None; 2], srtp: None })
+                }
+            };
+            let suite = stream.crypto.as_ref().map(|crypto| crypto.suite);
+            if let Some(suite) =
+                suite.filter(|suite| port.srtp.as_ref().is_none_or(|own| own.suite() != *suite))
+            {
+                port.srtp = Some(media.new_keys(suite));
             }
         }
         Ok(())
+    }
+
+    /// Takes out of an answer's plan each key that does not go with ours, and the stream too if it needed that.
+    ///
+    /// Some peers repeat every attribute that they do not know, and so our own key.
+    pub fn check_keys(&self, answer: &mut Plan) {
+        answer.0.retain_mut(|stream| {
+            let own = self.get(stream.slot).and_then(|port| port.srtp.as_ref());
+            let wrong = stream.crypto.take_if(|crypto| {
+                own.is_none_or(|own| own.suite() != crypto.suite || *own.own_key() == crypto.key)
+            });
+            wrong.is_none_or(|wrong| !wrong.is_mandatory)
+        });
+    }
+
+    pub fn are_borrowed(&self) -> bool {
+        self.borrowed
     }
 
     /// The first, unless they are lent.
@@ -50,10 +75,11 @@ impl Ports {
         self.numbers().next().filter(|_| !self.borrowed)
     }
 
-    /// The same ports, for one more holder.
+    /// The same ports, for one more holder, who gets none of the keys.
     pub fn share(&self, media: &mut UserPlane) -> Self {
         self.numbers().for_each(|number| media.plane.share_port(number));
-        self.clone()
+        let ports = self.ports.iter().map(|port| Port { srtp: None, ..*port });
+        Self { ports: ports.collect(), borrowed: self.borrowed }
     }
 
     /// Closes what the plan does not need.
@@ -71,8 +97,10 @@ impl Ports {
 
     /// These ports, which are kept by line of the peer's SDP, in the slots of another plan for that SDP.
     pub fn lend(&self, plan: &Plan) -> Self {
-        let ports =
-            plan.0.iter().filter_map(|stream| Some(Port { slot: stream.slot, ..*self.get(stream.line)? }));
+        let ports = plan
+            .0
+            .iter()
+            .filter_map(|stream| Some(Port { slot: stream.slot, ..self.get(stream.line)?.clone() }));
         Self { ports: ports.collect(), borrowed: true }
     }
 

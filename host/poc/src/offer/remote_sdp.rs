@@ -2,10 +2,10 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use talkburst_media::{RemoteAddress, Stream};
+use talkburst_media::{Format, RemoteAddress, Stream};
 use talkburst_sip::sdp::{Media, Sdp};
 
-use super::{Plan, PlannedStream, Ports};
+use super::{PhoneMark, Plan, PlannedStream, Ports};
 
 /// A peer's SDP, and the address that its signalling came from.
 #[derive(Clone, Debug)]
@@ -59,18 +59,37 @@ impl RemoteSdp {
             let (rtp, direction) = (self.address(media), self.sdp.direction_of(media));
             let floor =
                 stream.floor.filter(|_| plan.carries_floor(stream)).and_then(|line| self.sdp.media.get(line));
+            let phone = floor.and_then(PhoneMark::read).map(|mark| mark.control);
+            // With no keys of ours the stream is left out, and never sent in the clear.
+            let srtp = match &stream.crypto {
+                Some(crypto) => {
+                    Some((port.srtp.clone().filter(|own| own.suite() == crypto.suite)?, crypto.key.clone()))
+                }
+                None => None,
+            };
             let peer = |address, latched| RemoteAddress::new(address, self.from, latched);
             Some(Stream {
                 slot: stream.slot,
                 port: port.number,
                 rtp: peer(rtp, port.latched[0]),
                 rtcp: peer(Sdp::rtcp_of(media, rtp), None),
-                floor: floor.map(|floor| peer(self.address(floor), port.latched[1])),
+                floor: floor
+                    .filter(|_| phone.is_none())
+                    .map(|floor| peer(self.address(floor), port.latched[1])),
                 sends: direction.sends,
                 receives: direction.receives,
-                payload_type: stream.format.as_ref().and_then(|format| format.parse().ok()),
+                formats: if phone.is_some() { only_first(&stream.formats) } else { stream.formats.clone() },
+                max_millis: media.attributes.get("maxptime").and_then(|millis| millis.parse().ok()),
+                srtp,
+                phone,
             })
         };
         plan.0.iter().filter_map(connect).collect()
     }
+}
+
+/// Many phones play only the first codec of those that were agreed.
+fn only_first(formats: &[Format]) -> Vec<Format> {
+    let codecs = formats.iter().filter(|format| !format.codec.is_auxiliary()).enumerate();
+    codecs.map(|(position, format)| Format { is_agreed: position == 0, ..*format }).collect()
 }

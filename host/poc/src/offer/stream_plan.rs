@@ -1,8 +1,11 @@
 //! Which lines of an SDP are used, and which floor each is bound to.
 
-use talkburst_sip::sdp::{Media, Sdp, Word};
+use talkburst_media::Format;
+use talkburst_media::codec::Codec;
+use talkburst_sip::sdp::{Media, Sdp};
 
-use super::{Codec, FloorParams};
+use super::crypto::is_secure_profile;
+use super::{Crypto, FloorParams, answer_for, formats_answered, formats_of};
 
 const RELAYED_PROTOCOLS: [&str; 4] = ["RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SAVPF"];
 
@@ -14,8 +17,39 @@ pub struct PlannedStream {
     pub line: usize,
     /// The floor line that it is bound to.
     pub floor: Option<usize>,
-    /// The one payload type used; `None` leaves the choice to the two ends.
-    pub format: Option<Word>,
+    /// Those that are agreed come first, in the order of preference.
+    pub formats: Vec<Format>,
+    pub crypto: Option<Crypto>,
+}
+
+impl PlannedStream {
+    /// `None` for a line with no format that we can read, or with a secure profile and no key that we can use.
+    fn new(
+        slot: usize,
+        (line, media): (usize, &Media),
+        floor: Option<usize>,
+        formats: Vec<Format>,
+    ) -> Option<Self> {
+        let crypto = Crypto::read(media);
+        let is_usable = !formats.is_empty() && (crypto.is_some() || !is_secure_profile(media));
+        is_usable.then_some(Self { slot, line, floor, formats, crypto })
+    }
+
+    /// Leaves only these codecs agreed, in this order. Returns whether it has any of them.
+    pub fn agree_on(&mut self, codecs: &[Codec]) -> bool {
+        self.formats.iter_mut().for_each(|format| format.is_agreed = false);
+        let mut agreed = 0;
+        for &codec in codecs {
+            let admitting =
+                self.formats.iter().enumerate().skip(agreed).filter(|(_, format)| format.codec.admits(codec));
+            if let Some((position, _)) = admitting.min_by_key(|(_, format)| format.codec != codec) {
+                let format = self.formats.remove(position);
+                self.formats.insert(agreed, Format { codec, is_agreed: true, ..format });
+                agreed += 1;
+            }
+        }
+        agreed > 0
+    }
 }
 
 /// The streams used of one SDP, speech first.
@@ -39,6 +73,7 @@ impl Plan {
         let relayed = |media: &Media| {
             media.port != 0
                 && RELAYED_PROTOCOLS.iter().any(|known| known.eq_ignore_ascii_case(&media.protocol))
+                && (!is_secure_profile(media) || Crypto::read(media).is_some())
         };
         let mut lines: Vec<_> = sdp.media.iter().enumerate().filter(|(_, media)| relayed(media)).collect();
         let says_speech =
@@ -59,65 +94,46 @@ impl Plan {
             match by_label.or_else(implied) {
                 Some((_, floor)) if floor.port == 0 => None,
                 floor => {
-                    Some(PlannedStream { slot: line, line, floor: floor.map(|(line, _)| line), format: None })
+                    PlannedStream::new(line, (line, media), floor.map(|(line, _)| line), formats_of(media))
                 }
             }
         };
         Self(lines.into_iter().enumerate().filter_map(plan_line).collect())
     }
 
-    /// The streams on the first floor, each with its first codec. A session has one floor, and since we
-    /// do not transcode, everyone in it must use the same codec.
+    /// The streams on the first floor, since a session has one, with only their codecs.
     pub fn for_session(sdp: &Sdp) -> Self {
         let mut streams = Self::of(sdp).0;
         streams.retain_mut(|stream| {
-            let media = &sdp.media[stream.line];
-            stream.format = Codec::all(media).next().map(|(format, _)| format.clone());
-            // Each participant would have keys of its own.
-            stream.format.is_some()
-                && stream.floor.is_some()
-                && !media.protocol.to_ascii_uppercase().contains("SAVP")
+            stream.formats.retain(|format| !format.codec.is_auxiliary());
+            !stream.formats.is_empty() && stream.floor.is_some()
         });
         let floor = streams.first().and_then(|first| first.floor);
         streams.retain(|stream| stream.floor == floor);
         Self(streams)
     }
 
-    /// Pairs this plan for `ours` with the streams of `theirs` that have a codec in common.
-    /// Returns what is left of this plan, and the plan for `theirs`.
-    pub fn matched(&self, ours: &Sdp, theirs: &Sdp) -> (Self, Self) {
+    /// The plan for `theirs`, in the slots of this plan for `ours`. It `is_answer` if its numbers reply to ours.
+    ///
+    /// The first stream keeps all its codecs, for someone to choose from. Any other needs one of ours.
+    pub fn matched(&self, ours: &Sdp, theirs: &Sdp, is_answer: bool) -> Self {
         let mut free = Self::of(theirs).0;
-        let pair = |own: &PlannedStream| {
+        let pair = |(rank, own): (usize, &PlannedStream)| {
             let media = &ours.media[own.line];
-            let mut codecs = Codec::all(media)
-                .filter(|(format, _)| own.format.as_ref().is_none_or(|only| only == *format));
-            let (position, own_format, their_format) = codecs.find_map(|(own_format, codec)| {
-                free.iter().enumerate().find_map(|(position, other)| {
-                    let other = &theirs.media[other.line];
-                    let alike =
-                        other.kind == media.kind && other.protocol.eq_ignore_ascii_case(&media.protocol);
-                    // An answer may repeat a dynamic payload type without its rtpmap.
-                    let repeated = || {
-                        other.formats.iter().find(|format| {
-                            *format == own_format && other.attributes.for_format("rtpmap", format).is_none()
-                        })
-                    };
-                    let format = Codec::all(other)
-                        .find(|(_, theirs)| *theirs == codec)
-                        .map(|(format, _)| format)
-                        .or_else(repeated);
-                    Some((position, own_format, format.filter(|_| alike)?))
-                })
+            let (position, formats) = free.iter().enumerate().find_map(|(position, other)| {
+                let line = Some(&theirs.media[other.line]).filter(|line| line.kind == media.kind)?;
+                let mut formats =
+                    if is_answer { formats_answered(line, media) } else { other.formats.clone() };
+                let is_ours = |codec| own.formats.iter().any(|format| format.codec == codec);
+                formats.retain(|format| !format.codec.is_auxiliary() && (rank == 0 || is_ours(format.codec)));
+                (!formats.is_empty()).then_some((position, formats))
             })?;
-            let theirs =
-                PlannedStream { slot: own.slot, format: Some(their_format.clone()), ..free.remove(position) };
-            Some((PlannedStream { format: Some(own_format.clone()), ..own.clone() }, theirs))
+            Some(PlannedStream { slot: own.slot, formats, ..free.remove(position) })
         };
-        let (own, their): (Vec<_>, Vec<_>) = self.0.iter().filter_map(pair).unzip();
-        (Self(own), Self(their))
+        Self(self.0.iter().enumerate().filter_map(pair).collect())
     }
 
-    /// Pairs this plan for an `offer` with the lines that `answer` accepts, leaving codecs to the two ends.
+    /// Pairs this plan for an `offer` with the lines that `answer` accepts. The offer may have more codecs than the plan.
     pub fn answered(&self, offer: &Sdp, answer: &Sdp) -> (Self, Self) {
         // RFC 3264 has the lines in the same order; some answerers leave out those they do not know.
         let counterpart = |line: usize| {
@@ -126,14 +142,18 @@ impl Plan {
             answer.media.iter().enumerate().filter(|(_, media)| same_kind(media)).nth(rank)
         };
         let pair = |own: &PlannedStream| {
-            let (line, _) = counterpart(own.line).filter(|(_, media)| media.port != 0)?;
+            let (line, media) = counterpart(own.line).filter(|(_, media)| media.port != 0)?;
             let floor = own.floor.and_then(counterpart);
             if floor.is_some_and(|(_, floor)| floor.port == 0) {
                 return None;
             }
-            let theirs =
-                PlannedStream { slot: own.slot, line, floor: floor.map(|(line, _)| line), format: None };
-            Some((PlannedStream { floor: own.floor.filter(|_| floor.is_some()), ..own.clone() }, theirs))
+            let formats = formats_answered(media, &offer.media[own.line]);
+            let theirs = PlannedStream::new(own.slot, (line, media), floor.map(|(line, _)| line), formats)?;
+            let formats = answer_for(&own.formats, &theirs.formats)?;
+            Some((
+                PlannedStream { floor: own.floor.filter(|_| floor.is_some()), formats, ..own.clone() },
+                theirs,
+            ))
         };
         // Our offer put each floor on its first stream's ports, so the rest cannot do without that stream.
         let has_floor = |own: &&PlannedStream| {
@@ -154,6 +174,28 @@ impl Plan {
     /// A floor's messages share the RTCP port of the first stream bound to it.
     pub fn carries_floor(&self, stream: &PlannedStream) -> bool {
         stream.floor.is_some() && self.0.iter().find(|other| other.floor == stream.floor) == Some(stream)
+    }
+
+    /// The same streams, to be offered with a key of ours or with none.
+    #[must_use]
+    pub fn with_crypto(&self, crypto: Option<&Crypto>) -> Self {
+        Self(
+            self.0.iter().map(|stream| PlannedStream { crypto: crypto.cloned(), ..stream.clone() }).collect(),
+        )
+    }
+
+    pub fn is_encrypted(&self) -> bool {
+        self.0.iter().all(|stream| stream.crypto.is_some())
+    }
+
+    /// Whether it has the secure profile, and so would not do without encryption.
+    pub fn demands_encryption(&self) -> bool {
+        self.0.first().and_then(|first| first.crypto.as_ref()).is_some_and(|crypto| crypto.is_mandatory)
+    }
+
+    /// Those of its first stream.
+    pub fn speech_formats(&self) -> &[Format] {
+        self.0.first().map_or(&[], |speech| &speech.formats)
     }
 
     pub fn is_empty(&self) -> bool {

@@ -16,7 +16,7 @@ use super::terminating::{Attempt, Stage, Terminating};
 use crate::context::Context;
 use crate::decider::{Decider, Halt};
 use crate::directory::Device;
-use crate::node::{BorrowedPorts, Node, Timer};
+use crate::node::{Node, Timer};
 use crate::offer::{Qoe, RemoteSdp};
 use crate::request::{Refusal, SessionKind, Warning, answer_in, tags};
 
@@ -172,7 +172,7 @@ impl Leg {
             (offer, Some(relay)) => {
                 // Another device may have had a different offer since.
                 relay.expect_answer_to(Side::Focus, offer);
-                relay.answer(&mut node.media, &remote, None)?
+                relay.answer(&mut node.media, &remote)?
             }
             (_, None) => remote.sdp,
         };
@@ -255,16 +255,15 @@ impl Leg {
         let answer = match self.borrower {
             Some(borrower) => {
                 session.attach(sip, media, self.focus, identity);
-                node.handoffs
-                    .lend_ports(borrower, BorrowedPorts { ports: session.ports().clone(), connect: None });
-                session.client.sdp.clone()
+                node.handoffs.lend_ports(borrower, session.lend(None));
+                session.described()
             }
             None => {
                 let connect = (!is_confirmed).then(|| callee.connect(&identity));
-                let relay = self.relay.get_or_insert_with(|| Relay::new(media));
+                let relay = self.relay.get_or_insert_with(|| Relay::new(media, callee.invite.is_urgent()));
                 relay.open_towards_focus(media, &offer, session)?;
                 session.attach(sip, media, self.focus, identity);
-                relay.answer_for(media, offer, session, connect)?
+                relay.answer_for(sip, media, offer, session, connect)?
             }
         };
         (self.client, self.is_poc_1) = (Client::PreEstablished(session.call), callee.settings.is_poc_1());

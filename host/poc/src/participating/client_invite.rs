@@ -65,7 +65,12 @@ impl Leg {
             Qoe::write(qoe, &mut offer.sdp);
             offer.sdp
         } else {
-            self.relay.get_or_insert_with(|| Relay::new(media)).offer(media, Side::Focus, offer, qoe)?
+            self.relay.get_or_insert_with(|| Relay::new(media, callee.invite.is_urgent())).offer(
+                media,
+                Side::Focus,
+                offer,
+                qoe,
+            )?
         };
         let mut invite = callee.request(context, uri, flow, &sdp);
         invite.headers.push("Call-ID", decider.new_call_id(sip));

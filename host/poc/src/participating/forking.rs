@@ -139,6 +139,7 @@ impl Leg {
     ) -> Result<Attempt, Refusal> {
         let is_automatic = target.callee.delivery.is_automatic();
         let session = target.pre_established.take().and_then(|call| pre_established.get(call));
+        let session = session.filter(|session| session.is_secure_enough(&target.callee.invite));
         let branch = match session
             .filter(|session| session.is_free() && (is_automatic || session.suits(&target.callee.invite)))
         {

@@ -170,7 +170,8 @@ impl Leg {
             (Sign::At(flow), Some(relay)) => {
                 relay.expect_move(&mut node.media, self.side_of(call), flow.remote.ip())
             }
-            (Sign::At(_), None) => node.calls.sip.pass_sign(self.focus, sign),
+            (Sign::Phone(news), Some(relay)) => relay.tell_phone(&mut node.media, news),
+            (Sign::At(_) | Sign::Phone(_), None) => node.calls.sip.pass_sign(self.focus, sign),
             (Sign::Doubted(patience), _) => {
                 self.client_call().into_iter().for_each(|call| node.calls.sip.doubt(call, patience))
             }

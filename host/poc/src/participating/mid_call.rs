@@ -9,12 +9,12 @@ use talkburst_sip::sdp::{self, Sdp};
 use talkburst_sip::{CallEvent, CallId, Endpoint, Headers, Method, Request, RequestId, Response};
 
 use super::leg::{Client, Leg};
-use super::pre_established::PreEstablishedSessions;
+use super::pre_established::{PreEstablished, PreEstablishedSessions};
 use super::relay::{Side, nothing_to_relay};
 use crate::context::Context;
 use crate::decider::{Deciders, Halt, Wait, carried_priority, settled};
 use crate::node::Node;
-use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane, speech_only};
+use crate::offer::{Plan, Qoe, UserPlane, agreed_codecs, speech_only};
 use crate::request::{Identity, Refusal, answer_in, offer_in, tags};
 
 const MAX_FORWARDED: usize = 16;
@@ -158,9 +158,21 @@ impl Leg {
             return Err(Refusal::Pending.into());
         }
         let (side, mut offer) = (self.side_of(call), offer_in(&node.context, request)?);
-        if let (Client::PreEstablished(session), Some(relay)) = (self.client, &mut self.relay) {
+        if let Client::PreEstablished(session) = self.client {
             let session = pre_established.get(session).ok_or(Refusal::Unavailable(None))?;
-            let answer = relay.answer_for(&mut node.media, offer, session, None)?;
+            let answer = match &mut self.relay {
+                Some(relay) => {
+                    relay.answer_for(&mut node.calls.sip, &mut node.media, offer, session, None)?
+                }
+                // A focus of ours makes an offer only to move its session to another codec.
+                None => {
+                    session.put_in_force(
+                        &mut node.calls.sip,
+                        agreed_codecs(Plan::of(&offer.sdp).speech_formats()),
+                    );
+                    session.in_force().sdp
+                }
+            };
             if request.headers.has("Priority") {
                 self.pass_priority(&mut node.calls.sip, session.call, request);
             }
@@ -246,7 +258,7 @@ impl Leg {
             return node.calls.sip.respond(forwarded.original, back);
         }
         let answer = answer_in(&node.context, response).and_then(|answer| match &mut self.relay {
-            Some(relay) => relay.answer(&mut node.media, &answer, None),
+            Some(relay) => relay.answer(&mut node.media, &answer),
             None => Ok(answer.sdp),
         });
         match answer {
@@ -264,6 +276,7 @@ impl Leg {
         }
     }
 
+    /// One side's media has moved, and the other need not know.
     fn follow(
         &mut self,
         context: &Context,
@@ -273,28 +286,24 @@ impl Leg {
         answer: Response,
     ) {
         if let Ok(remote) = answer_in(context, &answer) {
-            self.follow_peer(context, sip, media, self.side_of(call), &remote, answer.source);
+            match &self.relay {
+                Some(relay) => relay.follow(media, self.side_of(call), &remote),
+                None => drop(sip.modify(self.focus, update(context, &remote.sdp, answer.source))),
+            }
         }
     }
 
-    /// One side's media has moved, and the other need not know.
-    pub fn follow_peer(
-        &mut self,
+    /// The same for the client of a pre-established session.
+    pub fn follow_pre_established(
+        &self,
         context: &Context,
         sip: &mut Endpoint,
         media: &mut UserPlane,
-        side: Side,
-        peer: &RemoteSdp,
-        source: Option<talkburst_sip::Flow>,
+        session: &PreEstablished,
     ) {
         match &self.relay {
-            Some(relay) => relay.follow(
-                media,
-                side,
-                peer,
-                side == Side::Client && matches!(self.client, Client::PreEstablished(_)),
-            ),
-            None => drop(sip.modify(self.focus, update(context, &peer.sdp, source))),
+            Some(relay) => relay.follow_client(media, session),
+            None => drop(sip.modify(self.focus, update(context, &session.in_force().sdp, session.flow))),
         }
     }
 }

@@ -17,7 +17,7 @@ use talkburst_media::floor::tbcp::Connect;
 use crate::context::Context;
 use crate::decider::{Deciders, Halt, call_family, carried_priority};
 use crate::directory::{Address, Device};
-use crate::node::{BorrowedPorts, Calls, Node, Owner};
+use crate::node::{Calls, Node, Owner};
 use crate::offer::{Plan, UserPlane};
 use crate::request::{
     Identity, Invite, Referral, Refusal, SessionKind, Warning, answer_in, focus_uri, no_entity_warning,
@@ -53,7 +53,7 @@ impl Participating {
         flow: Flow,
     ) -> Result<(), Refusal> {
         self.make_way(node, invite, device, &uri);
-        let relay = Relay::new(&mut node.media);
+        let relay = Relay::new(&mut node.media, invite.is_urgent());
         let mut leg = invite_focus(node, relay, (invite, device), uri, flow)?;
         node.calls.set_owner(call, Owner::Leg(leg.focus));
         leg.client = Client::OnDemand(call);
@@ -81,16 +81,13 @@ impl Participating {
         }
         let session = self.pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
         let mut leg = if let Role::Originating(uri, flow) = role {
-            let mut relay = Relay::new(&mut node.media);
+            let mut relay = Relay::new(&mut node.media, invite.is_urgent());
             relay.borrow_ports(&mut node.media, session, &Plan::of(&session.client.sdp));
             invite_focus(node, relay, (&invite, device), uri, flow)?
         } else {
             // The focus here treats it like any call of a served user, and counts it as that user's session.
             let (focus, borrower) = node.calls.sip.invite_locally(Request::clone(&invite.request));
-            node.handoffs.lend_ports(
-                borrower,
-                BorrowedPorts { ports: session.ports().clone(), connect: Some(Connect::default()) },
-            );
+            node.handoffs.lend_ports(borrower, session.lend(Some(Connect::default())));
             node.handoffs.name_device(borrower, device);
             Leg::open(&mut node.calls, &mut node.load, focus, session.user.clone(), true)
         };
@@ -259,20 +256,19 @@ impl Leg {
     ) -> Result<(), Refusal> {
         let identity = identity_in(context, setup, answer);
         let session_type = SessionKind::named_in(&identity).map_or(0, SessionKind::tbcp_code);
-        let mut connect = None;
-        if let Client::PreEstablished(call) = self.client {
-            connect =
-                Some(Connect { session: Some(identity.to_string()), session_type, ..Connect::default() });
-            let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
-            session.attach(&mut calls.sip, media, self.focus, identity);
-        }
         if let Some(session) = &mut self.session {
             session.identity =
                 answer.headers.address("Contact").and_then(|contact| Address::of(&contact.uri));
         }
+        if let Client::PreEstablished(call) = self.client {
+            let connect = Connect { session: Some(identity.to_string()), session_type, ..Connect::default() };
+            let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
+            session.attach(&mut calls.sip, media, self.focus, identity);
+            let Some(relay) = &mut self.relay else { return Ok(()) };
+            return relay.answer_over(&mut calls.sip, media, &answer_in(context, answer)?, session, connect);
+        }
         let Some(relay) = &mut self.relay else { return Ok(()) };
-        let remote = answer_in(context, answer)?;
-        let sdp = relay.answer(media, &remote, connect)?;
+        let sdp = relay.answer(media, &answer_in(context, answer)?)?;
         if let Client::OnDemand(call) = self.client {
             calls.accept(
                 call,

@@ -1,6 +1,7 @@
 //! The media bridge between a client and a focus on another server.
 
-use talkburst_sip::sdp::Sdp;
+use talkburst_sip::sdp::{Direction, Sdp};
+use talkburst_sip::{Endpoint, PhoneNews};
 
 use std::net::IpAddr;
 
@@ -8,7 +9,10 @@ use super::pre_established::{PreEstablished, cut_down};
 use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_media::{Command, PeerId, RoomId, RoomKind};
 
-use crate::offer::{LocalSdp, Plan, Ports, Qoe, RemoteSdp, UserPlane};
+use crate::offer::{
+    Crypto, LocalSdp, MediaError, Plan, Ports, Qoe, RemoteSdp, UserPlane, add_conversions, agreed_codecs,
+    cost_between, formats_of, phone_command,
+};
 use crate::request::Refusal;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -27,16 +31,38 @@ impl Side {
     }
 }
 
+/// An offer from one side, and the other side's answer to it.
+struct Exchange {
+    from: Side,
+    offer: RemoteSdp,
+    /// The offer as it was passed on.
+    widened: Sdp,
+    offered: Plan,
+    accepted: Plan,
+}
+
 pub(super) struct Relay {
     pub room: RoomId,
     /// By side.
     local: [LocalSdp; 2],
-    /// The offer in force, and the streams of it that were accepted.
+    /// The offer in force with the codecs that we added, and the streams of it that were accepted.
     agreed: (Sdp, Plan),
     pending: Option<(Side, RemoteSdp, Plan)>,
     /// The focus's offer as we accepted it for a pre-established session, which any other device must keep to.
     answered_offer: Option<Box<RemoteSdp>>,
+    /// How each side is encrypted, once it has agreed on that.
+    crypto: [Option<Crypto>; 2],
+    /// No limit on converting holds for it.
+    is_urgent: bool,
+    has_client: bool,
     is_open: bool,
+}
+
+/// Adds the codecs that the first stream can be converted to.
+fn with_conversions(offer: &Sdp, plan: &Plan) -> Sdp {
+    let mut offer = offer.clone();
+    plan.0.iter().take(1).for_each(|speech| add_conversions(&mut offer.media[speech.line]));
+    offer
 }
 
 pub(super) fn nothing_to_relay() -> Refusal {
@@ -44,7 +70,7 @@ pub(super) fn nothing_to_relay() -> Refusal {
 }
 
 impl Relay {
-    pub fn new(media: &mut UserPlane) -> Box<Self> {
+    pub fn new(media: &mut UserPlane, is_urgent: bool) -> Box<Self> {
         let room = media.new_room();
         let local = [(); 2].map(|()| media.local_sdp(room));
         Box::new(Self {
@@ -53,6 +79,9 @@ impl Relay {
             agreed: Default::default(),
             pending: None,
             answered_offer: None,
+            crypto: [None, None],
+            is_urgent,
+            has_client: false,
             is_open: false,
         })
     }
@@ -78,11 +107,26 @@ impl Relay {
         qoe: Option<Qoe>,
     ) -> Result<Sdp, Refusal> {
         let plan = Plan::of(&offer.sdp);
-        if plan.is_empty() {
-            return Err(nothing_to_relay());
+        let speech = plan.0.first().ok_or_else(nothing_to_relay)?;
+        if media.requires_encryption && !plan.is_encrypted() {
+            return Err(MediaError::Unencrypted.into());
         }
-        self.local.iter_mut().try_for_each(|local| local.ports.open(&plan, media))?;
-        let onward = self.local[from.other() as usize].offer(&offer.sdp, &plan, qoe);
+        // A focus that insists on encryption does so for its group's sake, which covers our hop too.
+        let first =
+            Crypto::offered(media.requires_encryption || (from == Side::Focus && plan.demands_encryption()));
+        let crypto = if self.has_client { self.crypto[from.other() as usize].as_ref() } else { Some(&first) };
+        let (widened, mut onward) = (with_conversions(&offer.sdp, &plan), plan.with_crypto(crypto));
+        let budget = media.conversion_budget(self.room, self.is_urgent);
+        let source =
+            speech.formats.iter().find(|format| format.codec.is_convertible()).map(std::slice::from_ref);
+        let added = formats_of(&widened.media[speech.line]).into_iter().skip(speech.formats.len());
+        onward.0[0].formats.extend(added.filter(|added| {
+            source.and_then(|source| cost_between([source, &[*added]])).is_some_and(|cost| cost <= budget)
+        }));
+        onward.0[0].formats.sort_by_key(|format| format.codec.is_auxiliary());
+        self.local[from as usize].ports.open(&plan, media)?;
+        self.local[from.other() as usize].ports.open(&onward, media)?;
+        let onward = self.local[from.other() as usize].offer(&widened, &onward, qoe);
         self.pending = Some((from, offer, plan));
         Ok(onward)
     }
@@ -101,6 +145,7 @@ impl Relay {
     pub fn part_from_client(&mut self, media: &mut UserPlane) {
         media.command(self.room, Command::Remove(Side::Client.peer()));
         self.local[Side::Client as usize].ports = Ports::default();
+        self.has_client = false;
     }
 
     /// Opens the ports that `answer_for` needs.
@@ -110,8 +155,13 @@ impl Relay {
         offer: &RemoteSdp,
         session: &PreEstablished,
     ) -> Result<(), Refusal> {
-        let (offered, _) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
+        let (offered, accepted) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
+        self.check(media, [&offered, &accepted])?;
         Ok(self.local[Side::Focus as usize].ports.open(&offered, media)?)
+    }
+
+    pub fn tell_phone(&self, media: &mut UserPlane, news: PhoneNews) {
+        media.command(self.room, phone_command(Side::Client.peer(), news));
     }
 
     pub fn expect_move(&self, media: &mut UserPlane, side: Side, host: IpAddr) {
@@ -119,46 +169,78 @@ impl Relay {
     }
 
     /// Starts relaying what was accepted, and gives the answer to pass back (7.3.2.1b).
-    pub fn answer(
-        &mut self,
-        media: &mut UserPlane,
-        answer: &RemoteSdp,
-        connect: Option<Connect>,
-    ) -> Result<Sdp, Refusal> {
-        let (from, offer, plan) = self.pending.take().ok_or_else(nothing_to_relay)?;
-        let (offered, accepted) = plan.answered(&offer.sdp, &answer.sdp);
-        if offered.is_empty() {
-            return Err(nothing_to_relay());
-        }
+    pub fn answer(&mut self, media: &mut UserPlane, answer: &RemoteSdp) -> Result<Sdp, Refusal> {
+        let Exchange { from, offer, widened, offered, accepted } = self.take_exchange(answer)?;
         let mut ends = [(&offer, &offered), (answer, &accepted)];
         if from == Side::Focus {
             ends.reverse();
         }
-        self.connect(media, ends, connect);
+        self.connect(media, ends, None)?;
         let onward = self.local[from as usize].pass_answer((&offer.sdp, &offered), (&answer.sdp, &accepted));
-        self.agree(media, offer.sdp, offered);
+        self.agree(media, widened, offered);
         Ok(onward)
+    }
+
+    /// The same for a call over a pre-established session, whose client sees no answer.
+    pub fn answer_over(
+        &mut self,
+        sip: &mut Endpoint,
+        media: &mut UserPlane,
+        answer: &RemoteSdp,
+        session: &mut PreEstablished,
+        connect: Connect,
+    ) -> Result<(), Refusal> {
+        let Exchange { offer, widened, mut offered, accepted, .. } = self.take_exchange(answer)?;
+        let formats = session.formats_beside(accepted.speech_formats()).ok_or(MediaError::NoCodec)?;
+        offered.0[0].formats = formats;
+        self.connect(media, [(&offer, &offered), (answer, &accepted)], Some(connect))?;
+        session.put_in_force(sip, agreed_codecs(offered.speech_formats()));
+        self.agree(media, widened, offered);
+        Ok(())
+    }
+
+    fn take_exchange(&mut self, answer: &RemoteSdp) -> Result<Exchange, Refusal> {
+        let (from, offer, plan) = self.pending.take().ok_or_else(nothing_to_relay)?;
+        let widened = with_conversions(&offer.sdp, &plan);
+        let (mut offered, mut accepted) = plan.answered(&widened, &answer.sdp);
+        self.local[from.other() as usize].ports.check_keys(&mut accepted);
+        offered.0.retain(|stream| accepted.slots().any(|slot| slot == stream.slot));
+        if offered.is_empty() {
+            return Err(nothing_to_relay());
+        }
+        if from == Side::Focus && plan.demands_encryption() && !self.has_client && !accepted.is_encrypted() {
+            return Err(MediaError::Unencrypted.into());
+        }
+        Ok(Exchange { from, offer, widened, offered, accepted })
     }
 
     /// Answers the focus for a client that has a pre-established session (7.3.2.1c).
     pub fn answer_for(
         &mut self,
+        sip: &mut Endpoint,
         media: &mut UserPlane,
         offer: RemoteSdp,
-        session: &PreEstablished,
+        session: &mut PreEstablished,
         connect: Option<Connect>,
     ) -> Result<Sdp, Refusal> {
         let (offered, accepted) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
         self.borrow_ports(media, session, &accepted);
         self.local[Side::Focus as usize].ports.open(&offered, media)?;
         let connect_is_sent = connect.is_some();
-        self.connect(media, [(&session.client, &accepted), (&offer, &offered)], connect);
-        let answer = self.local[Side::Focus as usize].answer(
+        self.connect(media, [(&session.client, &accepted), (&offer, &offered)], connect)?;
+        session.put_in_force(sip, agreed_codecs(accepted.speech_formats()));
+        let mut answer = self.local[Side::Focus as usize].answer(
             &offer.sdp,
             &offered,
             session.floor_params(),
             session.qoe,
         );
+        for (stream, own) in offered.0.iter().zip(&accepted.0) {
+            let client = session.client.sdp.direction_of(&session.client.sdp.media[own.line]);
+            let Direction { sends, receives } = answer.direction_of(&answer.media[stream.line]);
+            let both = Direction { sends: sends && client.sends, receives: receives && client.receives };
+            answer.media[stream.line].attributes.set_direction(both);
+        }
         self.answered_offer = connect_is_sent.then(|| Box::new(cut_down(offer.clone(), &offered)));
         self.agree(media, offer.sdp, offered);
         Ok(answer)
@@ -170,7 +252,11 @@ impl Relay {
         media: &mut UserPlane,
         [client, focus]: [(&RemoteSdp, &Plan); 2],
         connect: Option<Connect>,
-    ) {
+    ) -> Result<(), MediaError> {
+        let cost = self.check(media, [client.1, focus.1])?;
+        media.reserve_conversion(self.room, cost);
+        self.crypto = [client.1, focus.1].map(|plan| plan.0.first().and_then(|first| first.crypto.clone()));
+        self.has_client = true;
         let was_open = std::mem::replace(&mut self.is_open, true);
         if !was_open {
             media.open_room(self.room, RoomKind::Bridge);
@@ -182,6 +268,20 @@ impl Relay {
             media.command(self.room, Command::Resume(Side::Client.peer()));
         }
         self.set_streams(media, Side::Focus, focus);
+        Ok(())
+    }
+
+    /// Returns what converting between the two sides costs.
+    fn check(&self, media: &UserPlane, sides: [&Plan; 2]) -> Result<u32, MediaError> {
+        if media.requires_encryption && !sides.iter().all(|side| side.is_encrypted()) {
+            return Err(MediaError::Unencrypted);
+        }
+        let cost = cost_between(sides.map(Plan::speech_formats)).ok_or(MediaError::NoCodec)?;
+        if cost <= media.conversion_budget(self.room, self.is_urgent) {
+            Ok(cost)
+        } else {
+            Err(MediaError::NoConversion)
+        }
     }
 
     fn set_streams(&self, media: &mut UserPlane, side: Side, (peer, plan): (&RemoteSdp, &Plan)) {
@@ -201,11 +301,21 @@ impl Relay {
     }
 
     /// One side's addresses have changed, with no new offer to the other.
-    pub fn follow(&self, media: &mut UserPlane, side: Side, peer: &RemoteSdp, by_codec: bool) {
+    pub fn follow(&self, media: &mut UserPlane, side: Side, peer: &RemoteSdp) {
         let (offer, plan) = &self.agreed;
-        let (_, moved) =
-            if by_codec { plan.matched(offer, &peer.sdp) } else { plan.answered(offer, &peer.sdp) };
-        self.set_streams(media, side, (peer, &moved));
+        let (_, mut moved) = plan.answered(offer, &peer.sdp);
+        self.local[side as usize].ports.check_keys(&mut moved);
+        if moved.is_encrypted() || self.crypto[side as usize].is_none() {
+            self.set_streams(media, side, (peer, &moved));
+        }
+    }
+
+    /// The same for a client on a pre-established session.
+    pub fn follow_client(&self, media: &mut UserPlane, session: &PreEstablished) {
+        let (offer, plan) = &self.agreed;
+        let mut moved = plan.matched(offer, &session.client.sdp, false);
+        moved.0.iter_mut().take(1).for_each(|speech| _ = speech.agree_on(session.codecs_in_force()));
+        self.set_streams(media, Side::Client, (&session.client, &moved));
     }
 
     pub fn close(&mut self, media: &mut UserPlane) {

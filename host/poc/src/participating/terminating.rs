@@ -207,13 +207,14 @@ impl Leg {
                 box_routing::Verdict::Client => Delivery::Manual,
             };
         let targets = setup.targets(node, pre_established)?;
-        // Anonymity needs a B2BUA, and so does rewriting the offer for a PoC 1 client or a phone.
+        // Anonymity needs a B2BUA, and so does rewriting the offer for a PoC 1 client or a phone, or seeing to encryption.
         let needs_b2bua = |Target { callee, pre_established, .. }: &Target| {
             callee.delivery != Delivery::Manual
                 || pre_established.is_some()
                 || callee.invite.anonymous
                 || callee.settings.is_poc_1()
                 || callee.user.plain_phone
+                || node.media.requires_encryption
         };
         if !self.is_local && !targets.is_empty() && !targets.iter().any(needs_b2bua) {
             let question = media_path::Question {

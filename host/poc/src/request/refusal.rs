@@ -6,7 +6,7 @@ use super::uri_list;
 use crate::config::Config;
 use crate::context::Context;
 use crate::directory::Address;
-use crate::offer::NoFreePort;
+use crate::offer::MediaError;
 use crate::request::uri_list::ListError;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -188,9 +188,20 @@ impl From<ListError> for Refusal {
     }
 }
 
-impl From<NoFreePort> for Refusal {
-    fn from(_: NoFreePort) -> Self {
-        Self::Overloaded(10, "No media port is free")
+impl From<MediaError> for Refusal {
+    fn from(error: MediaError) -> Self {
+        match error {
+            MediaError::NoFreePort => Self::Overloaded(10, "No media port is free"),
+            MediaError::NoCodec => {
+                Self::NotAcceptable("No codec is shared with the others, or can be converted".into())
+            }
+            MediaError::NoConversion => {
+                Self::Overloaded(10, "The server is at its limit for converting codecs")
+            }
+            MediaError::Unencrypted => {
+                Self::NotAcceptable("Encryption is required: SRTP with an a=crypto key".into())
+            }
+        }
     }
 }
 

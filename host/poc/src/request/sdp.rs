@@ -6,7 +6,7 @@ use talkburst_sip::{Flow, Headers, NameAddr, Request, Response};
 
 use super::Refusal;
 use crate::context::Context;
-use crate::offer::RemoteSdp;
+use crate::offer::{PhoneMark, RemoteSdp};
 
 pub(crate) fn offer_in(context: &Context, request: &Request) -> Result<RemoteSdp, Refusal> {
     let contact = request.headers.address("Contact");
@@ -26,8 +26,16 @@ pub(crate) fn read_sdp(
     source: Option<Flow>,
 ) -> Result<RemoteSdp, Refusal> {
     let body = body.ok_or_else(|| Refusal::NotAcceptable("PoC needs an SDP offer and answer".into()))?;
-    let sdp = Sdp::parse(&body).map_err(|error| Refusal::NotAcceptable(error.to_string()))?;
-    let Some(source) = source else { return Ok(RemoteSdp { sdp, from: context.config.media_address }) };
+    let mut sdp = Sdp::parse(&body).map_err(|error| Refusal::NotAcceptable(error.to_string()))?;
+    let Some(source) = source else {
+        let from = sdp
+            .media
+            .iter()
+            .find_map(PhoneMark::read)
+            .map_or(context.config.media_address, |phone| phone.host);
+        return Ok(RemoteSdp { sdp, from });
+    };
+    PhoneMark::erase(&mut sdp);
     let mut remote = RemoteSdp { sdp, from: source.remote.ip() };
     // A client that speaks to us directly, and gives another address for itself, is behind NAT.
     let is_direct = || {

@@ -30,6 +30,14 @@ mod participating {
     mod screening;
     mod sdp;
 }
+mod speech {
+    mod agreeing;
+    mod converting;
+    mod encrypting;
+    mod phone_floor;
+    mod phone_signalling;
+    pub mod sound;
+}
 mod radios {
     mod moves;
     mod restarts;
@@ -41,7 +49,7 @@ mod cluster;
 mod devices;
 mod fleet;
 mod overload;
-mod phones;
+
 mod presence;
 mod races;
 mod simulation;

@@ -143,7 +143,7 @@ impl Endpoint {
         established.unacknowledged.push(Unacknowledged {
             tx,
             sequence: invite.headers.sequence(),
-            brings_answer: false,
+            brings_answer: invite.sdp().is_none(),
         });
         self.calls.insert(call, Call::Established(Box::new(established)));
         self.restart_session_timer(call);

@@ -170,7 +170,14 @@ impl Endpoint {
             None => {
                 if acknowledged.brings_answer {
                     let Request { headers, body, source, .. } = ack.clone();
-                    self.note_answer(call, &Response { headers, body, source, ..Response::new(200) });
+                    let answer = Response { headers, body, source, ..Response::new(200) };
+                    // With no answer to a first offer there is no session (RFC 3261 13.3.1.4).
+                    if answer.sdp().is_none()
+                        && self.established(call).is_some_and(|call| call.sdp.1.is_none())
+                    {
+                        return self.lose(call);
+                    }
+                    self.note_answer(call, &answer);
                 }
                 self.send_next_modification(call);
             }

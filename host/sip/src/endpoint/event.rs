@@ -57,6 +57,17 @@ pub enum Sign {
     At(Flow),
     /// It must show within this time that it still has the call. Only local calls carry this.
     Doubted(Duration),
+    /// It is a plain phone, and this is for whoever has its media. Only local calls carry this.
+    Phone(PhoneNews),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum PhoneNews {
+    /// Keys that came by INFO.
+    Star,
+    Hash,
+    /// It was sent a warning, which it cannot show.
+    Warned,
 }
 
 /// Whose place a request would take that names a call of ours, but comes from a host which that call does not know.

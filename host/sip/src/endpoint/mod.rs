@@ -4,6 +4,7 @@
 //! CSeq and routes, and deals with retransmission, ACK, CANCEL, PRACK, glare and session timers.
 
 mod answering;
+mod best_effort;
 mod calling;
 mod established;
 mod event;
@@ -22,7 +23,7 @@ use foldhash::HashMap;
 use rand::rngs::StdRng;
 use rand::{Rng, SeedableRng};
 
-pub use self::event::{CallEvent, CallId, Ending, Event, RequestId, Sign, Stranger};
+pub use self::event::{CallEvent, CallId, Ending, Event, PhoneNews, RequestId, Sign, Stranger};
 
 pub use self::session_timer::Refresher;
 use crate::digest::Login;

@@ -277,6 +277,8 @@ impl Endpoint {
         let negotiates = offer.is_some() || request.method == Method::Invite;
         if offer.is_some() {
             established.sdp = (response.sdp(), offer);
+        } else if negotiates {
+            established.sdp.0 = response.sdp();
         }
         self.restart_session_timer(call);
         if has_moved || negotiates {

@@ -87,6 +87,10 @@ impl Attributes {
         self.0.retain(|(name, _)| !name.eq_ignore_ascii_case(unwanted));
     }
 
+    pub fn retain(&mut self, is_wanted: impl Fn(&str, &str) -> bool) {
+        self.0.retain(|(name, value)| is_wanted(name, value));
+    }
+
     /// What follows the format in an `rtpmap` or `fmtp` line.
     pub fn for_format(&self, name: &str, wanted: &str) -> Option<&str> {
         self.all(name).find_map(|value| {

@@ -138,7 +138,7 @@ impl Family {
                 "label": label,
                 "status": status,
                 "warning": headers.get("Warning"),
-                "text": without_credentials(&String::from_utf8_lossy(message.bytes)),
+                "text": without_keys(&without_credentials(&String::from_utf8_lossy(message.bytes))),
             })
         })
     }
@@ -154,6 +154,21 @@ fn without_credentials(message: &str) -> String {
         let name = line.split(':').next().unwrap_or_default();
         hidden = name.trim().to_ascii_lowercase().ends_with("authorization");
         Some(if hidden { format!("{name}: (hidden)\r\n") } else { line.to_owned() })
+    });
+    shown.collect()
+}
+
+/// SDES, MIKEY and `k=` lines (RFC 4568, 4567 and 4566), even in an SDP that we only pass on.
+fn without_keys(message: &str) -> String {
+    let shown = message.split_inclusive(['\r', '\n']).map(|line| {
+        let lower = line.to_ascii_lowercase();
+        let after = |start: &str| lower.find(start).map(|at| at + start.len());
+        let key = after("inline:")
+            .or_else(|| after("a=key-mgmt:"))
+            .or_else(|| lower.starts_with("k=").then_some(2));
+        key.map_or(line.into(), |key| {
+            format!("{}(hidden){}", &line[..key], &line[line.trim_end_matches(['\r', '\n']).len()..])
+        })
     });
     shown.collect()
 }

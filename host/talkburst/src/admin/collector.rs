@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use talkburst_media::Dropped;
 use talkburst_poc::Event;
 use talkburst_policy::Decision;
 
@@ -54,6 +55,16 @@ impl Monitor for Collector {
     fn media_packets(&self, received: u64, sent: u64) {
         self.metrics.packets_received.inc_by(received);
         self.metrics.packets_sent.inc_by(sent);
+    }
+
+    fn media_dropped(&self, reason: Dropped) {
+        let reason = match reason {
+            Dropped::Undecodable => "undecodable",
+            Dropped::Replayed => "replayed",
+            Dropped::Forged => "forged",
+            Dropped::Excess => "excess",
+        };
+        self.metrics.packets_dropped.get_or_create(&[("reason", reason)]).inc();
     }
 
     fn floor_granted(&self, after: Duration) {

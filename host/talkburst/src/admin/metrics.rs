@@ -21,6 +21,7 @@ pub(super) struct Metrics {
     pub grant_time: Histogram,
     pub packets_received: Counter,
     pub packets_sent: Counter,
+    pub packets_dropped: Family<[(&'static str, &'static str); 1], Counter>,
     pub shed: Counter,
 }
 
@@ -32,6 +33,7 @@ impl Default for Metrics {
             grant_time: Histogram::new(exponential_buckets(0.000_005, 2.0, 14)),
             packets_received: Counter::default(),
             packets_sent: Counter::default(),
+            packets_dropped: Family::default(),
             shed: Counter::default(),
         }
     }
@@ -53,6 +55,11 @@ pub(super) async fn scrape(State(Api { server, monitor, .. }): State<Api>) -> An
         metrics.packets_received.clone(),
     );
     registry.register("media_packets_sent", "RTP, RTCP and TBCP packets sent", metrics.packets_sent.clone());
+    registry.register(
+        "media_packets_dropped",
+        "Packets of participants that were thrown away",
+        metrics.packets_dropped.clone(),
+    );
     registry.register("requests_shed", "Requests that waited too long under overload", metrics.shed.clone());
     registry.register(
         "sessions",

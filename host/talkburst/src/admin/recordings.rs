@@ -32,6 +32,8 @@ pub(super) async fn audio(State(server): Server, Path(name): Path<String>) -> An
     let kind = match name.rsplit_once('.') {
         Some((_, "wav")) if is_plain => "audio/wav",
         Some((_, "amr")) if is_plain => "audio/amr",
+        Some((_, "awb")) if is_plain => "audio/amr-wb",
+        Some((_, "opus")) if is_plain => "audio/ogg",
         _ => return Err(Problem::missing("recording", &name)),
     };
     let path = server.started_with.network_box.dir.as_ref().map(|dir| dir.join(&name));

@@ -1,8 +1,11 @@
 //! The client's INVITE, its answer to one, and the SDP of both.
 
-use anyhow::Context;
-use talkburst_media::codec::g711::{PCMA, PCMU};
-use talkburst_poc::offer::{FloorParams, Plan, Qoe, RemoteSdp};
+use anyhow::{Context, ensure};
+use talkburst_media::srtp::Srtp;
+use talkburst_poc::offer::{
+    Crypto, FloorParams, Plan, PlannedStream, Qoe, RemoteSdp, add_codec, formats_answered, name_static_types,
+    write_formats,
+};
 use talkburst_poc::{QoeProfile, tags, xml};
 use talkburst_sip::sdp::{self, Media, Sdp};
 use talkburst_sip::{Method, NameAddr, Part, Request, Uri, write_parts};
@@ -11,20 +14,36 @@ use super::Options;
 use super::media::{CallMedia, FarEnd};
 use super::presence::request;
 
-/// The server's speech and floor lines, if it has G.711.
-pub(super) fn far_end(remote: &RemoteSdp) -> Option<(FarEnd, usize, usize)> {
-    let speech = Plan::of(&remote.sdp).0.into_iter().next()?;
-    let (media, floor) = (&remote.sdp.media[speech.line], speech.floor?);
-    let payload_type = media
-        .formats
-        .iter()
-        .filter_map(|format| format.parse().ok())
-        .find(|format| [PCMU, PCMA].contains(format))?;
-    Some((
-        FarEnd { rtp: remote.address(media), floor: remote.address(&remote.sdp.media[floor]), payload_type },
-        speech.line,
-        floor,
-    ))
+const NO_SPEECH: &str = "the call has no speech with a floor, in a codec of ours";
+
+fn speech_of(options: &Options, remote: &RemoteSdp) -> anyhow::Result<PlannedStream> {
+    let speech = Plan::of(&remote.sdp).0.into_iter().next().context(NO_SPEECH)?;
+    ensure!(speech.crypto.is_some() || !options.encrypts, "the call is not encrypted");
+    Ok(speech)
+}
+
+/// Our key stays for as long as its suite does.
+fn set_key(media: &mut CallMedia, crypto: Option<&Crypto>, speech: &mut Media) {
+    let kept = media.srtp.take().filter(|own| crypto.is_some_and(|crypto| crypto.suite == own.suite()));
+    media.srtp = kept.or_else(|| Some(Srtp::new(crypto?.suite, rand::fill)));
+    Crypto::write(crypto.zip(media.srtp.as_ref()), speech);
+}
+
+fn connect(media: &mut CallMedia, remote: &RemoteSdp, stream: PlannedStream) -> anyhow::Result<()> {
+    let address = |line: usize| remote.address(&remote.sdp.media[line]);
+    let (rtp, floor) = (address(stream.line), address(stream.floor.context(NO_SPEECH)?));
+    let key = stream.crypto.map(|crypto| crypto.key).unwrap_or_default();
+    media.connect(FarEnd { rtp, floor, formats: stream.formats, key }).context(NO_SPEECH)
+}
+
+pub(super) fn take_answer(
+    options: &Options,
+    media: &mut CallMedia,
+    answer: &RemoteSdp,
+) -> anyhow::Result<()> {
+    let stream = speech_of(options, answer)?;
+    let formats = formats_answered(&answer.sdp.media[stream.line], &media.described);
+    connect(media, answer, PlannedStream { formats, ..stream })
 }
 
 fn own_qoe(options: &Options) -> Option<Qoe> {
@@ -38,11 +57,7 @@ fn own_floor(options: &Options) -> FloorParams {
 }
 
 /// Our speech and floor lines, and an SDP to put them in.
-fn own_lines(
-    media: &CallMedia,
-    formats: &[u8],
-    floor_params: FloorParams,
-) -> anyhow::Result<(Sdp, Media, Media)> {
+fn own_lines(media: &CallMedia, floor_params: FloorParams) -> anyhow::Result<(Sdp, Media, Media)> {
     let [rtp, control] = [media.sockets[0].local_addr()?, media.sockets[1].local_addr()?];
     let line = |kind: &str, port, protocol: &str, formats| Media {
         kind: kind.into(),
@@ -51,20 +66,8 @@ fn own_lines(
         formats,
         ..Media::default()
     };
-    let mut speech = Media {
-        title: Some("speech".into()),
-        ..line(
-            "audio",
-            rtp.port(),
-            "RTP/AVP",
-            formats.iter().map(|format| format.to_string().into()).collect(),
-        )
-    };
-    formats.iter().for_each(|format| {
-        speech
-            .attributes
-            .push("rtpmap", format_args!("{format} PCM{}/8000", if *format == PCMA { 'A' } else { 'U' }))
-    });
+    let mut speech =
+        Media { title: Some("speech".into()), ..line("audio", rtp.port(), "RTP/AVP", Vec::new()) };
     speech.attributes.push("rtcp", control.port());
     let mut floor = line("application", control.port(), "udp", vec!["TBCP".into()]);
     floor_params.write(&mut floor);
@@ -74,12 +77,16 @@ fn own_lines(
 pub(super) fn invite(
     options: &Options,
     contact: &NameAddr,
-    media: &CallMedia,
+    media: &mut CallMedia,
     target: Option<Uri>,
     list: &[Uri],
     crisis: bool,
 ) -> anyhow::Result<Request> {
-    let (mut offer, speech, floor) = own_lines(media, &[PCMU, PCMA], own_floor(options))?;
+    let (mut offer, mut speech, floor) = own_lines(media, own_floor(options))?;
+    options.codecs.iter().for_each(|codec| add_codec(&mut speech, *codec));
+    name_static_types(&mut speech);
+    set_key(media, options.encrypts.then(|| Crypto::offered(true)).as_ref(), &mut speech);
+    media.described = speech.clone();
     offer.media = vec![speech, floor];
     Qoe::write(own_qoe(options), &mut offer);
     let target = target
@@ -118,16 +125,22 @@ pub(super) fn answer(
     offer: &RemoteSdp,
     version: u64,
 ) -> anyhow::Result<Sdp> {
-    let (far, speech_line, floor_line) =
-        far_end(offer).context("the call has no G.711 speech with a floor")?;
+    let mut stream = speech_of(options, offer)?;
+    let (speech_line, floor_line) = (stream.line, stream.floor.context(NO_SPEECH)?);
+    stream.formats.retain(|format| options.codecs.contains(&format.codec));
+    stream.crypto.take_if(|crypto| !crypto.is_mandatory && !options.encrypts);
     // Whoever is invited to lead is offered the highest priority, and takes it.
     let offered = FloorParams::read(&offer.sdp.media[floor_line]);
     let params = own_floor(options).with("tb_priority", offered.get("tb_priority")).within(offered);
-    let (mut answer, speech, floor) = own_lines(media, &[far.payload_type], params)?;
+    let (mut answer, mut speech, floor) = own_lines(media, params)?;
+    write_formats(&mut speech, stream.formats.iter().take(1), &Media::default());
+    name_static_types(&mut speech);
+    set_key(media, stream.crypto.as_ref(), &mut speech);
+    connect(media, offer, stream)?;
+    media.described = speech.clone();
     answer.origin.1 = version;
     answer.media = offer.sdp.media.iter().map(Media::rejected).collect();
     (answer.media[speech_line], answer.media[floor_line]) = (speech, floor);
     Qoe::write(own_qoe(options), &mut answer);
-    media.connect(far);
     Ok(answer)
 }

@@ -6,12 +6,15 @@ use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use talkburst_media::codec::g711::{self, PCMU};
+use talkburst_media::Format;
 use talkburst_media::floor::tbcp::{TAKEN_WITH_ACK, Tbcp};
 use talkburst_media::rtp::Header;
+use talkburst_media::srtp::{MasterKey, Srtp};
+use talkburst_sip::sdp::Media;
 use tokio::net::UdpSocket;
 
 use super::Event;
+use super::speech::{Ear, Mouth};
 
 const PACKET_SAMPLES: usize = 160;
 const PACKET_TIME: Duration = Duration::from_millis(20);
@@ -25,11 +28,13 @@ const STALL: Duration = Duration::from_millis(500);
 const LONGEST_BURST: usize = 8000 * 600;
 
 /// The server's end of the call.
-#[derive(Clone, Copy)]
 pub(super) struct FarEnd {
     pub rtp: SocketAddr,
     pub floor: SocketAddr,
-    pub payload_type: u8,
+    /// We talk in the first.
+    pub formats: Vec<Format>,
+    /// Empty in the clear.
+    pub key: MasterKey,
 }
 
 enum State {
@@ -58,6 +63,11 @@ pub(super) struct CallMedia {
     /// The same sockets, past tokio.
     direct: [std::net::UdpSocket; 2],
     far: Option<FarEnd>,
+    /// The speech line of our last SDP.
+    pub described: Media,
+    pub srtp: Option<Srtp>,
+    mouth: Option<Mouth>,
+    ear: Ear,
     state: State,
     priority: u8,
     next: Header,
@@ -83,8 +93,9 @@ impl CallMedia {
             [UdpSocket::from_std(direct[0].try_clone()?)?, UdpSocket::from_std(direct[1].try_clone()?)?];
         let next = Header {
             marker: true,
-            payload_type: PCMU,
-            sequence: rand::random(),
+            payload_type: 0,
+            // Far from wrapping, which an SRTP peer that misses the start could not follow.
+            sequence: rand::random::<u16>() >> 1,
             timestamp: 0,
             ssrc: rand::random(),
         };
@@ -94,6 +105,10 @@ impl CallMedia {
             sockets,
             direct,
             far: None,
+            described: Media::default(),
+            srtp: None,
+            mouth: None,
+            ear: Ear::new(),
             state,
             priority,
             next,
@@ -107,8 +122,14 @@ impl CallMedia {
         })
     }
 
-    pub fn connect(&mut self, far: FarEnd) {
-        (self.far, self.next.payload_type, self.keep_alive) = (Some(far), far.payload_type, Instant::now());
+    /// `None` if there is no codec to talk in.
+    pub fn connect(&mut self, far: FarEnd) -> Option<()> {
+        let Format { codec, payload_type, .. } = *far.formats.first()?;
+        if self.mouth.as_ref().is_none_or(|mouth| mouth.codec != codec) {
+            self.mouth = Some(Mouth::new(codec)?);
+        }
+        (self.far, self.next.payload_type, self.keep_alive) = (Some(far), payload_type, Instant::now());
+        Some(())
     }
 
     pub fn is_connected(&self) -> bool {
@@ -116,8 +137,28 @@ impl CallMedia {
     }
 
     fn send(&self, socket: usize, packet: &[u8]) {
-        if let Some(far) = self.far {
-            let _ = self.direct[socket].send_to(packet, [far.rtp, far.floor][socket]);
+        let Some(far) = &self.far else { return };
+        let send = |packet: &[u8]| _ = self.direct[socket].send_to(packet, [far.rtp, far.floor][socket]);
+        match &self.srtp {
+            Some(srtp) => srtp.protect(packet).into_iter().for_each(|protected| send(&protected)),
+            None => send(packet),
+        }
+    }
+
+    /// The packet in the clear, if it is the server's.
+    fn open_packet(&self, packet: &[u8], from: SocketAddr) -> Option<Vec<u8>> {
+        let far = self.far.as_ref().filter(|far| [far.rtp.ip(), far.floor.ip()].contains(&from.ip()))?;
+        self.srtp
+            .as_ref()
+            .map_or(Some(packet.to_vec()), |srtp| srtp.unprotect(&far.key, packet).ok().map(Vec::from))
+    }
+
+    /// By its SSRC the server knows us at a new port.
+    fn send_keep_alives(&mut self) {
+        for socket in 0..2 {
+            self.send(socket, &Header { marker: false, ..self.next }.write(&[]));
+            // SRTP must not use a number twice.
+            self.next.sequence = self.next.sequence.wrapping_add(self.srtp.is_some().into());
         }
     }
 
@@ -134,7 +175,11 @@ impl CallMedia {
 
     fn start_talking(&mut self, speech: Arc<[i16]>) {
         self.next.marker = true;
-        self.next.timestamp = self.next.timestamp.max((self.opened.elapsed().as_millis() * 8) as u32);
+        let clock_rate = self.mouth.as_ref().map_or(0, |mouth| mouth.codec.clock_rate());
+        self.next.timestamp = self
+            .next
+            .timestamp
+            .max((self.opened.elapsed().as_millis() * u128::from(clock_rate) / 1000) as u32);
         self.state = State::Talking { speech, sent: 0, due: Instant::now() };
     }
 
@@ -152,16 +197,14 @@ impl CallMedia {
             State::Talking { due, .. } | State::Releasing { due, .. } => Some(due),
             State::Listening | State::Holding => None,
         };
-        self.far.map(|_| due.map_or(self.keep_alive, |due| due.min(self.keep_alive)))
+        self.far.as_ref().map(|_| due.map_or(self.keep_alive, |due| due.min(self.keep_alive)))
     }
 
     pub fn on_timeout(&mut self, now: Instant) {
         while self.next_timeout().is_some_and(|due| due <= now) {
             if self.keep_alive <= now {
                 self.keep_alive = now + if self.talker.is_some() { STALL } else { KEEP_ALIVE };
-                // By its SSRC the server knows us at a new port.
-                (0..2)
-                    .for_each(|socket| self.send(socket, &Header { marker: false, ..self.next }.write(&[])));
+                self.send_keep_alives();
             } else {
                 self.step(now);
             }
@@ -186,15 +229,19 @@ impl CallMedia {
             }
             State::Talking { speech, sent, due } => {
                 let samples = &speech[sent..speech.len().min(sent + PACKET_SAMPLES)];
-                let payload = g711::encode(self.next.payload_type, samples);
-                self.send(0, &self.next.write(&payload));
-                let (sequence, timestamp) = (
-                    self.next.sequence.wrapping_add(1),
-                    self.next.timestamp.wrapping_add(payload.len() as u32),
-                );
-                self.next = Header { marker: false, sequence, timestamp, ..self.next };
-                let finished = sent + payload.len() == speech.len();
-                self.state = State::Talking { speech, sent: sent + payload.len(), due: due + PACKET_TIME };
+                let (sent, Some(mouth)) = (sent + samples.len(), &mut self.mouth) else { return };
+                let (finished, codec) = (sent == speech.len(), mouth.codec);
+                for payload in mouth.say(samples, finished) {
+                    self.send(0, &self.next.write(&payload));
+                    let timestamp = self.next.timestamp.wrapping_add(codec.ticks_of(&payload).unwrap_or(0));
+                    self.next = Header {
+                        marker: false,
+                        sequence: self.next.sequence.wrapping_add(1),
+                        timestamp,
+                        ..self.next
+                    };
+                }
+                self.state = State::Talking { speech, sent, due: due + PACKET_TIME };
                 if finished {
                     self.release();
                     self.events.push_back(Event::Spoke);
@@ -210,8 +257,8 @@ impl CallMedia {
         loop {
             self.receive_speech();
             let Ok((length, from)) = self.sockets[1].try_recv_from(&mut buffer) else { return };
-            if let Some((_, message)) = Tbcp::decode(&buffer[..length])
-                .filter(|_| self.far.is_some_and(|far| far.floor.ip() == from.ip()))
+            if let Some((_, message)) =
+                self.open_packet(&buffer[..length], from).and_then(|packet| Tbcp::decode(&packet))
             {
                 self.on_floor_message(message);
             }
@@ -225,15 +272,16 @@ impl CallMedia {
             socket.try_recv_from(buffer).or_else(|_| direct.recv_from(buffer))
         };
         while let Ok((length, from)) = read(&self.sockets[0], &self.direct[0], &mut buffer) {
-            let Some((header, payload)) = Header::read(&buffer[..length])
-                .filter(|_| self.far.is_some_and(|far| far.rtp.ip() == from.ip()))
-            else {
+            let packet = self.open_packet(&buffer[..length], from).unwrap_or_default();
+            let Some((header, payload)) = Header::read(&packet) else { continue };
+            let mut formats = self.far.iter().flat_map(|far| &far.formats);
+            let Some(format) = formats.find(|format| format.own_type == header.payload_type) else {
                 continue;
             };
             let is_late = self.newest.is_some_and(|(ssrc, newest)| {
                 ssrc == header.ssrc && newest.wrapping_sub(header.sequence) < 100
             });
-            if !is_late && let Some(samples) = g711::decode(header.payload_type, payload) {
+            if !is_late && let Some(samples) = self.ear.hear(format.codec, payload) {
                 self.newest = Some((header.ssrc, header.sequence));
                 self.heard.extend(samples);
                 self.keep_alive = Instant::now() + STALL;

@@ -5,6 +5,7 @@ mod call;
 mod instance;
 mod media;
 mod presence;
+mod speech;
 mod task;
 
 use std::fmt;
@@ -12,6 +13,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use talkburst_media::codec::Codec;
 use talkburst_poc::{Address, QoeProfile};
 use talkburst_sip::{Transport, Uri};
 use tokio::sync::mpsc;
@@ -35,6 +37,10 @@ pub(crate) struct Options {
     pub anonymous: bool,
     /// The floor priority to ask for.
     pub priority: u8,
+    /// The preferred first.
+    pub codecs: Vec<Codec>,
+    /// It insists on SRTP. Otherwise it uses that only where the server does.
+    pub encrypts: bool,
     pub record: Option<PathBuf>,
     /// It is busy until it has made a call of its own, since coming online can bring an invitation.
     pub calls_first: bool,
@@ -56,6 +62,8 @@ impl Options {
             dispatcher: false,
             anonymous: false,
             priority: 1,
+            codecs: vec![Codec::Pcmu, Codec::Pcma, Codec::G722, Codec::Opus],
+            encrypts: false,
             record: None,
             calls_first: false,
         }

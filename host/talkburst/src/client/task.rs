@@ -19,9 +19,9 @@ use tokio::sync::mpsc;
 use super::instance::Instance;
 use super::media::CallMedia;
 use super::presence::{Presence, refusal, warnings};
-use super::{Command, Event, Options, call};
+use super::{Command, Event, Options, audio, call};
 use crate::config::Certificates;
-use crate::media::recordings::WAV;
+use crate::media::audio_file::wav_spec;
 use crate::transport::{ConnectionLimits, Inbound, PeerName, Transports};
 
 /// How long quitting waits for the server's answers.
@@ -99,7 +99,7 @@ impl Task {
         let instance = Instance::take(&options);
         contact = contact.with_param(&format!("+sip.instance=\"<{}>\"", instance.urn));
         let create = |path| {
-            hound::WavWriter::create(path, WAV)
+            hound::WavWriter::create(path, wav_spec(audio::RATE))
                 .with_context(|| format!("cannot record to {}", std::path::Path::display(path)))
         };
         Ok(Self {
@@ -239,8 +239,8 @@ impl Task {
         let Some(call) = &mut self.call else {
             let Command::Call { target, list, crisis } = command else { bail!("there is no call") };
             self.options.calls_first = false;
-            let media = self.open_media()?;
-            let invite = call::invite(&self.options, &self.contact, &media, target, &list, crisis)?;
+            let mut media = self.open_media()?;
+            let invite = call::invite(&self.options, &self.contact, &mut media, target, &list, crisis)?;
             self.call = Some(Call {
                 id: self.sip.invite(invite, self.server),
                 media,
@@ -367,12 +367,17 @@ impl Task {
             CallEvent::Invited(invite) => self.on_invited(id, invite)?,
             CallEvent::Progress(progress) if progress.status == 180 => self.tell(Event::Ringing),
             CallEvent::Answered(answer) | CallEvent::AnswerChanged(answer) => {
-                let far = self.remote_sdp(answer.sdp()).ok().and_then(|remote| call::far_end(&remote));
-                let (Some(call), Some((far, ..))) = (&mut self.call, far) else {
-                    self.tell(Event::Failed("the call has no G.711 speech with a floor".into()));
+                let taken = self.remote_sdp(answer.sdp()).and_then(|remote| {
+                    call::take_answer(
+                        &self.options,
+                        &mut self.call.as_mut().context("there is no call")?.media,
+                        &remote,
+                    )
+                });
+                if let Err(error) = taken {
+                    self.tell(Event::Failed(error.to_string()));
                     return self.end_call();
-                };
-                call.media.connect(far);
+                }
                 if is_first_answer {
                     self.tell(Event::Connected);
                 }

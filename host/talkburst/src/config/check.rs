@@ -109,6 +109,14 @@ pub(super) fn word<'de, D: Deserializer<'de>, T: Deserialize<'de>>(input: D) -> 
     ))
 }
 
+pub(super) fn optional_word<'de, D: Deserializer<'de>, T: Deserialize<'de>>(
+    input: D,
+) -> Result<Option<T>, D::Error> {
+    Option::<String>::deserialize(input)?
+        .map(|text| word(serde::de::value::StringDeserializer::new(text)))
+        .transpose()
+}
+
 /// A table of text. Numbers, booleans and times may go without quotes.
 pub(crate) fn text_table<'de, D: Deserializer<'de>>(input: D) -> Result<BTreeMap<String, String>, D::Error> {
     let as_text = |(key, value): (String, toml::Value)| match value {

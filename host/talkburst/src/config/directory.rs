@@ -228,6 +228,17 @@ pub enum GroupKind {
     Chat,
 }
 
+/// Whether speech and floor control must be encrypted between a member and this server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+#[non_exhaustive]
+pub enum Encryption {
+    /// Each member is offered SRTP, and may do without.
+    Optional,
+    /// A member that does not use SRTP is refused.
+    Required,
+}
+
 /// A group that is owned here.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -267,6 +278,9 @@ pub struct Group {
     // Left out while it has its default, so that a node of the first release can read the group.
     #[serde(default = "default_latecomers", skip_serializing_if = "is_default_latecomers")]
     pub invite_latecomers: bool,
+    /// In place of the server's `[media] encryption`.
+    #[serde(default, deserialize_with = "check::optional_word", skip_serializing_if = "Option::is_none")]
+    pub encryption: Option<Encryption>,
     /// The most that take part at once.
     #[serde(default)]
     pub max_participants: Option<usize>,
@@ -304,6 +318,9 @@ impl Group {
             allow_conditions_change: group.change_conditions.members,
             ends_with_initiator: group.ends_with_initiator,
             invite_latecomers: group.invite_latecomers,
+            encryption: group
+                .requires_encryption
+                .map(|is_required| if is_required { Encryption::Required } else { Encryption::Optional }),
             max_participants: group.max_participants,
             qoe: group.qoe,
             crisis_entity: group.crisis_entity.as_ref().map(ToString::to_string),
@@ -329,6 +346,7 @@ impl Group {
         group.change_conditions = Allowed::members(self.allow_conditions_change);
         group.ends_with_initiator = self.ends_with_initiator;
         group.invite_latecomers = self.invite_latecomers;
+        group.requires_encryption = self.encryption.map(|encryption| encryption == Encryption::Required);
         group.max_participants = self.max_participants;
         group.qoe = self.qoe;
         group.crisis_entity = self.crisis_entity.as_deref().map(check::parse_uri).transpose()?;

@@ -17,7 +17,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 pub use self::admin_and_tls::{Admin, Tls};
-pub use self::directory::{BoxRule, Group, GroupKind, User};
+pub use self::directory::{BoxRule, Encryption, Group, GroupKind, User};
 pub use self::file::ConfigError;
 #[cfg(feature = "cli")]
 pub(crate) use self::file::read_text;
@@ -41,6 +41,10 @@ pub(crate) fn without_password(location: &str) -> String {
 /// What the procedures use has its default there, and only there.
 fn core_defaults() -> talkburst_poc::Config {
     talkburst_poc::Config::new("")
+}
+
+fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
 }
 
 fn drain_seconds() -> u32 {
@@ -244,6 +248,9 @@ pub struct Media {
     pub ports: [u16; 2],
     /// The stock answer to the `media-path` hook.
     pub anchor: bool,
+    /// Whether members must use SRTP. A group may say otherwise.
+    #[serde(deserialize_with = "check::word")]
+    pub encryption: Encryption,
     /// URL prefixes of the content servers (EMCS) that an invitation may refer to.
     pub content_origins: Vec<String>,
 }
@@ -255,6 +262,7 @@ impl Default for Media {
             advertise: None,
             ports: [20_000, 29_999],
             anchor: core_defaults().anchor,
+            encryption: Encryption::Optional,
             content_origins: Vec::new(),
         }
     }
@@ -316,6 +324,8 @@ pub struct Limits {
     pub plugin_wait_milliseconds: u32,
     /// Questions that may wait for slow plugins at once. Crisis and priority calls have as many again.
     pub waiting_decisions: usize,
+    /// The CPU time that may be set aside for converting codecs, in percent of one core. The default is half of all cores.
+    pub conversion_percent: u32,
     /// Open TCP and TLS connections.
     pub connections: usize,
     /// Open TCP connections from one address that is not a trusted peer.
@@ -336,6 +346,7 @@ impl Default for Limits {
             requests_per_source: core.requests_per_source,
             plugin_wait_milliseconds: core.plugin_wait.as_millis() as u32,
             waiting_decisions: core.max_waiting_decisions,
+            conversion_percent: core.conversion_percent * cores() as u32,
             connections: 50_000,
             connections_per_source: 1000,
             idle_connection_seconds: 7200,

@@ -8,7 +8,7 @@ use talkburst_poc::{self as poc, Directory};
 use talkburst_policy::PolicyOptions;
 use talkburst_sip::{Listener, Transport};
 
-use super::{Certificates, Config, ConfigError, check, documents};
+use super::{Certificates, Config, ConfigError, Encryption, check, documents};
 
 pub(crate) struct Resolved {
     pub core: poc::Config,
@@ -172,6 +172,8 @@ impl Config {
             next_hop: uri(&sip.next_hop)?,
             media_address,
             anchor: self.media.anchor,
+            requires_encryption: self.media.encryption == Encryption::Required,
+            conversion_percent: limits.conversion_percent,
             box_address: uri(&self.network_box.address)?,
             crisis_entity: uri(&self.crisis.entity)?,
             alert_time: seconds("alert_seconds", self.network_box.alert_seconds.into(), 1.0)?,
@@ -199,7 +201,7 @@ impl Config {
             requests_per_source: limits.requests_per_source,
             plugin_wait: Duration::from_millis(limits.plugin_wait_milliseconds.into()),
             max_waiting_decisions: limits.waiting_decisions,
-            cores: std::thread::available_parallelism().map_or(1, usize::from),
+            cores: super::cores(),
             digest_algorithms: sip
                 .digest_algorithms
                 .iter()

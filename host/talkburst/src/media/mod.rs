@@ -1,5 +1,7 @@
 //! The sockets and threads of the user plane. A room lives on one thread, which never calls a plugin.
 
+pub(crate) mod audio_file;
+mod dozing;
 mod port_pool;
 pub(crate) mod recordings;
 mod sink;

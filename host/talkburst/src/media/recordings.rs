@@ -1,6 +1,6 @@
 //! The built-in box's files: one playable file for each talk burst, with a JSON note beside it.
 
-use std::io::{self, Cursor};
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -9,23 +9,16 @@ use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender, sync_channel};
 use std::time::Duration;
 use std::{fs, thread};
 
-use audio_codec_algorithms::{decode_alaw, decode_ulaw};
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use talkburst_media::Recording;
-use talkburst_media::codec::Audio;
 
+use super::audio_file;
 use crate::Error;
 
 const NOTE_VERSION: u32 = 1;
 /// How often a full folder is measured again, since the operator may have emptied it.
 const RECHECK: Duration = Duration::from_secs(5);
-pub(crate) const WAV: hound::WavSpec = hound::WavSpec {
-    channels: 1,
-    sample_rate: 8000,
-    bits_per_sample: 16,
-    sample_format: hound::SampleFormat::Int,
-};
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Note {
@@ -102,23 +95,6 @@ fn plain(address: &str) -> String {
         .collect()
 }
 
-fn encode(recording: &Recording) -> io::Result<(&'static str, Vec<u8>)> {
-    let decode = match recording.mailbox.audio {
-        Audio::Amr => return Ok(("amr", [b"#!AMR\n", &recording.data[..]].concat())),
-        Audio::MuLaw => decode_ulaw,
-        Audio::ALaw => decode_alaw,
-    };
-    let mut file = Cursor::new(Vec::new());
-    let mut wav = hound::WavWriter::new(&mut file, WAV).map_err(io::Error::other)?;
-    recording
-        .data
-        .iter()
-        .try_for_each(|byte| wav.write_sample(decode(*byte)))
-        .and_then(|()| wav.finalize())
-        .map_err(io::Error::other)?;
-    Ok(("wav", file.into_inner()))
-}
-
 struct Writer {
     dir: PathBuf,
     max_bytes: u64,
@@ -162,7 +138,7 @@ impl Writer {
 
     fn save(&mut self, recording: &Recording) -> io::Result<()> {
         let (mailbox, time) = (&recording.mailbox, Utc::now() - recording.started.elapsed());
-        let (extension, audio) = encode(recording)?;
+        let (extension, audio) = audio_file::write(recording.codec, &recording.payloads)?;
         let stem = format!(
             "{}-to-{}-from-{}-{:04x}",
             time.format("%Y%m%dT%H%M%S%.3fZ"),

@@ -10,20 +10,25 @@ use foldhash::HashMap;
 use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
 use talkburst_media::floor::tbcp;
-use talkburst_media::{Destination, Notice, RoomId, Rooms, Sink};
+use talkburst_media::rtp::Header;
+use talkburst_media::{Destination, Dropped, Notice, Packet, RoomId, Rooms, Sink};
 use tokio::sync::mpsc;
 
 use super::Pair;
+use super::dozing::Dozing;
 use super::recordings::Recordings;
-use super::socket::MAX_COPIES;
+use super::socket::{MAX_COPIES, Socket};
 use crate::monitor::Monitor;
 
 /// How much is read from one socket before the others get their turn.
 const PACKETS_PER_TURN: usize = 32;
+/// The same for one that dozes, and that many phones may share.
+const PACKETS_PER_ROUND: usize = 256;
 
 pub(super) struct Sockets {
     pub poll: Poll,
     pairs: HashMap<u16, Pair>,
+    pub dozing: Dozing,
     /// The sockets that came with the command in hand.
     pub offered: Vec<(u16, Pair)>,
     notices: mpsc::Sender<(RoomId, Notice)>,
@@ -43,23 +48,66 @@ impl Sockets {
         recordings: Arc<Recordings>,
         monitor: Arc<dyn Monitor>,
     ) -> Self {
-        let (pairs, offered) = Default::default();
-        Self { poll, pairs, offered, notices, recordings, monitor, asked_at: None, received: 0, sent: 0 }
+        let (pairs, dozing, offered) = Default::default();
+        Self {
+            poll,
+            pairs,
+            dozing,
+            offered,
+            notices,
+            recordings,
+            monitor,
+            asked_at: None,
+            received: 0,
+            sent: 0,
+        }
     }
 
     /// Gives the rooms what has come to a port. Returns whether there may be more.
     pub fn read(&mut self, port: u16, now: Instant, rooms: &mut Rooms, buffer: &mut [u8]) -> bool {
+        // A Release must not overtake the words before it.
+        if port & 1 == 1 && self.dozing.has(port - 1) {
+            self.read(port - 1, now, rooms, buffer);
+        }
         self.asked_at = (port & 1 == 1).then_some(now);
-        let is_drained = (0..PACKETS_PER_TURN).any(|_| {
+        let (was_dozing, mut background, mut is_busy) = (self.dozing.has(port), 0, false);
+        let is_drained = (0..if was_dozing { PACKETS_PER_ROUND } else { PACKETS_PER_TURN }).any(|_| {
             let waiting =
                 self.pairs.get(&(port & !1)).and_then(|pair| pair[usize::from(port & 1)].receive(buffer));
             let Some((length, from)) = waiting else { return true };
             self.received += 1;
-            rooms.on_packet(port, from, &mut buffer[..length], now, self);
+            match rooms.on_packet(port, from, &mut buffer[..length], now, self) {
+                Packet::Background => background += 1,
+                Packet::Foreground => is_busy = true,
+                Packet::Stray => {}
+            }
             false
         });
         self.asked_at = None;
+        if is_busy || !is_drained {
+            self.dozing.forget(port);
+        }
+        let dozes =
+            port & 1 == 0 && !is_busy && is_drained && self.dozing.note_background(port, background, now);
+        if let Some(pair) = self.pairs.get(&port).filter(|_| dozes != was_dozing) {
+            self.watch(&pair[0], port, !dozes);
+        }
         !is_drained
+    }
+
+    pub fn read_dozing(&mut self, now: Instant, rooms: &mut Rooms, buffer: &mut [u8]) {
+        // One that has more wakes, and is then reported as readable.
+        self.dozing.start_round(now).into_iter().for_each(|port| _ = self.read(port, now, rooms, buffer));
+    }
+
+    fn watch(&self, socket: &Socket, port: u16, on: bool) {
+        let (registry, source) = (self.poll.registry(), &mut SourceFd(&socket.as_raw_fd()));
+        let outcome = if on {
+            registry.register(source, Token(port.into()), Interest::READABLE)
+        } else {
+            registry.deregister(source)
+        };
+        outcome.unwrap_or_else(|error| tracing::warn!("media port {port} cannot be watched: {error}"));
     }
 
     pub fn report_counts(&mut self) {
@@ -99,6 +147,23 @@ impl Sink for Sockets {
         }
     }
 
+    fn send_numbered(&mut self, payload: &[u8], listeners: impl Iterator<Item = (Destination, Header)>) {
+        let mut listeners = listeners.peekable();
+        while let Some(port) = listeners.peek().map(|(listener, _)| listener.port) {
+            let at_port = std::iter::from_fn(|| listeners.next_if(|(listener, _)| listener.port == port));
+            let batch: ArrayVec<_, MAX_COPIES> =
+                at_port.take(MAX_COPIES).map(|(listener, header)| (listener.to, header.to_bytes())).collect();
+            if let Some(pair) = self.pairs.get(&port) {
+                pair[0].sender().send_with_headers(payload, &batch);
+                self.sent += batch.len() as u64;
+            }
+        }
+    }
+
+    fn count_dropped(&mut self, reason: Dropped) {
+        self.monitor.media_dropped(reason);
+    }
+
     fn notify(&mut self, room: RoomId, notice: Notice) {
         match notice {
             Notice::Recorded(recording) => self.recordings.save(recording),
@@ -114,15 +179,12 @@ impl Sink for Sockets {
             self.pairs.remove(&port)
         };
         let Some(pair) = pair else { return };
-        for (socket, number) in pair.iter().zip([port, port + 1]) {
-            let (registry, source) = (self.poll.registry(), &mut SourceFd(&socket.as_raw_fd()));
-            let outcome = if on {
-                registry.register(source, Token(number.into()), Interest::READABLE)
-            } else {
-                registry.deregister(source)
-            };
-            outcome.unwrap_or_else(|error| tracing::warn!("media port {number} cannot be watched: {error}"));
+        for (socket, number) in
+            pair.iter().zip([port, port + 1]).filter(|(_, number)| !self.dozing.has(*number))
+        {
+            self.watch(socket, number, on);
         }
+        self.dozing.forget(port);
         self.pairs.extend(on.then_some((port, pair)));
     }
 }

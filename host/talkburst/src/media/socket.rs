@@ -1,11 +1,12 @@
 //! One media socket. It calls the kernel directly, since the C library's wrappers show in a packet's cost.
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, RawFd};
 
 use rustix::io::Errno;
 use rustix::net::{RecvFlags, SendFlags, recvfrom, sendto};
+use talkburst_media::rtp::HEADER_BYTES;
 
 pub(super) const MAX_COPIES: usize = 32;
 
@@ -28,23 +29,38 @@ impl Sender<'_> {
 
     /// One system call for all, as far as that gets. `to` has at most `MAX_COPIES`.
     pub fn send_to_all(self, packet: &[u8], to: &[SocketAddr]) {
-        let sent = if to.len() > 1 { self.send_at_once(packet, to) } else { 0 };
+        let sent = self.send_at_once(to.iter().map(|to| (*to, [IoSlice::new(packet)])));
         to[sent..].iter().for_each(|to| self.send(packet, *to));
     }
 
+    /// The same, with an RTP header for each.
+    pub fn send_with_headers(self, payload: &[u8], to: &[(SocketAddr, [u8; HEADER_BYTES])]) {
+        let sent = self
+            .send_at_once(to.iter().map(|(to, header)| (*to, [IoSlice::new(header), IoSlice::new(payload)])));
+        to[sent..].iter().for_each(|(to, header)| self.send(&[header, payload].concat(), *to));
+    }
+
+    /// Returns how many were sent, which is none of just one.
     #[cfg(target_os = "linux")]
-    fn send_at_once(self, packet: &[u8], to: &[SocketAddr]) -> usize {
+    fn send_at_once<'a, const PARTS: usize>(
+        self,
+        packets: impl ExactSizeIterator<Item = (SocketAddr, [IoSlice<'a>; PARTS])>,
+    ) -> usize {
         use arrayvec::ArrayVec;
         use rustix::net::{MMsgHdr, SendAncillaryBuffer, SocketAddrAny, sendmmsg};
-        let mut ends = ArrayVec::<(SocketAddrAny, SendAncillaryBuffer), MAX_COPIES>::new();
-        ends.extend(to.iter().map(|to| ((*to).into(), Default::default())));
-        let (body, mut messages) = ([io::IoSlice::new(packet)], ArrayVec::<_, MAX_COPIES>::new());
-        messages.extend(ends.iter_mut().map(|(to, control)| MMsgHdr::new_with_addr(to, &body, control)));
+        if packets.len() == 1 {
+            return 0;
+        }
+        let mut parts = ArrayVec::<(SocketAddrAny, _, SendAncillaryBuffer), MAX_COPIES>::new();
+        parts.extend(packets.map(|(to, body)| (to.into(), body, Default::default())));
+        let mut messages = ArrayVec::<_, MAX_COPIES>::new();
+        messages
+            .extend(parts.iter_mut().map(|(to, body, control)| MMsgHdr::new_with_addr(to, body, control)));
         sendmmsg(self.0, &mut messages, SendFlags::empty()).unwrap_or(0)
     }
 
     #[cfg(not(target_os = "linux"))]
-    fn send_at_once(self, _: &[u8], _: &[SocketAddr]) -> usize {
+    fn send_at_once<T>(self, _: impl Iterator<Item = T>) -> usize {
         0
     }
 

@@ -85,7 +85,11 @@ fn run(mut sockets: Sockets, inbox: &Inbox) {
     // Sockets are edge-triggered, so one that was not read to its end must be remembered.
     let (mut readable, mut commands) = (Vec::<u16>::new(), Vec::new());
     loop {
-        let deadline = if readable.is_empty() { rooms.next_timeout() } else { Some(Instant::now()) };
+        let deadline = if readable.is_empty() {
+            rooms.next_timeout().into_iter().chain(sockets.dozing.next_round()).min()
+        } else {
+            Some(Instant::now())
+        };
         let waited = sockets
             .poll
             .poll(&mut events, deadline.map(|deadline| deadline.saturating_duration_since(Instant::now())));
@@ -101,6 +105,11 @@ fn run(mut sockets: Sockets, inbox: &Inbox) {
         readable.dedup();
         let woke = Instant::now();
         std::mem::swap(&mut commands, &mut inbox.commands.lock());
+        // What a phone sent before a key must not count as said after it.
+        let has_key = commands.iter().any(|queued| matches!(queued.command, Command::Press(..)));
+        if has_key || sockets.dozing.next_round().is_some_and(|due| due <= woke) {
+            sockets.read_dozing(woke, &mut rooms, &mut buffer);
+        }
         // A packet may count on what signalling has already told its sender. But what has come is relayed
         // before a command can take its sender out of the room.
         if !commands

@@ -1,5 +1,6 @@
 //! Pre-established sessions (7.3.1.2): media that a client sets up once, for one call after another to use.
 
+mod codecs;
 mod requests;
 
 use std::collections::HashMap;
@@ -10,12 +11,15 @@ use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{CallId, Endpoint, Flow, Headers, RequestId, Uri, preferences};
 
 use super::relay::nothing_to_relay;
+use talkburst_media::codec::Codec;
 use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_media::{Command, PeerId, RoomId};
 
 use crate::directory::{Address, Device};
 use crate::node::Calls;
-use crate::offer::{FloorParams, LocalSdp, Plan, Ports, Qoe, RemoteSdp, UserPlane};
+use crate::offer::{
+    FloorParams, LocalSdp, Plan, Ports, Qoe, RemoteSdp, UserPlane, agreed_codecs, take_formats, write_formats,
+};
 use crate::presence::Presences;
 use crate::request::{Invite, Refusal, contact_claims, tags};
 
@@ -26,8 +30,10 @@ pub(super) struct PreEstablished {
     pub user: Address,
     device: Device,
     pub flow: Option<Flow>,
-    /// The client's SDP, cut down to the streams and codecs that were agreed.
+    /// The client's SDP, cut down to the streams that were agreed.
     pub client: RemoteSdp,
+    /// Those of its codecs that it uses now. It talks in the first, since Connect cannot tell it which to use.
+    in_force: Vec<Codec>,
     pub qoe: Option<Qoe>,
     /// Contact, Privacy, P-Asserted-Identity and Resource-Priority of its INVITE.
     headers: Headers,
@@ -52,7 +58,11 @@ struct Usage {
 pub(super) fn cut_down(mut remote: RemoteSdp, plan: &Plan) -> RemoteSdp {
     for (line, media) in remote.sdp.media.iter_mut().enumerate() {
         match plan.0.iter().find(|stream| stream.line == line) {
-            Some(stream) => media.formats = stream.format.iter().cloned().collect(),
+            Some(stream) => write_formats(
+                media,
+                stream.formats.iter().filter(|format| format.is_agreed),
+                &Default::default(),
+            ),
             None if plan.floor() == Some(line) => {}
             None => *media = media.rejected(),
         }
@@ -78,7 +88,9 @@ impl PreEstablished {
     }
 
     fn plan(&self) -> Plan {
-        Plan::for_session(&self.client.sdp)
+        let mut plan = Plan::for_session(&self.client.sdp);
+        plan.0.iter_mut().take(1).for_each(|speech| _ = speech.agree_on(&self.in_force));
+        plan
     }
 
     pub fn floor_params(&self) -> FloorParams {
@@ -89,22 +101,17 @@ impl PreEstablished {
         contact_claims(&self.headers, tag)
     }
 
-    /// The plans for a focus's offer and for the client's SDP, if they have speech in common.
-    pub fn accepts(&self, offer: &Sdp) -> Option<(Plan, Plan)> {
-        let whole = Plan::of(offer);
-        let (offered, accepted) = whole.matched(offer, &self.client.sdp);
-        let speech = |plan: &Plan| plan.0.first().map(|stream| stream.line);
-        (offered.keeps_first_of(&whole)
-            && offered.floor().is_some()
-            && speech(&accepted) == speech(&self.plan()))
-        .then_some((offered, accepted))
-    }
-
     /// Whether an invitation can ring over this session. If not, it goes on demand.
     pub fn suits(&self, invite: &Invite) -> bool {
         let capable =
             self.claims(tags::DISPATCHER) || !preferences::demands(invite.headers(), tags::DISPATCHER);
         capable && invite.offer().is_ok_and(|offer| self.accepts(&offer.sdp).is_some())
+    }
+
+    /// Whether it is encrypted, or the invitation does not insist on that.
+    pub fn is_secure_enough(&self, invite: &Invite) -> bool {
+        self.plan().is_encrypted()
+            || !invite.offer().is_ok_and(|offer| Plan::of(&offer.sdp).demands_encryption())
     }
 
     /// What the client said of itself, for our answer on its behalf (7.3.2.2.2 steps 5 to 7).
@@ -119,22 +126,28 @@ impl PreEstablished {
     /// Our side of the session as it stands: an answer to the client, or an offer that changes no stream.
     pub fn offer(&mut self, qoe: Option<Qoe>) -> Sdp {
         let floor = self.floor_params().with("tb_granted", None).with("timestamp", None);
-        self.local.answer(&self.client.sdp, &Plan::for_session(&self.client.sdp), floor, qoe)
+        self.local.answer(&self.client.sdp, &self.plan(), floor, qoe)
     }
 
-    /// Takes new addresses from the client, for the same streams and codecs.
+    /// Takes new addresses and keys from the client, for the same streams. It may use fewer of its codecs.
     pub fn follow(&mut self, remote: RemoteSdp) -> Result<(), Refusal> {
         let plan = self.plan();
-        let (kept, moved) = plan.matched(&self.client.sdp, &remote.sdp);
-        if !kept.keeps_first_of(&plan)
+        let mut moved = plan.matched(&self.client.sdp, &remote.sdp, true);
+        self.ports().check_keys(&mut moved);
+        if !moved.keeps_first_of(&plan)
             || moved.floor().is_none()
             || moved.0.iter().any(|stream| stream.slot != stream.line)
+            || moved.is_encrypted() != plan.is_encrypted()
         {
             return Err(nothing_to_relay());
         }
         let addresses =
             |peer: &RemoteSdp| peer.sdp.media.iter().map(|media| peer.address(media)).collect::<Vec<_>>();
         let mut remote = cut_down(remote, &moved);
+        moved.0.iter().for_each(|stream| {
+            take_formats(&mut remote.sdp.media[stream.line], &self.client.sdp.media[stream.line])
+        });
+        self.in_force = agreed_codecs(moved.speech_formats());
         Qoe::write(self.qoe, &mut remote.sdp);
         if addresses(&remote) != addresses(&self.client) {
             self.local.ports.forget_latches();

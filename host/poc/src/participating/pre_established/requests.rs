@@ -16,11 +16,11 @@ use crate::context::Context;
 use crate::decider::{Halt, Wait, settled};
 use crate::directory::{Address, Device};
 use crate::node::{Node, Owner};
-use crate::offer::{Plan, Qoe, RemoteSdp, UserPlane};
+use crate::offer::{MediaError, Plan, Qoe, RemoteSdp, UserPlane, agreed_codecs};
 use crate::participating::Participating;
 use crate::participating::leg::{Client, Setup};
 use crate::participating::originating::CALLER_PREFERENCES;
-use crate::participating::relay::{Side, nothing_to_relay};
+use crate::participating::relay::nothing_to_relay;
 use crate::presence::Binding;
 use crate::request::{
     Invite, Referral, Referred, Refusal, Warning, answer_in, asks_for_bye, asks_for_crisis, is_loss, loss,
@@ -51,6 +51,7 @@ impl Participating {
             device,
             flow: invite.request.source,
             client: invite.offer()?.clone(),
+            in_force: Vec::new(),
             qoe: invite.qoe,
             headers,
             room,
@@ -199,9 +200,7 @@ impl Participating {
             if leg.is_none() && is_offer { session.agree(media, remote) } else { session.follow(remote) };
         match leg.filter(|_| session.attached().is_some()) {
             Some(leg) => {
-                self.with_leg(leg, |leg, _| {
-                    leg.follow_peer(context, sip, media, Side::Client, &session.client, session.flow)
-                });
+                self.with_leg(leg, |leg, _| leg.follow_pre_established(context, sip, media, &session));
             }
             None => session.rest(media),
         }
@@ -276,13 +275,16 @@ impl Participating {
 }
 
 impl PreEstablished {
-    /// One codec for each stream, since Connect cannot tell the client which of several a call uses.
     fn agree(&mut self, media: &mut UserPlane, offer: RemoteSdp) -> Result<(), Refusal> {
         let plan = Plan::for_session(&offer.sdp);
         if plan.is_empty() {
             return Err(nothing_to_relay());
         }
+        if media.requires_encryption && !plan.is_encrypted() {
+            return Err(MediaError::Unencrypted.into());
+        }
         self.local.ports.open(&plan, media)?;
+        self.in_force = agreed_codecs(plan.speech_formats());
         self.local.ports.forget_latches();
         self.client = cut_down(offer, &plan);
         Qoe::write(self.qoe, &mut self.client.sdp);
@@ -316,7 +318,7 @@ impl PreEstablished {
             .unwrap_or_default()
             .into_iter()
             .filter(|part| !uri_list::is_list(part));
-        let parts: Vec<_> = [sdp_part(&self.client.sdp)].into_iter().chain(list).chain(included).collect();
+        let parts: Vec<_> = [sdp_part(&self.described())].into_iter().chain(list).chain(included).collect();
         invite.body = write_parts(headers, &parts);
         invite
     }

@@ -41,7 +41,7 @@ fn a_box_does_not_count_as_the_first() {
     world.wait(15.0);
     let radio = bob.answers();
     world.wait(1.0);
-    assert_eq!((radio.heard().len(), world.network().recordings[0].data.len()), (50, 50 * 160));
+    assert_eq!((radio.heard().len(), world.network().recordings[0].payloads.len()), (50, 50));
 }
 
 #[test]

@@ -155,28 +155,6 @@ fn an_anonymous_caller_has_an_alias_everywhere() {
 }
 
 #[test]
-fn the_session_has_one_codec_and_each_member_its_own_number_for_it() {
-    let amr = |number| {
-        format!(
-            "m=audio $0 RTP/AVP {number}\na=rtpmap:{number} amr/8000/1\na=fmtp:{number} octet-align=1\nm=application $2 udp TBCP\n"
-        )
-    };
-    let world = World::new();
-    let [ann, bob, cat] = world.crew(MANUAL);
-    let invite = ann
-        .invite(FIRE)
-        .media(&amr(97).replace("AVP 97\n", "AVP 101 97 0\na=rtpmap:101 telephone-event/8000\n"))
-        .send();
-    let member = bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&amr(105)));
-    assert!(member.invite.lines().starts_with(&amr(97).replace("$0", "#").replace("$2", "#")));
-    ann.established(&invite).send_from(ann.media_socket(0), "audio", Call::packet(97, 1, b"x"));
-    assert_eq!(member.packets_at(bob.media_socket(0)), [Call::packet(105, 1, b"x")]);
-
-    cat.accept_with(&cat.expect("INVITE"), |answer| answer.media(&amr(97).replace("align=1", "align=0")));
-    cat.oks("BYE");
-}
-
-#[test]
 fn content_is_limited_for_the_session_and_again_for_each_member() {
     let world = World::new();
     let (ann, bob) = (world.online("ann", MANUAL), world.online("bob", "<included-media active=\"1\"/>"));

@@ -14,9 +14,9 @@ fn a_member_who_calls_an_ongoing_session_joins_it_with_116() {
     cat.bye();
     ann.press(0);
     assert_refused!(
-        cat.peer.invite(FIRE).media(&SPEECH.replace("AVP 0", "AVP 8")).result(),
+        cat.peer.invite(FIRE).media(&SPEECH.replace("AVP 0", "AVP 18")).result(),
         488,
-        "needs PCMU/8000"
+        "No codec is shared"
     );
     let back = cat.peer.calls(cat.peer.invite(FIRE).media(&SPEECH.replace("AVP 0", "AVP 8 0")));
     assert!(

@@ -1,7 +1,7 @@
 //! Routing to a PoC Box (7.3.2.2.5), and the built-in one.
 
 use serde_json::json;
-use talkburst_media::codec::Audio;
+use talkburst_media::codec::{Amr, Codec};
 use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_poc::BoxRule::{self, Allowed, Preferred, Refused};
 use talkburst_policy::Hook;
@@ -216,36 +216,35 @@ fn the_built_in_box_records_each_burst_in_order_with_its_talker() {
     let recordings = world.network().recordings.clone();
     let summary: Vec<_> = recordings
         .iter()
-        .map(|burst| (burst.talker.as_str(), burst.data.chunks(160).map(|packet| packet[0]).collect()))
+        .map(|burst| (burst.talker.as_str(), burst.payloads.iter().map(|packet| packet[0]).collect()))
         .collect();
     assert_eq!(summary, [("sip:zoe@far.example", vec![1, 2, 3]), ("sip:yan@far.example", vec![9])]);
     let mailbox = &recordings[0].mailbox;
     assert_eq!(
-        (mailbox.user.as_str(), mailbox.subject.as_deref(), mailbox.audio),
-        ("sip:bob@poc.example", Some("Gate 4"), Audio::MuLaw)
+        (mailbox.user.as_str(), mailbox.subject.as_deref(), recordings[0].codec),
+        ("sip:bob@poc.example", Some("Gate 4"), Codec::Pcmu)
     );
 }
 
 #[test]
-fn the_built_in_box_stores_amr_frames_and_refuses_what_it_cannot_keep() {
+fn the_built_in_box_takes_every_codec_that_we_know_and_refuses_what_it_cannot_keep() {
     let world = built_in();
     let focus = world.focus();
-    let amr =
-        "m=audio $0 RTP/AVP 9 97\na=rtpmap:97 AMR/8000\na=fmtp:97 octet-align=1\nm=application $2 udp TBCP\n";
-    let call = focus.calls(focus.invites("bob").media(amr));
-    // No mode request; a frame of type 0, and one of comfort noise.
-    call.send_from(
-        focus.media_socket(0),
-        "audio",
-        Call::packet(97, 1, &[&[0xf0, 0x84, 0x44][..], &[1; 12], &[2; 5]].concat()),
-    );
+    let offer = "m=audio $0 RTP/AVP 18 9 97 98\na=rtpmap:97 AMR-WB/16000\na=rtpmap:98 opus/48000/2\nm=application $2 udp TBCP\n";
+    let call = focus.calls(focus.invites("bob").media(offer));
+    assert!(call.answer.lines().starts_with("m=audio # RTP/AVP 9 97 98\n"));
+    for (sequence, payload_type) in (1..).zip([9, 9, 97, 98]) {
+        call.send_from(focus.media_socket(0), "audio", Call::packet(payload_type, sequence, &[8; 20]));
+    }
     world.wait(4.0);
-    assert_eq!(world.network().recordings[0].data, [&[0x04][..], &[1; 12], &[0x44], &[2; 5]].concat());
+    let kept: Vec<_> =
+        world.network().recordings.iter().map(|burst| (burst.codec, burst.payloads.len())).collect();
+    assert_eq!(kept, [(Codec::G722, 2), (Codec::Amr(Amr::new(true, false)), 1), (Codec::Opus, 1)]);
 
     assert_refused!(
-        focus.invites("bob").media(&amr.replace("align=1", "align=0")).result(),
+        focus.invites("bob").media(&offer.replace(" 9 97 98", "")).result(),
         488,
-        "records G.711 and octet-aligned AMR"
+        "records Opus, G.722"
     );
     world.network().fill_the_box();
     assert_refused!(focus.invites("bob").result(), 480, "Box is full");

@@ -32,7 +32,7 @@ fn an_update_is_passed_on_and_media_follows_both_sides() {
 
 #[test]
 fn new_media_needs_a_re_invite_and_dropped_media_frees_its_ports() {
-    let with_video = format!("{SPEECH}m=video $4 RTP/AVP 31\n");
+    let with_video = format!("{SPEECH}m=video $4 RTP/AVP 99\na=rtpmap:99 H264/90000\n");
     let world = World::new();
     let (focus, bob) = bridged(&world);
     let update = focus.request("UPDATE").media(&with_video).send();

@@ -81,7 +81,7 @@ fn the_checks_of_the_clause_are_made_against_the_pre_established_session() {
     let for_dispatcher =
         || focus.invites("bob").add("Accept-Contact", "*;+g.poc.dispatcher;require;explicit");
     assert_refused!(
-        focus.invites("bob").media(&SPEECH.replace("AVP 0", "AVP 8")).result(),
+        focus.invites("bob").media(&SPEECH.replace("AVP 0", "AVP 18")).result(),
         488,
         "No media stream"
     );
@@ -137,7 +137,7 @@ fn a_ringing_re_invite_can_be_declined_or_cancelled_and_other_media_ring_on_dema
     bob.peer.oks("CANCEL");
     bob.peer.respond(&ringing, 487).send();
 
-    focus.invites("bob").media(&SPEECH.replace("AVP 0", "AVP 8")).send();
+    focus.invites("bob").media(&SPEECH.replace("AVP 0", "AVP 18")).send();
     assert_ne!(bob.peer.expect("INVITE").header("Call-ID"), bob.invite.header("Call-ID"));
     assert!(!bob.peer.got("BYE"));
 }

@@ -29,11 +29,11 @@ fn speech_and_floor_messages_cross_in_both_directions() {
 #[test]
 fn speech_alone_needs_no_labels_and_keeps_its_codecs_and_parameters() {
     let codecs =
-        "m=audio $0 RTP/AVP 97 0\nb=AS:13\na=rtpmap:97 AMR/8000\na=fmtp:97 octet-align=1\na=ptime:160\n";
+        "m=audio $0 RTP/AVP 97 3\nb=AS:13\na=rtpmap:97 EVRC/8000\na=fmtp:97 maxinterleave=1\na=ptime:160\n";
     let offer = format!(
         "{codecs}a=label:1\na=upcc:0\nm=application $2 udp TBCP\na=fmtp:TBCP queuing=1; tb_priority=2; timestamp=1\na=floorid:0 mstrm:1\n"
     );
-    let answer = "m=audio $0 RTP/AVP 97\na=rtpmap:97 AMR/8000\nm=application $2 udp TBCP\na=fmtp:TBCP tb_priority=3;queuing=0;poc_lock=1\n";
+    let answer = "m=audio $0 RTP/AVP 97\na=rtpmap:97 EVRC/8000\nm=application $2 udp TBCP\na=fmtp:TBCP tb_priority=3;queuing=0;poc_lock=1\n";
     let world = World::new();
     let (focus, bob) = connect(&world, &offer, answer);
     assert_eq!(
@@ -45,15 +45,16 @@ fn speech_alone_needs_no_labels_and_keeps_its_codecs_and_parameters() {
     );
     assert_eq!(
         focus.answer.lines(),
-        "m=audio # RTP/AVP 97\na=rtpmap:97 AMR/8000\nm=application # udp TBCP\na=fmtp:TBCP queuing=0;tb_priority=2\n"
+        "m=audio # RTP/AVP 97\na=rtpmap:97 EVRC/8000\nm=application # udp TBCP\na=fmtp:TBCP queuing=0;tb_priority=2\n"
     );
 }
 
 #[test]
 fn audio_and_video_keep_their_labels_and_floor_binding() {
     let world = World::new();
-    let (focus, bob) = connect(&world, &VIDEO.replace("mstrm", "m-stream"), VIDEO);
-    let expected = VIDEO.replace("$0", "#").replace("$2", "#").replace("$4", "#");
+    let video = VIDEO.replace("AVP 0", "AVP 3");
+    let (focus, bob) = connect(&world, &video.replace("mstrm", "m-stream"), &video);
+    let expected = video.replace("$0", "#").replace("$2", "#").replace("$4", "#");
     assert_eq!((bob.invite.lines(), focus.answer.lines()), (expected.clone(), expected));
     focus.film(5);
     assert_eq!((bob.heard_at(4), bob.heard()), (vec![5], vec![]));

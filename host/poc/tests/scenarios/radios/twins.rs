@@ -145,7 +145,7 @@ fn a_dead_or_busy_pre_established_session_gives_way_and_the_first_words_are_kept
         call.talk(2);
         world.wait(2.0);
         assert_eq!((answer.heard(), newer.got("BYE"), caller.got("BYE")), (vec![1, 2], !is_busy, false));
-        assert!(answer.invite.lines().starts_with("m=audio # RTP/AVP 0\n"), "the codec is settled");
+        assert!(answer.invite.lines().starts_with("m=audio # RTP/AVP 0 "), "the codec in use comes first");
     }
 }
 

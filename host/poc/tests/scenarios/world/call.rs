@@ -27,7 +27,7 @@ pub trait Shown {
         String::from_utf8_lossy(self.parts().2).into_owned()
     }
 
-    /// The SDP from its `t=` line on, with `#` for each port of the server's.
+    /// The SDP from its `t=` line on, with `#` for each port of the server's, and without its keys.
     fn lines(&self) -> String {
         let text = String::from_utf8(self.parts().1.unwrap().to_vec()).unwrap();
         let mask = |line: &str| {
@@ -37,7 +37,12 @@ pub trait Shown {
                 .join(" ")
                 + "\n"
         };
-        text.lines().skip_while(|line| !line.starts_with("t=")).skip(1).map(mask).collect()
+        text.lines()
+            .skip_while(|line| !line.starts_with("t="))
+            .skip(1)
+            .filter(|line| !line.starts_with("a=crypto"))
+            .map(mask)
+            .collect()
     }
 
     /// Whether the text stands anywhere in the message.
@@ -100,7 +105,7 @@ impl Call {
         }
     }
 
-    fn theirs(&self) -> &dyn Shown {
+    pub fn theirs(&self) -> &dyn Shown {
         if self.is_caller { &self.answer } else { &self.invite }
     }
 

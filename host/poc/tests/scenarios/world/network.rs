@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use talkburst_media::{Command, MediaPlane, Notice, Recording, RoomId, Rooms, Sink};
+use talkburst_media::{Command, Dropped, MediaPlane, Notice, Recording, RoomId, Rooms, Sink};
 use talkburst_poc::{Config, Core, Directory, Event, JobId, Now, Output, ProbeId, Ticket};
 use talkburst_policy::Plugins;
 use talkburst_policy::stepwise::Job;
@@ -65,6 +65,7 @@ impl MediaPlane for SharedPlane {
 struct Wires {
     packets: VecDeque<(SocketAddr, SocketAddr, Vec<u8>)>,
     notices: VecDeque<(RoomId, Notice)>,
+    dropped: Vec<Dropped>,
 }
 
 impl Sink for Wires {
@@ -74,6 +75,10 @@ impl Sink for Wires {
 
     fn notify(&mut self, room: RoomId, notice: Notice) {
         self.notices.push_back((room, notice));
+    }
+
+    fn count_dropped(&mut self, reason: Dropped) {
+        self.dropped.push(reason);
     }
 
     fn listen(&mut self, _: u16, _: bool) {}
@@ -152,6 +157,11 @@ impl Network {
 
     pub fn open_ports(&self) -> usize {
         self.plane.lock().unwrap().open.len()
+    }
+
+    /// Why packets were dropped since the last look.
+    pub fn dropped(&mut self) -> Vec<Dropped> {
+        std::mem::take(&mut self.wires.dropped)
     }
 
     pub fn fill_the_box(&self) {

@@ -8,6 +8,7 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 
 use anyhow::{Context, anyhow};
+use talkburst_media::codec::Codec;
 use talkburst_poc::offer::profile_named;
 use talkburst_poc::{Address, QoeProfile};
 use talkburst_sip::{Transport, Uri};
@@ -21,6 +22,25 @@ use crate::client::{Client, Command, Options, audio};
 enum AnswerMode {
     Auto,
     Manual,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum CodecName {
+    Pcmu,
+    Pcma,
+    G722,
+    Opus,
+}
+
+impl From<CodecName> for Codec {
+    fn from(name: CodecName) -> Self {
+        match name {
+            CodecName::Pcmu => Self::Pcmu,
+            CodecName::Pcma => Self::Pcma,
+            CodecName::G722 => Self::G722,
+            CodecName::Opus => Self::Opus,
+        }
+    }
 }
 
 #[derive(clap::Args)]
@@ -71,6 +91,12 @@ pub struct Arguments {
     /// The floor priority to ask for: 1 normal, 2 high, 3 pre-emptive.
     #[arg(long, default_value = "1", value_parser = clap::value_parser!(u8).range(1..=3))]
     priority: u8,
+    /// Use only these codecs, the preferred first [default: all four].
+    #[arg(long, value_enum, ignore_case = true, value_delimiter = ',', value_name = "CODECS")]
+    codec: Vec<CodecName>,
+    /// Insist on SRTP. Without this it is used only where the server insists.
+    #[arg(long)]
+    encrypt: bool,
     /// Act as a dispatcher.
     #[arg(long)]
     dispatcher: bool,
@@ -87,6 +113,10 @@ impl Arguments {
         let name = uri.host().trim_matches(['[', ']']);
         let found = tokio::net::lookup_host((name, uri.port().unwrap_or(transport.default_port()))).await;
         let server = found.ok().and_then(|found| found.into_iter().min_by_key(|address| address.is_ipv6()));
+        let usual = Options::new(
+            self.user.clone(),
+            server.with_context(|| format!("the server {host} cannot be found"))?,
+        );
         Ok(Options {
             name: self.name.clone(),
             transport,
@@ -100,10 +130,13 @@ impl Arguments {
             anonymous: self.anonymous,
             priority: self.priority,
             record: self.record.clone(),
-            ..Options::new(
-                self.user.clone(),
-                server.with_context(|| format!("the server {host} cannot be found"))?,
-            )
+            codecs: if self.codec.is_empty() {
+                usual.codecs.clone()
+            } else {
+                self.codec.iter().copied().map(Codec::from).collect()
+            },
+            encrypts: self.encrypt,
+            ..usual
         })
     }
 

@@ -1,0 +1,278 @@
+//! A session's codecs: what its invitations offer, what each participant uses, and moving participants to another.
+
+use talkburst_media::codec::Codec;
+use talkburst_policy::wit::floor_policy::Role;
+use talkburst_sip::sdp::{self, Direction, Sdp};
+use talkburst_sip::{CallId, Headers, Method, Request, RequestId, Response};
+
+use super::crisis::Crisis;
+use super::participant::Participant;
+use super::session::Session;
+use crate::node::{BorrowedPorts, Node};
+use crate::offer::{
+    Agreement, Crypto, MediaError, PhoneMark, Plan, Speech, Standing, UserPlane, add_conversions,
+    agreed_codecs, codecs_of, conversion_cost, take_formats,
+};
+use crate::request::{Refusal, answer_in};
+
+/// A session's streams and floor, as its invitations offer them.
+pub(super) struct Model {
+    pub sdp: Sdp,
+    pub plan: Plan,
+    /// Those of its first stream. The caller's come first, and then those that we convert to.
+    codecs: Vec<Codec>,
+    callers_codecs: usize,
+}
+
+impl Model {
+    /// `None` if the offer has no stream that is bound to a floor.
+    pub fn of(offer: &Sdp) -> Option<Self> {
+        let plan = Plan::for_session(offer);
+        let lines = plan.0.iter().map(|stream| stream.line).chain([plan.floor()?]);
+        let mut sdp = Sdp { media: lines.map(|line| offer.media[line].clone()).collect(), ..Sdp::default() };
+        PhoneMark::erase(&mut sdp);
+        for (position, media) in sdp.media.iter_mut().enumerate() {
+            media.attributes.set_direction(Direction::BOTH);
+            if position < plan.0.len() {
+                Crypto::write(None, media);
+            }
+        }
+        add_conversions(&mut sdp.media[0]);
+        let (callers_codecs, mut plan) = (plan.speech_formats().len(), Plan::for_session(&sdp));
+        // Only speech is converted, or moved to another codec.
+        plan.0.iter_mut().skip(1).for_each(|stream| stream.formats.truncate(1));
+        Some(Self { codecs: agreed_codecs(plan.speech_formats()), sdp, plan, callers_codecs })
+    }
+}
+
+/// The media of a participant that has sent its SDP.
+pub(super) struct Voice {
+    pub speech: Speech,
+    /// That SDP, from which a new offer is made.
+    sdp: Box<str>,
+    /// It is an answer to the session's model.
+    pub is_answer: bool,
+    pub is_encrypted: bool,
+    change: Option<Change>,
+}
+
+/// A participant's move to the codec that is now agreed for it.
+struct Change {
+    /// What it uses until it has accepted.
+    before: Vec<Codec>,
+    /// The offer, once that has gone out.
+    sent: Option<Box<(RequestId, Sdp, Plan)>>,
+}
+
+impl Voice {
+    /// A participant on a pre-established session sees no SDP of ours, so no answer can choose its codec.
+    pub fn new(sdp: &Sdp, plan: &Plan, is_answer: bool, borrowed: Option<&BorrowedPorts>) -> Self {
+        let known = codecs_of(plan.speech_formats(), |_| true);
+        let is_phone = sdp.media.iter().any(|media| PhoneMark::read(media).is_some());
+        let (standing, in_force) = match borrowed {
+            Some(borrowed) => (Standing::Settled, borrowed.codecs_in_force),
+            None if is_answer => (Standing::Untried, if is_phone { 1 } else { known.len() }),
+            None => (Standing::Unanswered, 1),
+        };
+        Self {
+            speech: Speech {
+                agreed: known.iter().copied().take(in_force).collect(),
+                known,
+                talks: true,
+                standing,
+            },
+            sdp: sdp.to_text().into(),
+            is_answer: is_answer && borrowed.is_none(),
+            is_encrypted: plan.is_encrypted(),
+            change: None,
+        }
+    }
+
+    /// Leaves the plan for its SDP with the codecs that it uses now.
+    pub fn apply_to(&mut self, plan: &mut Plan) {
+        if self.speech.standing == Standing::Unanswered {
+            self.speech.standing = Standing::Settled;
+        }
+        let in_force = self.change.as_ref().map_or(&self.speech.agreed, |change| &change.before);
+        plan.0.iter_mut().take(1).for_each(|speech| _ = speech.agree_on(in_force));
+    }
+
+    pub fn awaits(&self, id: RequestId) -> bool {
+        self.change.as_ref().and_then(|change| change.sent.as_ref()).is_some_and(|sent| sent.0 == id)
+    }
+}
+
+impl Session {
+    pub fn requires_encryption(&self, media: &UserPlane) -> bool {
+        self.group.as_ref().and_then(|group| group.requires_encryption).unwrap_or(media.requires_encryption)
+    }
+
+    /// The plan for a peer's SDP, which must have the session's first stream (7.2.1.3.1 step 11 a).
+    pub fn plan_for(&self, sdp: &Sdp, is_offer: bool, is_answer: bool) -> Result<Plan, Refusal> {
+        let mut plan = self.model.plan.matched(&self.model.sdp, sdp, is_answer);
+        // An answer with no floor line still makes a listener.
+        let floor = plan.0.first().and_then(|first| first.floor);
+        plan.0.retain(|stream| !is_offer || (floor.is_some() && stream.floor == floor));
+        if plan.keeps_first_of(&self.model.plan) {
+            return Ok(plan);
+        }
+        let kind = &self.model.sdp.media[0].kind;
+        Err(Refusal::NotAcceptable(format!(
+            "The session needs {kind} that it can use, bound to a TBCP floor"
+        )))
+    }
+
+    fn voices(&self) -> impl Iterator<Item = (CallId, &Voice)> {
+        self.participants
+            .iter()
+            .filter_map(|participant| Some((participant.call, participant.voice.as_deref()?)))
+    }
+
+    /// Checks that there is a way for someone to be heard and to hear, beside all but the participant that it replaces.
+    pub fn check_voice(
+        &self,
+        media: &UserPlane,
+        voice: &Voice,
+        replaced: Option<CallId>,
+        is_urgent: bool,
+    ) -> Result<(), MediaError> {
+        if self.requires_encryption(media) && !voice.is_encrypted {
+            return Err(MediaError::Unencrypted);
+        }
+        let others =
+            self.voices().filter(|(call, _)| Some(*call) != replaced).map(|(_, other)| &other.speech);
+        let budget = media.conversion_budget(self.room, is_urgent || self.is_urgent());
+        Agreement::find(others.chain([&voice.speech]), &self.model.codecs, budget).map(drop)
+    }
+
+    fn is_urgent(&self) -> bool {
+        self.crisis != Crisis::None || self.participants.iter().any(Participant::has_priority)
+    }
+
+    /// Gives each participant its codec, and sets aside the time for converting. False if there is no way.
+    pub fn settle_codecs(&mut self, media: &mut UserPlane) -> bool {
+        let offered = &self.model.codecs;
+        let find = |budget| Agreement::find(self.voices().map(|(_, voice)| &voice.speech), offered, budget);
+        // Whoever is here has been let in, past the limit or not.
+        let Ok(agreement) =
+            find(media.conversion_budget(self.room, self.is_urgent())).or_else(|_| find(u32::MAX))
+        else {
+            return self.voices().next().is_none();
+        };
+        media.reserve_conversion(self.room, agreement.cost);
+        self.codecs_in_use.clear();
+        for voice in self.participants.iter_mut().filter_map(|participant| participant.voice.as_mut()) {
+            if let Some(codec) = agreement.change_for(&voice.speech) {
+                let before = std::mem::replace(&mut voice.speech.agreed, vec![codec]);
+                if voice.speech.standing != Standing::Unanswered {
+                    let before = voice.change.take().map_or(before, |change| change.before);
+                    (voice.change, self.codecs_are_unsettled) = (Some(Change { before, sent: None }), true);
+                }
+            }
+            let first = voice
+                .speech
+                .agreed
+                .first()
+                .filter(|first| voice.speech.talks && !self.codecs_in_use.contains(first));
+            self.codecs_in_use.extend(first);
+        }
+        true
+    }
+
+    /// What an invitation offers: the codecs in use, the caller's others, and those that there is time to convert to.
+    pub fn plan_to_offer(&self, media: &UserPlane, is_urgent: bool) -> Plan {
+        let budget = media.conversion_budget(self.room, is_urgent || self.crisis != Crisis::None);
+        let is_affordable = |codec: &&Codec| {
+            let all =
+                self.codecs_in_use.iter().chain([*codec]).map(|codec| (std::slice::from_ref(codec), true));
+            conversion_cost(&all.collect::<Vec<_>>()).is_none_or(|cost| cost <= budget)
+        };
+        let (callers, converted) =
+            self.model.codecs.split_at(self.model.callers_codecs.min(self.model.codecs.len()));
+        let codecs = self.codecs_in_use.iter().chain(callers).chain(converted.iter().filter(is_affordable));
+        let mut plan = self.model.plan.with_crypto(Some(&Crypto::offered(self.requires_encryption(media))));
+        plan.0[0].agree_on(&codecs.copied().collect::<Vec<_>>());
+        plan
+    }
+
+    /// Follows up on those who have left, and sends the offers that are due.
+    pub fn follow_codecs(&mut self, node: &mut Node) {
+        if !self.codecs_are_unsettled {
+            return;
+        }
+        // Someone has refused the only codec that suited all, so the last to come cannot stay.
+        while !self.settle_codecs(&mut node.media) {
+            let voices = self.participants.iter().enumerate().filter(|(_, one)| one.voice.is_some());
+            let Some((newest, _)) = voices.max_by_key(|(_, one)| (one.role == Role::Member, one.joined_as))
+            else {
+                break;
+            };
+            self.failure =
+                Some(Refusal::from(MediaError::NoCodec).response(&node.context.config, &Headers::default()));
+            self.remove(node, newest, &Headers::default());
+        }
+        self.codecs_are_unsettled = false;
+        for position in 0..self.participants.len() {
+            let participant = &self.participants[position];
+            let change = participant.voice.as_ref().and_then(|voice| voice.change.as_ref());
+            if change.is_some_and(|change| change.sent.is_none()) {
+                self.codecs_are_unsettled |=
+                    !participant.is_joined() || self.offer_change(node, position).is_none();
+            }
+        }
+    }
+
+    fn offer_change(&mut self, node: &mut Node, position: usize) -> Option<()> {
+        let participant = &self.participants[position];
+        let (voice, floor) = (participant.voice.as_ref()?, self.floor_params(&participant.rights, false));
+        let mut theirs = Sdp::parse(voice.sdp.as_bytes()).ok()?;
+        if voice.is_answer {
+            let line = self.plan_for(&theirs, false, true).ok()?.0[0].line;
+            take_formats(&mut theirs.media[line], &self.model.sdp.media[0]);
+        }
+        let mut plan = self.plan_for(&theirs, false, false).ok()?;
+        participant.local.ports.check_keys(&mut plan);
+        plan.0.first_mut()?.agree_on(&voice.speech.agreed).then_some(())?;
+        let participant = &mut self.participants[position];
+        let offer = participant.local.answer(&theirs, &plan, floor, self.qoe);
+        let update =
+            Request::new(Method::Update, self.target.uri()).with_body(sdp::CONTENT_TYPE, offer.to_text());
+        let id = node.calls.sip.modify(participant.call, update)?;
+        participant.voice.as_mut()?.change.as_mut()?.sent = Some(Box::new((id, offer, plan)));
+        Some(())
+    }
+
+    /// The final response to the offer that a participant's voice `awaits`.
+    pub fn on_change_answered(
+        &mut self,
+        node: &mut Node,
+        position: usize,
+        response: &Response,
+    ) -> Option<()> {
+        let participant = &mut self.participants[position];
+        let voice = participant.voice.as_mut()?;
+        let Change { before, sent } = voice.change.take()?;
+        let (_, offer, offered) = *sent?;
+        let remote = answer_in(&node.context, response).ok().filter(|_| response.is_success());
+        let accepted = remote.map(|remote| {
+            let (_, mut plan) = offered.answered(&offer, &remote.sdp);
+            participant.local.ports.check_keys(&mut plan);
+            (remote, plan)
+        });
+        let is_sound =
+            |plan: &Plan| plan.keeps_first_of(&offered) && plan.is_encrypted() >= offered.is_encrypted();
+        let accepted = accepted.filter(|(_, plan)| is_sound(plan));
+        let agreed = accepted.as_ref().map_or(before, |(_, plan)| agreed_codecs(plan.speech_formats()));
+        // With 491, an offer of its own has crossed ours, and says what it has.
+        if response.status == 491 {
+            voice.speech.agreed = agreed;
+            return None;
+        }
+        voice.speech.note_outcome(agreed);
+        self.codecs_are_unsettled = true;
+        let (remote, plan) = accepted?;
+        self.set_streams(&mut node.media, position, &remote, &plan);
+
+        Some(())
+    }
+}

@@ -1,0 +1,270 @@
+//! SDES-SRTP, hop by hop.
+
+use talkburst_media::Dropped;
+use talkburst_media::floor::tbcp::{CONNECT, Tbcp};
+use talkburst_media::rtp::Header;
+use talkburst_media::srtp::{MasterKey, Srtp, Suite};
+use talkburst_poc::offer::Crypto;
+use talkburst_sip::sdp::Media;
+
+use super::sound::*;
+use crate::assert_refused;
+use crate::world::*;
+
+const WORDS: &[u8] = b"nobody else may read this";
+
+/// A peer's end of SRTP.
+struct Keys(Srtp);
+
+fn key_in(message: &dyn Shown) -> Option<MasterKey> {
+    Crypto::read(&message.session().media[0]).map(|crypto| crypto.key)
+}
+
+impl Keys {
+    fn new(byte: u8) -> Self {
+        Self(Srtp::new(Suite::default(), |key| key.fill(byte)))
+    }
+
+    fn attribute(&self, tag: u32) -> String {
+        let mut line = Media::default();
+        Crypto::write(Some((&Crypto { tag, ..Crypto::offered(true) }, &self.0)), &mut line);
+        format!("a=crypto:{}", line.attributes.get("crypto").unwrap())
+    }
+
+    fn media(&self, profile: &str) -> String {
+        speech(&format!("0\n{}", self.attribute(1))).replace("AVP", profile)
+    }
+
+    fn talk(&self, call: &Call, sequence: u16) -> Vec<u8> {
+        let packet = self.0.protect(&Call::packet(0, sequence, WORDS)).unwrap().to_vec();
+        call.send_from(call.peer.media_socket(0), "audio", packet.clone());
+        packet
+    }
+
+    fn tbcp(&self, call: &Call, message: Tbcp) {
+        call.send_from(
+            call.peer.media_socket(2),
+            "application",
+            self.0.protect(&message.encode(7)).unwrap().into(),
+        );
+    }
+
+    fn press(&self, call: &Call) {
+        self.tbcp(call, Tbcp::Request { priority: None, time: None });
+    }
+
+    fn open(&self, call: &Call, socket: u16) -> Vec<Vec<u8>> {
+        let (key, packets) =
+            (key_in(call.theirs()).unwrap(), call.packets_at(call.peer.media_socket(socket)));
+        assert!(!packets.concat().windows(4).any(|text| text == b"PoC1" || text == &WORDS[..4]));
+        packets.iter().map(|packet| self.0.unprotect(&key, packet).unwrap().into()).collect()
+    }
+
+    fn heard(&self, call: &Call) -> usize {
+        self.open(call, 0).iter().filter(|packet| Header::read(packet).unwrap().1 == WORDS).count()
+    }
+
+    fn floor(&self, call: &Call) -> Tbcp {
+        Tbcp::decode(self.open(call, 2).last().unwrap()).unwrap().1
+    }
+}
+
+fn joins(world: &World, name: &str, media: &str) -> Call {
+    let client = world.client(name);
+    client.calls(client.invite(FIRE).media(media))
+}
+
+#[test]
+fn encrypted_and_clear_members_share_a_session_and_no_key_goes_to_another() {
+    let world = World::new();
+    let ([ann, bob, cat], [anns, bobs]) = (world.crew(MANUAL), [1, 2].map(Keys::new));
+    let invite = ann
+        .invite(FIRE)
+        .media(&anns.media("SAVP").replace("a=crypto", "a=zrtp-hash:1.10 ab\na=crypto"))
+        .send();
+    let (bob, cat) =
+        (bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&bobs.media("AVP"))), cat.answers());
+    let ann = ann.established(&invite);
+    let mut keys: Vec<_> = [&ann, &bob, &cat].map(|call| key_in(call.theirs()).unwrap().0).into();
+    keys.extend([&anns, &bobs].map(|keys| keys.0.own_key().0.clone()));
+    assert!(keys.iter().all(|key| keys.iter().filter(|other| key == *other).count() == 1));
+    assert!(
+        ann.answer.mentions("RTP/SAVP") && [&ann, &bob].iter().all(|call| !call.theirs().mentions("zrtp"))
+    );
+
+    anns.talk(&ann, 1);
+    assert!(matches!((anns.floor(&ann), bobs.floor(&bob)), (Tbcp::Granted { .. }, Tbcp::Taken { .. })));
+    assert_eq!((bobs.heard(&bob), cat.rtp()[0].1.as_slice()), (1, WORDS));
+    anns.tbcp(&ann, Tbcp::Release { last: None });
+    // With the same SSRC and number, which must not meet the same key twice.
+    cat.press(0);
+    cat.send(0, 1, WORDS);
+    cat.send(0, 1, WORDS);
+    assert_eq!((anns.heard(&ann), bobs.heard(&bob)), (1, 1));
+}
+
+#[test]
+fn forged_and_replayed_packets_are_counted_and_change_nothing() {
+    let (world, keys) = (World::chat(|_| {}), Keys::new(1));
+    let (ann, bob) = (joins(&world, "ann", &keys.media("SAVP")), joins(&world, "bob", SPEECH));
+    ann.press(0);
+    Keys::new(9).press(&ann);
+    assert_eq!((bob.floor().as_str(), world.network().dropped()), ("idle", vec![Dropped::Forged]));
+    keys.press(&ann);
+    let said = keys.talk(&ann, 1);
+    for from in [0, 8].map(|number| ann.peer.media_socket(number)) {
+        ann.send_from(from, "audio", said.clone());
+        ann.send_from(from, "audio", Call::packet(0, 2, WORDS));
+    }
+    assert_eq!(world.network().dropped(), [Dropped::Replayed, Dropped::Forged].repeat(2));
+    keys.talk(&ann, 2);
+    assert_eq!(bob.heard(), [1, 2]);
+    keys.tbcp(&ann, Tbcp::Release { last: None });
+    bob.press(0);
+    bob.send(0, 9, WORDS);
+    assert_eq!(keys.heard(&ann), 1, "her speech still goes to her own port");
+}
+
+#[test]
+fn the_first_key_that_we_can_use_is_answered_under_its_tag_and_ours_stays_through_a_new_offer() {
+    let (world, keys) = (World::chat(|_| {}), Keys::new(1));
+    let unusable = [
+        keys.attribute(1).replace("AES_CM_128", "F8_128"),
+        keys.attribute(2) + "|2^20|1:4",
+        keys.attribute(3) + " UNENCRYPTED_SRTCP",
+        keys.attribute(4).replace("inline:", "inline:AAAA"),
+    ];
+    let offer = speech(&format!("0\n{}", unusable.join("\n"))).replace("AVP", "SAVP");
+    assert_eq!(world.client("ann").invite(FIRE).media(&offer).result().status, 488);
+    let ann =
+        joins(&world, "ann", &offer.replace("m=app", &format!("{}|2^31 WSH=64\nm=app", keys.attribute(5))));
+    assert!(ann.answer.mentions("a=crypto:5 AES_CM_128_HMAC_SHA1_80 inline:"));
+
+    let (bob, new_keys) = (joins(&world, "bob", SPEECH), Keys::new(2));
+    assert_eq!(key_in(&ann.request("UPDATE").media(&new_keys.media("SAVP")).result()), key_in(&ann.answer));
+    new_keys.press(&ann);
+    new_keys.talk(&ann, 1);
+    assert_eq!(bob.heard(), [1]);
+}
+
+#[test]
+fn a_member_that_repeats_our_key_is_taken_to_have_none() {
+    let world = World::new();
+    let [ann, bob, _cat] = world.crew(MANUAL);
+    let (invite, offer) = (ann.invite(FIRE).send(), bob.expect("INVITE"));
+    let echo = speech(&format!("0\na=crypto:{}", offer.session().media[0].attributes.get("crypto").unwrap()));
+    let bob = bob.accept_with(&offer, |answer| answer.media(&echo));
+    ann.established(&invite).talk(1);
+    assert_eq!(bob.packets_at(bob.peer.media_socket(0)), [Call::packet(0, 1, &[1; 160])]);
+}
+
+#[test]
+fn a_callee_that_refuses_a_key_under_the_plain_profile_is_offered_it_each_way() {
+    let world = World::new();
+    let [ann, bob, cat] = world.crew(MANUAL);
+    let (invite, keys) = (ann.invite(FIRE).send(), Keys::new(1));
+    for member in [&bob, &cat] {
+        assert!(member.declines(488).mentions("RTP/AVP"));
+    }
+    assert!(cat.declines(488).mentions("RTP/SAVP"));
+    let (bob, cat) =
+        (bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&keys.media("SAVP"))), cat.answers());
+    ann.established(&invite).send(0, 1, WORDS);
+    assert_eq!((keys.heard(&bob), cat.heard(), key_in(&cat.invite)), (1, vec![1], None));
+}
+
+#[test]
+fn where_it_is_required_nobody_gets_in_without() {
+    for by_group in [true, false] {
+        let world = World::with(|setup| match by_group {
+            true => setup.fire.requires_encryption = Some(true),
+            false => setup.config.requires_encryption = true,
+        });
+        let ([ann, bob, cat], keys) = (world.crew(MANUAL), Keys::new(1));
+        assert_refused!(ann.invite(FIRE).result(), 488, "Encryption is required");
+        assert_eq!(ann.invite(FACTORY).result().status, if by_group { 200 } else { 488 });
+        let invite = ann.invite(FIRE).media(&keys.media("AVP")).send();
+        assert!(bob.answers().invite.mentions("RTP/SAVP") && bob.got("BYE"));
+        cat.accept_with(&cat.expect("INVITE"), |answer| answer.media(&keys.media("SAVP")));
+        assert_refused!(
+            ann.established(&invite).request("UPDATE").media(SPEECH).result(),
+            488,
+            "Encryption is required"
+        );
+        bob.invite(FIRE).media(&keys.media("SAVP")).send();
+        assert_eq!(world.joined(), "ann cat bob");
+    }
+}
+
+#[test]
+fn a_group_may_do_without_where_the_server_requires_it_until_it_is_edited() {
+    let world = World::chat(|setup| {
+        (setup.config.requires_encryption, setup.fire.requires_encryption) = (true, Some(false))
+    });
+    let (_ann, bob) = (joins(&world, "ann", &Keys::new(1).media("SAVP")), joins(&world, "bob", SPEECH));
+    world.edit_fire(&["ann", "bob"], |_| {});
+    assert_eq!((world.joined().as_str(), bob.peer.got("BYE")), ("ann", true));
+}
+
+#[test]
+fn a_clear_pre_established_session_is_passed_over_for_a_group_that_requires_it() {
+    let world = World::with(|setup| setup.fire.requires_encryption = Some(true));
+    let (ann, bob) = (world.client("ann"), world.online("bob", AUTOMATIC));
+    let standing = bob.pre_establishes();
+    ann.invite(FIRE).media(&Keys::new(1).media("SAVP")).send();
+    assert_eq!((bob.expect("INVITE").mentions("RTP/SAVP"), standing.floor().as_str()), (true, ""));
+}
+
+#[test]
+fn each_hop_to_a_focus_elsewhere_has_keys_of_its_own() {
+    let world = World::with(|setup| (setup.config.requires_encryption, setup.config.anchor) = (true, false));
+    let (bob, focus, [bobs, theirs]) = (world.online("bob", MANUAL), world.focus(), [1, 2].map(Keys::new));
+    assert_refused!(focus.invites("bob").result(), 488, "Encryption is required");
+    let invite = focus.invites("bob").media(&theirs.media("SAVP")).send();
+    let bob = bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&bobs.media("SAVP")));
+    let focus = focus.established(&invite);
+    assert!(
+        key_in(&bob.invite).unwrap() != *theirs.0.own_key()
+            && key_in(&focus.answer).unwrap() != *bobs.0.own_key()
+    );
+    theirs.talk(&focus, 1);
+    bobs.press(&bob);
+    assert!(bobs.heard(&bob) == 1 && matches!(theirs.floor(&focus), Tbcp::Request { .. }));
+}
+
+#[test]
+fn a_pre_established_session_keeps_its_keys_and_its_numbers_from_call_to_call() {
+    let (world, keys) = (World::new(), Keys::new(1));
+    let (ann, bob, focus) = (world.client("ann"), world.online("bob", AUTOMATIC), world.focus());
+    let standing = bob.calls(bob.invite(FACTORY).media(&keys.media("SAVP")));
+    for is_local in [true, false, true] {
+        let call = if is_local {
+            ann.calls(ann.invite(FACTORY).list(&["bob"]))
+        } else {
+            focus.calls(focus.invites("bob"))
+        };
+        assert!(matches!(keys.floor(&standing), Tbcp::Connect(_)));
+        keys.tbcp(&standing, Tbcp::Ack { of: CONNECT, reason: 0 });
+        call.send(0, 1, WORDS);
+        world.wait(0.1);
+        assert_eq!(keys.heard(&standing), 1);
+        call.bye();
+    }
+}
+
+#[test]
+fn of_a_phones_secure_and_plain_lines_one_is_taken() {
+    let (world, keys) = (with_phone(|_| {}), Keys::new(1));
+    let (ann, cat) = (world.online("ann", MANUAL), phone(&world));
+    let lines = format!("m=audio $0 RTP/SAVP 0\n{}\nm=audio $4 RTP/AVP 0\n", keys.attribute(1));
+    let invite = dial(&cat, FIRE).media(&lines).send();
+    let (ann, cat) = (ann.answers(), cat.established(&invite));
+    assert!(
+        cat.answer.lines().starts_with("m=audio # RTP/SAVP 0\n")
+            && cat.answer.lines().ends_with("m=audio 0 RTP/AVP 0\n")
+    );
+    world.wait(0.5);
+    ann.press(0);
+    ann.send(0, 1, WORDS);
+    assert_eq!(keys.heard(&cat), 1);
+}
