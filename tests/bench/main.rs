@@ -1,6 +1,7 @@
 //! Measures talkburst beside its peers, on loopback. Arguments choose parts; with none, all run.
 
 mod calls;
+mod codecs;
 mod decisions;
 mod kamailio;
 mod measure;
@@ -12,11 +13,13 @@ mod swaps;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 14] = [
     ("calls", calls::proxied),
     ("anchored", calls::anchored),
     ("decision", decisions::run),
     ("packets", media::packets),
+    ("phones", codecs::phones),
+    ("conversion", codecs::conversion),
     ("floor", media::floor),
     ("swap", swaps::python),
     ("soak", swaps::soak),

@@ -17,20 +17,20 @@ use crate::measure::*;
 use talkburst_system_tests::load::{group, users};
 use talkburst_system_tests::member::{Hosts, Member, socket, trusting_server};
 
-const PATIENT_FLOOR: &str = "[floor]\ntalk_seconds = 600\nend_of_media_seconds = 600\n";
+pub const PATIENT_FLOOR: &str = "[floor]\ntalk_seconds = 600\nend_of_media_seconds = 600\n";
 /// Many short turns, so that all sides meet the same machine.
 const ROUNDS: u32 = 15;
 const PACKETS: u32 = 100;
 /// Four times as fast as speech, to be done sooner. Each packet still wakes the sender by itself.
 const GAP: Duration = Duration::from_millis(5);
 
-fn packet(sequence: u32) -> Vec<u8> {
+pub fn packet(sequence: u32) -> Vec<u8> {
     Header { marker: false, payload_type: 0, sequence: sequence as u16, timestamp: sequence * 160, ssrc: 7 }
         .write(&[0x55; 160])
 }
 
 /// Returns how many packets were waiting.
-fn empty(socket: &UdpSocket) -> u32 {
+pub fn empty(socket: &UdpSocket) -> u32 {
     std::iter::from_fn(|| {
         nix::sys::socket::recv(socket.as_raw_fd(), &mut [0; 256], MsgFlags::MSG_DONTWAIT).ok()
     })

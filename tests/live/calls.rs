@@ -210,3 +210,21 @@ fn a_shared_port_serves_those_who_stay_when_its_first_holder_leaves() {
         assert_eq!(listener.speech.recv_from(&mut [0; 256]).unwrap(), (packet.len(), listener.far[0]));
     }
 }
+
+#[test]
+fn clients_with_different_codecs_talk_in_a_group_that_requires_encryption() {
+    let crew = CREW.replace("kind = \"prearranged\"", "kind = \"prearranged\"\nencryption = \"Required\"");
+    let server = with_voices(Server::start(&crew));
+    assert_eq!(server.get("groups/sip:fire@poc.example")["encryption"], "required");
+    let script = "answer; wait burst; talk 1.wav; wait end";
+    let _bob = server.client("bob", &["--codec", "pcma", "--record", "bob.wav", "--script", script]);
+    assert!(server.client("ann", &["--call", "fire"]).fails().contains("Encryption is required"));
+    let script = "call fire; talk 0.wav; wait burst";
+    server
+        .client("ann", &["--encrypt", "--codec", "g722", "--record", "ann.wav", "--script", script])
+        .succeeds();
+    assert_eq!(
+        ["ann.wav", "bob.wav"].map(|recording| hears(&server, recording)),
+        [[false, true], [true, false]]
+    );
+}

@@ -10,6 +10,7 @@ mod languages;
 mod narrow_path;
 mod nat;
 mod openssl;
+mod players;
 mod redis;
 mod sipp;
 mod terminal;

@@ -9,6 +9,7 @@ mod raw;
 mod server;
 mod sipp;
 mod sound;
+mod words;
 
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU16, Ordering};
@@ -20,7 +21,9 @@ pub use process::Process;
 pub use raw::Raw;
 pub use server::{CREW, Server};
 pub use sipp::Sipp;
-pub use sound::{likeness, likeness_without_pauses, read_wav, speech, write_speech, write_wav};
+pub use sound::{likeness, read_wav, speech, write_speech, write_wav};
+
+pub use words::{played, resemblance, spoken};
 
 /// How long anything may take. It is no target, only the point at which a test gives up.
 pub const PATIENCE: Duration = Duration::from_secs(if cfg!(feature = "peers") { 300 } else { 60 });

@@ -35,19 +35,8 @@ pub fn read_wav(path: &Path) -> Vec<f64> {
 
 /// How well the whole of a voice is found somewhere in a recording: its best correlation, from 0 to 1.
 pub fn likeness(recording: &Path, voice: u8) -> f64 {
-    best_correlation(&read_wav(recording), voice)
-}
-
-/// For a phone's stream, which runs on while a busy machine holds the talker up.
-pub fn likeness_without_pauses(recording: &Path, voice: u8) -> f64 {
-    let samples = read_wav(recording);
-    let sounds = samples.chunks(160).filter(|frame| frame.iter().any(|sample| sample.abs() > 50.0));
-    best_correlation(&sounds.collect::<Vec<_>>().concat(), voice)
-}
-
-fn best_correlation(samples: &[f64], voice: u8) -> f64 {
     let (wanted, padding) = (speech(voice, 8000), [0.0; 100]);
-    let heard = [&padding, samples, &padding].concat();
+    let heard = [&padding, &read_wav(recording)[..], &padding].concat();
     let dot = |a: &[f64], b: &[f64]| {
         let mut sum = 0.0;
         let mut index = 0;

@@ -113,7 +113,7 @@ export function pluginsView(plugins, disagreements) {
 
 /** The audio is fetched here because an audio element cannot send the token. @type {(file: string) => HTMLElement} */
 function player(file) {
-  const playable = file.endsWith(".wav");
+  const playable = file.endsWith(".wav") || file.endsWith(".opus");
   const start = button(playable ? "Play" : "Download", null, async () => {
     const address = URL.createObjectURL(await (await request("GET", ["recordings", file])).blob());
     if (playable) start.replaceWith(Object.assign(new Audio(address), { controls: true, autoplay: true }));
