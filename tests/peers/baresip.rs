@@ -18,8 +18,8 @@ const SENTENCES: [&str; 4] = [
 /// Measured: the words through two codecs are above 0.85, other words below 0.6.
 const HEARD: f32 = 0.75;
 
-fn write_words(path: &Path, samples: impl Iterator<Item = i16>, rate: u32) {
-    write_wav(path, &samples.map(f64::from).collect::<Vec<_>>(), rate, 1);
+fn write_words(path: &Path, samples: impl Iterator<Item = i16>) {
+    write_wav(path, &samples.map(f64::from).collect::<Vec<_>>(), 8000, 1);
 }
 
 struct Baresip {
@@ -35,8 +35,7 @@ impl Baresip {
         fs::create_dir(&folder).unwrap();
         write_words(
             &folder.join("microphone.wav"),
-            spoken(SENTENCES[number], 16_000).into_iter().cycle().take(16_000 * 120),
-            16_000,
+            spoken(SENTENCES[number], 8000).into_iter().cycle().take(8000 * 120),
         );
         let modules = ["g711", "g722", "opus", "amr", "srtp", "aufile", "aubridge", "sndfile"];
         let modules = modules.map(|name| format!("module {name}.so\n")).concat();
@@ -44,7 +43,7 @@ impl Baresip {
         let config = format!(
             "sip_listen 127.0.0.1:{port}\nnet_interface 127.0.0.1\ndns_server 127.0.0.1:{}\nctrl_tcp_listen 127.0.0.1:{}\n\
              audio_source aufile,{dir}/microphone.wav\naudio_player aubridge,speaker\naudio_alert aubridge,bell\n\
-             ausrc_srate 16000\nausrc_channels 1\nopus_complexity 3\n\
+             ausrc_srate 8000\nausrc_channels 1\nopus_complexity 3\n\
              snd_path {dir}\nmodule_path /usr/lib/baresip/modules\n{modules}{programs}",
             port + 4,
             port + 5,
@@ -81,7 +80,7 @@ fn each_hears_each(kind: &str, accounts: [&str; 3], client: &[&str]) -> Server {
     let config = Server::config(&(users.replacen("true", "false", 1) + &load::group("crew", kind, 0..4)));
     let server = Server::start_in(tempfile::tempdir().unwrap(), &config.replace("[\"127.0.0.1\"]", "[]"));
     let words = SENTENCES.map(|sentence| spoken(sentence, 8000));
-    write_words(&server.path("words.wav"), words[0].iter().copied(), 8000);
+    write_words(&server.path("words.wav"), words[0].iter().copied());
     let mut phones: Vec<_> =
         (1..).zip(accounts).map(|(number, account)| Baresip::start(&server, number, account)).collect();
     for phone in phones.iter_mut().filter(|_| kind == "chat") {

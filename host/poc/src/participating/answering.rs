@@ -147,7 +147,14 @@ impl Leg {
             any if any == Device::default() => {
                 node.presences.device_behind(&self.user, &answer.headers, None, node.context.now.unix)
             }
-            device => device,
+            // A device with no instance that has restarted may get the invitation meant for its old contact.
+            invited => {
+                let named = answer.headers.address("Contact").as_ref().map(Device::of);
+                let is_registered = |named: &Device| {
+                    node.presences.binding_of(&self.user, *named, node.context.now.unix).is_some()
+                };
+                named.filter(is_registered).unwrap_or(invited)
+            }
         };
         if let Client::Proxied(branch) = self.client {
             node.calls.disown(branch);

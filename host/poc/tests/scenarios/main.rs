@@ -34,6 +34,7 @@ mod speech {
     mod agreeing;
     mod converting;
     mod encrypting;
+    mod mixtures;
     mod phone_floor;
     mod phone_signalling;
     pub mod sound;

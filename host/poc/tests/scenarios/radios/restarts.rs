@@ -231,3 +231,19 @@ fn whoever_answers_a_caller_that_has_restarted_is_soon_released() {
     world.wait(4.1);
     assert!(bob.got("BYE"));
 }
+
+#[test]
+fn a_device_that_answers_for_the_contact_it_had_before_a_restart_is_known_by_its_new_one() {
+    let world = World::new();
+    let (ann, bob) = (world.client("ann"), world.client("bob"));
+    let old = format!("<sip:old@{}>;+g.poc.talkburst", bob.socket);
+    assert_eq!(bob.registration().set("Contact", &old).result().status, 200);
+    bob.publish(MANUAL);
+    let invite = ann.invite(FIRE).send();
+    let (ringing, bob) = (bob.expect("INVITE"), bob.restarted());
+    bob.register("");
+    bob.accept_with(&ringing, |answer| answer);
+    ann.established(&invite);
+    bob.joins();
+    assert_eq!(world.joined(), "ann bob");
+}
