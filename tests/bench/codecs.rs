@@ -100,7 +100,7 @@ pub fn phones() {
         "µs",
         sending / 100.0,
         beside,
-        None,
+        1.5,
     );
     alone("100 silent phones, each sending 50 packets/s", "% of a core", silent / 200.0, Some(2.0));
 }

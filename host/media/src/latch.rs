@@ -113,18 +113,21 @@ impl RemoteAddress {
         let may_guess = (is_unknown || (ssrc.is_none() && history.sends_bare))
             && !history.is_contested
             && history.heard.is_none_or(|heard| heard + QUIET <= now);
-        let hosts = [self.signalled.ip(), self.signalling_host, self.latched.unwrap_or(self.signalled).ip()];
         match history.left {
             Some(left) if left.address == from && (left.may_return || now < left.at + STRAGGLING) => {
                 Some(SourceMatch::Address)
             }
-            _ if !hosts.contains(&from.ip()) => {
+            _ if !self.hosts().contains(&from.ip()) => {
                 let may_be = self.latched.is_none() || (is_open && (is_own || is_unknown));
                 (may_be && self.hides_host()).then_some(SourceMatch::Anywhere)
             }
             _ if is_own => Some(SourceMatch::Ssrc),
             _ => (is_open || may_guess).then_some(SourceMatch::Host),
         }
+    }
+
+    pub(crate) fn hosts(&self) -> [IpAddr; 3] {
+        [self.signalled.ip(), self.signalling_host, self.latched.unwrap_or(self.signalled).ip()]
     }
 
     fn hides_host(&self) -> bool {

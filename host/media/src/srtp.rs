@@ -1,5 +1,6 @@
 //! SRTP and SRTCP (RFC 3711) on one hop, with a master key for each direction.
 
+use std::collections::BTreeMap;
 use std::fmt;
 use std::sync::Arc;
 
@@ -16,6 +17,8 @@ use crate::{Dropped, rtp};
 const REPLAY_WINDOW: usize = 128;
 /// A focus elsewhere sends each talker's SSRC, and each needs state here.
 const MAX_SOURCES: usize = 1024;
+/// Two weeks of packets. It bounds the work that a new key causes.
+const MAX_ROLLOVERS: u64 = 1000;
 
 const SUITES: [(&str, ProtectionProfile); 6] = [
     ("AES_CM_128_HMAC_SHA1_80", ProtectionProfile::Aes128CmHmacSha1_80),
@@ -57,6 +60,20 @@ impl Suite {
         let provider = rtc_srtp::crypto::default_provider().ok()?;
         Context::new(key, salt, self.profile(), Some(replays.0), Some(replays.1), provider.crypto()).ok()
     }
+
+    /// A context that has followed one source up to `index`. `None` if that has never wrapped.
+    ///
+    /// The library takes a rollover counter only from packets, so it is shown some that we make.
+    fn context_at(self, key: &MasterKey, ssrc: u32, index: u64) -> Option<Context> {
+        (1..MAX_ROLLOVERS).contains(&(index >> 16)).then_some(())?;
+        let (mut sender, mut receiver) = (self.context(key)?, self.context(key)?);
+        for index in (0..index).step_by(1 << 14).chain([index]) {
+            let header =
+                rtp::Header { marker: false, payload_type: 0, sequence: index as u16, timestamp: 0, ssrc };
+            receiver.decrypt_rtp(&sender.encrypt_rtp(&header.write(&[])).ok()?).ok()?;
+        }
+        Some(receiver)
+    }
 }
 
 /// A master key, then its salt.
@@ -72,19 +89,55 @@ impl fmt::Debug for MasterKey {
 struct Inbound {
     key: MasterKey,
     context: Context,
-    sources: Vec<u32>,
+    /// By SSRC, the index of its newest RTP packet.
+    sources: BTreeMap<u32, u64>,
+    /// The same key, for a peer that has kept its rollover counter from the key before. Some start it again.
+    continued: Option<(u32, u64, Context)>,
 }
 
-struct State {
+impl Inbound {
+    fn new(suite: Suite, key: &MasterKey, before: Option<Self>) -> Option<Self> {
+        let newest = before.and_then(|before| before.sources.into_iter().max_by_key(|(_, index)| *index));
+        let continued =
+            newest.and_then(|(ssrc, index)| Some((ssrc, index, suite.context_at(key, ssrc, index)?)));
+        Some(Self { key: key.clone(), context: suite.context(key)?, sources: BTreeMap::new(), continued })
+    }
+
+    fn decrypt_rtp(&mut self, packet: &[u8], ssrc: u32) -> Result<BytesMut, Error> {
+        let clear = match (self.context.decrypt_rtp(packet), &mut self.continued) {
+            (Err(_), Some((source, index, continued))) if *source == ssrc => {
+                let clear = continued.decrypt_rtp(packet)?;
+                std::mem::swap(&mut self.context, continued);
+                self.sources.insert(ssrc, *index);
+                clear
+            }
+            (clear, _) => clear?,
+        };
+        self.continued.take_if(|(source, ..)| *source == ssrc);
+        let (sequence, index) =
+            (u16::from_be_bytes([packet[2], packet[3]]), self.sources.entry(ssrc).or_default());
+        let step = sequence.wrapping_sub(*index as u16);
+        *index += if *index == 0 || (step as i16) > 0 { u64::from(step) } else { 0 };
+        Ok(clear)
+    }
+}
+
+struct Outbound {
     numbering: Numbering,
-    outbound: Option<Context>,
-    inbound: Option<Inbound>,
+    context: Option<Context>,
+}
+
+struct Keys {
+    suite: Suite,
+    own_key: MasterKey,
+    outbound: Mutex<Outbound>,
+    inbound: Arc<Mutex<Option<Inbound>>>,
 }
 
 /// Our end of a protected stream. Its clones share one state, since a pre-established session's stream moves from
-/// room to room and must never use a packet index twice. Signalling never takes the lock.
+/// room to room and must never use a packet index twice. Signalling never takes its locks.
 #[derive(Clone)]
-pub struct Srtp(Arc<(Suite, MasterKey, Mutex<State>)>);
+pub struct Srtp(Arc<Keys>);
 
 impl fmt::Debug for Srtp {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -98,22 +151,29 @@ impl Srtp {
         let (mut key, mut ssrc) = (vec![0; suite.key_bytes()], [0; 4]);
         randomize(&mut key);
         randomize(&mut ssrc);
-        let state =
-            State { numbering: Numbering::new(u32::from_be_bytes(ssrc)), outbound: None, inbound: None };
-        Self(Arc::new((suite, MasterKey(key), Mutex::new(state))))
+        let outbound =
+            Mutex::new(Outbound { numbering: Numbering::new(u32::from_be_bytes(ssrc)), context: None });
+        Self(Arc::new(Keys { suite, own_key: MasterKey(key), outbound, inbound: Arc::default() }))
+    }
+
+    /// Keeps what `before` knows of the peer's packets, since a new key of ours leaves the peer's as it is.
+    pub fn continue_from(&mut self, before: &Self) {
+        if let Some(keys) = Arc::get_mut(&mut self.0).filter(|keys| keys.suite == before.suite()) {
+            keys.inbound = before.0.inbound.clone();
+        }
     }
 
     pub fn suite(&self) -> Suite {
-        self.0.0
+        self.0.suite
     }
 
     pub fn own_key(&self) -> &MasterKey {
-        &self.0.1
+        &self.0.own_key
     }
 
     /// The caller must give each RTP packet a sequence number of its own.
     pub fn protect(&self, packet: &[u8]) -> Option<BytesMut> {
-        let outbound = &mut self.0.2.lock().outbound;
+        let outbound = &mut self.0.outbound.lock().context;
         if outbound.is_none() {
             *outbound = self.suite().context(self.own_key());
         }
@@ -122,7 +182,7 @@ impl Srtp {
     }
 
     pub(crate) fn with_numbering<T>(&self, step: impl FnOnce(&mut Numbering) -> T) -> T {
-        step(&mut self.0.2.lock().numbering)
+        step(&mut self.0.outbound.lock().numbering)
     }
 
     pub(crate) fn protect_rtp(
@@ -141,24 +201,22 @@ impl Srtp {
     }
 
     pub fn unprotect(&self, peer_key: &MasterKey, packet: &[u8]) -> Result<BytesMut, Dropped> {
-        let inbound = &mut self.0.2.lock().inbound;
+        let inbound = &mut *self.0.inbound.lock();
         if inbound.as_ref().is_none_or(|inbound| inbound.key != *peer_key) {
-            let context = self.suite().context(peer_key);
-            *inbound = context.map(|context| Inbound { key: peer_key.clone(), context, sources: Vec::new() });
+            *inbound = Inbound::new(self.suite(), peer_key, inbound.take());
         }
-        let (Inbound { context, sources, .. }, ssrc) =
-            inbound.as_mut().zip(rtp::ssrc_of(packet)).ok_or(Dropped::Forged)?;
-        let place = sources.binary_search(&ssrc).err();
-        if place.is_some() && sources.len() == MAX_SOURCES {
+        let (inbound, ssrc) = inbound.as_mut().zip(rtp::ssrc_of(packet)).ok_or(Dropped::Forged)?;
+        if inbound.sources.len() >= MAX_SOURCES && !inbound.sources.contains_key(&ssrc) {
             return Err(Dropped::Excess);
         }
-        let clear =
-            if rtp::is_rtcp(packet) { context.decrypt_rtcp(packet) } else { context.decrypt_rtp(packet) };
-        let clear = clear.map_err(|error| match error {
+        let clear = if rtp::is_rtcp(packet) {
+            inbound.context.decrypt_rtcp(packet)
+        } else {
+            inbound.decrypt_rtp(packet, ssrc)
+        };
+        clear.inspect(|_| _ = inbound.sources.entry(ssrc).or_default()).map_err(|error| match error {
             Error::SrtpSsrcDuplicated(..) | Error::SrtcpSsrcDuplicated(..) => Dropped::Replayed,
             _ => Dropped::Forged,
-        })?;
-        place.into_iter().for_each(|place| sources.insert(place, ssrc));
-        Ok(clear)
+        })
     }
 }

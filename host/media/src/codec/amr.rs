@@ -27,6 +27,8 @@ pub struct AmrFrame {
 }
 
 impl AmrFrame {
+    pub(super) const NO_DATA: Self = Self { kind: NO_DATA, is_intact: true, bits: Vec::new() };
+
     /// Its first byte in a file (RFC 4867 5.3).
     pub fn storage_header(&self) -> u8 {
         self.kind << 3 | u8::from(self.is_intact) << 2

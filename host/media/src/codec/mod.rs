@@ -100,10 +100,10 @@ impl Codec {
         }
     }
 
-    /// A payload in pieces of one frame. Opus stays whole, since every decoder takes any length (RFC 7587 4.2).
+    /// A payload in pieces of at most one frame. Opus stays whole, since every decoder takes any length (RFC 7587 4.2).
     pub(crate) fn split(self, payload: &[u8]) -> Option<Vec<Vec<u8>>> {
         match self {
-            Self::Pcmu | Self::Pcma | Self::G722 if payload.len() >= 2 * FRAME_BYTES => {
+            Self::Pcmu | Self::Pcma | Self::G722 => {
                 Some(payload.chunks(FRAME_BYTES).map(<[u8]>::to_vec).collect())
             }
             Self::Amr(amr) => Some(amr.unpack(payload)?.chunks(1).map(|frame| amr.pack(frame)).collect()),
@@ -127,13 +127,26 @@ impl Codec {
         }
     }
 
+    /// One frame of a pause in a recording.
+    pub(crate) fn silence(self) -> Vec<u8> {
+        match self {
+            Self::Pcmu => vec![0xff; FRAME_BYTES],
+            Self::Pcma => vec![0xd5; FRAME_BYTES],
+            Self::G722 => vec![0xfa; FRAME_BYTES],
+            // A wide-band frame of 20 ms with no bytes (RFC 7845 4.1).
+            Self::Opus => vec![0x48],
+            Self::Amr(amr) => amr.pack(&[AmrFrame::NO_DATA]),
+            Self::Other { .. } => Vec::new(),
+        }
+    }
+
     /// Rounded up from the benchmark's part `conversion`, resampling included.
     pub fn costs(self) -> Costs {
         let (decode, encode) = match self {
-            Self::Pcmu | Self::Pcma | Self::Other { .. } => (500, 500),
-            Self::G722 => (1500, 1500),
-            Self::Opus => (3000, 12_000),
-            Self::Amr(Amr { is_wideband: false, .. }) => (3000, 28_000),
+            Self::Pcmu | Self::Pcma | Self::Other { .. } => (100, 400),
+            Self::G722 => (1000, 1500),
+            Self::Opus => (2000, 12_000),
+            Self::Amr(Amr { is_wideband: false, .. }) => (4000, 30_000),
             Self::Amr(Amr { is_wideband: true, .. }) => (12_000, 60_000),
         };
         Costs { decode, encode }

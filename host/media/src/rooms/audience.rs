@@ -77,12 +77,15 @@ pub(super) struct Audience {
     pub codecs: Vec<Codec>,
     /// Those who get each of `codecs`.
     pub sequenced: Vec<Vec<Listener>>,
+    /// Someone who listens has no codec in which to hear it.
+    pub lacks_way: bool,
 }
 
 impl Audience {
     pub fn new(of: Spoken, peers: &Peers) -> Self {
         let (verbatim, protected, codecs, sequenced) = Default::default();
-        let mut audience = Self { of, revision: peers.revision, verbatim, protected, codecs, sequenced };
+        let mut audience =
+            Self { of, revision: peers.revision, verbatim, protected, codecs, sequenced, lacks_way: false };
         for (position, peer) in
             peers.all.iter().enumerate().filter(|(_, peer)| of.reaches(peer) && !peer.is_behind)
         {
@@ -98,7 +101,10 @@ impl Audience {
                         }
                     }
                 }
-                None => {}
+                None => {
+                    audience.lacks_way |=
+                        peer.stream(of.slot).is_some_and(|stream| stream.address().is_some())
+                }
             }
         }
         audience

@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::net::SocketAddr;
 
+use foldhash::HashMap;
+
 use crate::{PeerId, RoomId, rtp};
 
 const MAX_EARLY_PACKETS: usize = 128;
@@ -16,6 +18,8 @@ type Early = (u16, SocketAddr, Vec<u8>);
 pub(super) struct Demux {
     pub room: RoomId,
     pub peers: Vec<PeerId>,
+    /// Whose the last packet from an address was. It is only a hint, for where many send by turns.
+    senders: HashMap<SocketAddr, PeerId>,
     /// Packets that matched no peer. A member's first keep-alive or request can overtake its answer,
     /// and a shared port is being read by then.
     pub early: VecDeque<Early>,
@@ -23,7 +27,23 @@ pub(super) struct Demux {
 
 impl Demux {
     pub fn to(room: RoomId) -> Self {
-        Self { room, peers: Vec::new(), early: VecDeque::new() }
+        Self { room, peers: Vec::new(), senders: HashMap::default(), early: VecDeque::new() }
+    }
+
+    /// Puts the likely sender first among the peers. Returns who that is.
+    pub fn expect(&mut self, from: SocketAddr) -> Option<PeerId> {
+        let likely = self.senders.get(&from).copied();
+        let position = likely.and_then(|likely| self.peers.iter().position(|peer| *peer == likely));
+        self.peers.swap(0, position.unwrap_or(0));
+        self.peers.first().copied()
+    }
+
+    /// The peer that is first has turned out to be the sender, though another was expected.
+    pub fn note_sender(&mut self, from: SocketAddr) {
+        if self.senders.len() > 4 * self.peers.len() {
+            self.senders.clear();
+        }
+        self.senders.extend(self.peers.first().map(|peer| (from, *peer)));
     }
 
     pub fn keep_unmatched(&mut self, port: u16, from: SocketAddr, packet: &[u8]) {

@@ -45,6 +45,9 @@ impl FanOut {
         // Tones and comfort noise go between the speech, whose audience must stay.
         let passing = (is_piped && !codec.is_known()).then(|| Audience::new(spoken, peers));
         let audience = passing.as_ref().unwrap_or_else(|| audience_of(&mut self.audiences, spoken, peers));
+        if audience.lacks_way && !codec.is_auxiliary() {
+            out.count_dropped(Dropped::Undecodable);
+        }
         out.send_copies(packet, audience.verbatim.iter().copied());
         let Some((header, payload)) = Header::read(packet) else { return };
         for (position, to) in &audience.protected {

@@ -6,16 +6,15 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::audience::Spoken;
 use crate::PeerId;
 
 /// About 45 seconds of G.711. Beyond it the newest is dropped, so that the first words are the ones kept.
 const MAX_BYTES: usize = 512 * 1024;
 
 pub(super) enum Buffered {
-    Media {
-        slot: usize,
-        packet: Vec<u8>,
-    },
+    /// With what it was when it was spoken, since the talker may be moved to another codec.
+    Media { spoken: Spoken, packet: Vec<u8> },
     /// The talker's Release, with its SSRC and last sequence number.
     Release(u32, Option<u16>),
 }

@@ -112,10 +112,13 @@ impl Rooms {
         let Some(demux) = self.ports.get_mut(&(port & !1)) else { return Packet::Stray };
         let id = demux.room;
         let Some((room, _)) = self.rooms.get_mut(&id) else { return Packet::Stray };
+        let expected = demux.expect(from);
         let kind =
             room.on_packet(&mut demux.peers, Delivery { port, from, at: now, is_early: false }, packet, out);
         if kind == Packet::Stray && room.is_session() {
             demux.keep_unmatched(port, from, packet);
+        } else if demux.peers.first().copied() != expected {
+            demux.note_sender(from);
         }
         self.process(id, now, out);
         kind

@@ -115,6 +115,12 @@ impl Peers {
         Some(at_port[0])
     }
 
+    /// The encrypted peer at a packet's host. Its key can vouch for a packet that nothing else ties to it.
+    pub fn keyed_at(&mut self, at_port: &[PeerId], port: u16, host: IpAddr) -> Option<PeerId> {
+        let is_there = |stream: &mut Stream| stream.srtp.is_some() && stream.rtp.hosts().contains(&host);
+        at_port.iter().copied().find(|id| self.stream_at(*id, port).is_some_and(is_there))
+    }
+
     /// The room's own, which only needs to differ from the talkers'.
     pub fn ssrc(&self) -> u32 {
         (self.room.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as u32

@@ -1,27 +1,31 @@
-//! The user plane of the built-in PoC Box: it cuts what it hears into talk bursts.
+//! The user plane of the built-in PoC Box: it cuts what it hears into talk bursts, with their pauses.
 
 use std::time::{Duration, Instant};
 
+use super::sequencer::{Frame, Sequencer};
 use crate::codec::Codec;
 use crate::floor::tbcp::Tbcp;
-use crate::{Mailbox, Recording, rtp};
+use crate::rtp::Header;
+use crate::{Dropped, Mailbox, Recording};
 
 /// With no Idle, a burst is over after this much silence.
 const SILENCE: Duration = Duration::from_secs(4);
 /// Two minutes of G.711. A longer burst goes on in another recording.
 const MAX_BYTES: usize = 960_000;
 
+struct Burst {
+    recording: Recording,
+    bytes: usize,
+    /// The SSRC of the last frame, the timestamp at its end, and when it came.
+    last: (u32, u32, Instant),
+}
+
 pub(super) struct Recorder {
     mailbox: Mailbox,
     talker: Option<String>,
-    /// Of the packets so far.
-    codec: Codec,
-    /// Payloads by their distance from the first sequence number, so that they can be put in order.
-    packets: Vec<(i32, Vec<u8>)>,
-    newest: (u16, i32),
-    bytes: usize,
-    /// When the first and the last packet came.
-    span: Option<(Instant, Instant)>,
+    sequencer: Sequencer,
+    burst: Option<Burst>,
+    finished: Vec<Recording>,
 }
 
 impl Recorder {
@@ -29,67 +33,100 @@ impl Recorder {
         Self {
             mailbox,
             talker: None,
-            codec: Codec::Pcmu,
-            packets: Vec::new(),
-            newest: (0, 0),
-            bytes: 0,
-            span: None,
+            sequencer: Sequencer::for_recording(),
+            burst: None,
+            finished: Vec::new(),
         }
     }
 
-    pub fn on_tbcp(&mut self, message: &Tbcp) -> Option<Recording> {
+    pub fn on_tbcp(&mut self, message: &Tbcp, now: Instant) {
         let talker = match message {
             Tbcp::Taken { uri, .. } => Some(uri.clone()),
             Tbcp::Idle => None,
-            _ => return None,
+            _ => return,
         };
         // The first packets can overtake Taken, since they come to another port.
-        let recording = if self.talker == talker || (self.talker.is_none() && talker.is_some()) {
-            None
-        } else {
-            self.finish()
-        };
-        let idle = talker.is_none();
+        if talker.is_none() || (self.talker.is_some() && self.talker != talker) {
+            self.finish(now);
+        }
         self.talker = talker;
-        recording.or_else(|| idle.then(|| self.finish()).flatten())
     }
 
-    /// A change of codec starts another recording.
     pub fn on_rtp(
         &mut self,
-        header: rtp::Header,
-        codec: Codec,
+        header: Header,
+        codec: Option<Codec>,
         payload: &[u8],
         now: Instant,
-    ) -> Option<Recording> {
-        let before = if codec == self.codec { None } else { self.finish() };
-        self.codec = codec;
-        let step = if self.span.is_some() { header.sequence.wrapping_sub(self.newest.0) as i16 } else { 0 };
-        self.newest = (header.sequence, self.newest.1.wrapping_add(step.into()));
-        self.span = Some((self.span.map_or(now, |(first, _)| first), now));
-        self.bytes += payload.len() + size_of::<(i32, Vec<u8>)>();
-        self.packets.push((self.newest.1, payload.to_vec()));
-        if self.bytes < MAX_BYTES { before } else { self.finish() }
+    ) -> Result<(), Dropped> {
+        self.sequencer.push(header, codec.map(|codec| (codec, payload)), now)?;
+        codec.map(drop).ok_or(Dropped::Undecodable)
+    }
+
+    fn keep(&mut self, frame: Frame, now: Instant) {
+        if self
+            .burst
+            .as_ref()
+            .is_some_and(|burst| burst.recording.codec != frame.codec || burst.bytes >= MAX_BYTES)
+        {
+            self.close();
+        }
+        let (header, codec, end) = (frame.header, frame.codec, frame.end());
+        let burst = self.burst.get_or_insert_with(|| {
+            let recording = Recording {
+                mailbox: self.mailbox.clone(),
+                talker: String::new(),
+                started: now,
+                codec,
+                payloads: Vec::new(),
+            };
+            Burst { recording, bytes: 0, last: (header.ssrc, header.timestamp, now) }
+        });
+        let (ssrc, ended, came) = std::mem::replace(&mut burst.last, (header.ssrc, end, now));
+        // A timestamp that leaps further than the clock has gone is no pause.
+        let longest = (now - came + Duration::from_secs(1)).as_secs_f64() * f64::from(codec.clock_rate());
+        let pause = Some(header.timestamp.wrapping_sub(ended))
+            .filter(|ticks| ssrc == header.ssrc && f64::from(*ticks) < longest);
+        let silence = (0..pause.unwrap_or(0) / codec.ticks_per_frame()).map(|_| codec.silence());
+        for payload in silence.chain([frame.payload]) {
+            burst.bytes += payload.len() + size_of::<Vec<u8>>();
+            burst.recording.payloads.push(payload);
+        }
+    }
+
+    fn close(&mut self) {
+        let talker = self.talker.as_ref().unwrap_or(&self.mailbox.caller);
+        self.finished
+            .extend(self.burst.take().map(|burst| Recording { talker: talker.clone(), ..burst.recording }));
+    }
+
+    fn take_frames(&mut self, now: Instant) {
+        while let Some(frame) = self.sequencer.pop_due(now).or_else(|| self.sequencer.pop()) {
+            self.keep(frame, now);
+        }
+    }
+
+    pub fn finish(&mut self, now: Instant) {
+        self.sequencer.flush(now);
+        self.take_frames(now);
+        self.sequencer.clear();
+        self.close();
+    }
+
+    fn ends(&self) -> Option<Instant> {
+        self.burst.as_ref().map(|burst| burst.last.2 + SILENCE)
     }
 
     pub fn next_timeout(&self) -> Option<Instant> {
-        self.span.map(|(_, last)| last + SILENCE)
+        self.ends().into_iter().chain(self.sequencer.next_due()).min()
     }
 
-    pub fn finish(&mut self) -> Option<Recording> {
-        let (started, _) = self.span.take()?;
-        let mut packets = std::mem::take(&mut self.packets);
-        (self.bytes, self.newest) = (0, (0, 0));
-        packets.sort_by_key(|(place, _)| *place);
-        packets.dedup_by_key(|(place, _)| *place);
-
-        let talker = self.talker.clone().unwrap_or_else(|| self.mailbox.caller.clone());
-        Some(Recording {
-            mailbox: self.mailbox.clone(),
-            talker,
-            started,
-            codec: self.codec,
-            payloads: packets.into_iter().map(|(_, payload)| payload).collect(),
-        })
+    /// Does what is due, and gives the bursts that are over.
+    pub fn process(&mut self, now: Instant) -> Vec<Recording> {
+        self.take_frames(now);
+        if self.ends().is_some_and(|ends| ends <= now) {
+            self.finish(now);
+        }
+        std::mem::take(&mut self.finished)
     }
 }

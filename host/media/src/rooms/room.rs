@@ -14,7 +14,7 @@ use crate::floor::FloorTimers;
 use crate::floor::tbcp::{CONNECT, TAKEN_WITH_ACK, Tbcp};
 use crate::latch::{Latch, Source};
 use crate::rtp::{self, Header};
-use crate::{Command, ConnectOutcome, Dropped, Notice, PeerId, Recording, RoomId, RoomKind, Sink, Stream};
+use crate::{Command, ConnectOutcome, Notice, PeerId, Recording, RoomId, RoomKind, Sink, Stream};
 
 /// Short beside the time after which signalling takes a peer for dead.
 const ALIVE_REPORT_GAP: Duration = Duration::from_secs(5);
@@ -83,7 +83,10 @@ impl Room {
             (Command::WatchIdle(limit), Mode::Session(session)) => session.watch_idle(limit, now),
             (Command::Warn(id), _) => self.with_phone(id, |phone| phone.warn(now)),
             (Command::Press(id, key), _) => self.with_phone(id, |phone| phone.press(key, now)),
-            (Command::Close, Mode::Recorder(recorder)) => deliver(recorder.finish(), self.peers.room, out),
+            (Command::Close, Mode::Recorder(recorder)) => {
+                recorder.finish(now);
+                deliver(recorder.process(now), self.peers.room, out);
+            }
             _ => {}
         }
     }
@@ -131,13 +134,17 @@ impl Room {
         let is_floor = came.port & 1 == 1 && (rtp::is_app(packet) || Tbcp::decode(packet).is_some());
         let is_report = !is_floor && rtp::is_rtcp(packet);
         let source = Source { address: came.from, ssrc: rtp::ssrc_of(packet), at: came.at };
-        let Some(id) = self.peers.sender(at_port, came.port, is_report, source) else { return Packet::Stray };
+        let known = self.peers.sender(at_port, came.port, is_report, source);
+        let Some(id) = known.or_else(|| self.peers.keyed_at(at_port, came.port, came.from.ip())) else {
+            return Packet::Stray;
+        };
         // Until a packet has proved to be the peer's, it must change nothing.
         match self.peers.stream_at(id, came.port).and_then(|stream| stream.srtp.as_ref()) {
             None => self.on_clear_packet(id, came, is_report, packet, out),
             Some(_) if packet.len() <= rtp::HEADER_BYTES || source.ssrc.is_none() => None,
             Some((srtp, key)) => match srtp.unprotect(key, packet) {
                 Ok(mut clear) => self.on_clear_packet(id, came, is_report, &mut clear, out),
+                Err(_) if known.is_none() => return Packet::Stray,
                 Err(reason) => {
                     out.count_dropped(reason);
                     None
@@ -226,12 +233,11 @@ impl Room {
             Mode::Bridge(bridge) => bridge.on_rtp(&mut self.peers, id, slot, packet, now, out),
             Mode::Recorder(recorder) => {
                 let Some((header, payload)) = Header::read(packet) else { return };
-                match self.peers.get(id).and_then(|peer| peer.stream(slot)?.codec_of(header.payload_type)) {
-                    Some(codec) => {
-                        deliver(recorder.on_rtp(header, codec, payload, now), self.peers.room, out)
-                    }
-                    None => out.count_dropped(Dropped::Undecodable),
-                }
+                let codec =
+                    self.peers.get(id).and_then(|peer| peer.stream(slot)?.codec_of(header.payload_type));
+                recorder
+                    .on_rtp(header, codec, payload, now)
+                    .unwrap_or_else(|reason| out.count_dropped(reason));
             }
         }
     }
@@ -263,7 +269,7 @@ impl Room {
             Mode::Session(session) => session.on_tbcp(id, ssrc, &message, now),
             Mode::Bridge(bridge) => bridge.on_tbcp(&mut self.peers, (id, slot), (&message, packet), now, out),
             Mode::Recorder(recorder) => {
-                deliver(recorder.on_tbcp(&message), room, out);
+                recorder.on_tbcp(&message, now);
                 if message.subtype() == TAKEN_WITH_ACK {
                     self.peers.send_tbcp(id, &Tbcp::Ack { of: TAKEN_WITH_ACK, reason: 0 }, now, out);
                 }
@@ -291,10 +297,7 @@ impl Room {
             match &mut self.mode {
                 Mode::Session(session) => session.process(&mut self.peers, now, out),
                 Mode::Bridge(bridge) => bridge.process(&mut self.peers, now, out),
-                Mode::Recorder(recorder) if recorder.next_timeout().is_some_and(|due| due <= now) => {
-                    deliver(recorder.finish(), self.peers.room, out);
-                }
-                Mode::Recorder(_) => {}
+                Mode::Recorder(recorder) => deliver(recorder.process(now), self.peers.room, out),
             }
             if self.peers.stirred.is_empty() {
                 return;
@@ -331,8 +334,6 @@ impl Room {
     }
 }
 
-fn deliver(recording: Option<Recording>, room: RoomId, out: &mut impl Sink) {
-    if let Some(recording) = recording {
-        out.notify(room, Notice::Recorded(recording));
-    }
+fn deliver(recordings: Vec<Recording>, room: RoomId, out: &mut impl Sink) {
+    recordings.into_iter().for_each(|recording| out.notify(room, Notice::Recorded(recording)));
 }

@@ -13,7 +13,7 @@ const MAX_HELD: usize = 4;
 /// A source that skips more than this, or sends this many old numbers in a row, has started afresh.
 const MAX_GAP: i16 = 100;
 const MAX_LATE: u8 = 4;
-const MAX_STAND_INS: u32 = 3;
+const MAX_STAND_INS: u32 = 5;
 /// How much speech may come at once, and how much faster than spoken it may come in the long run.
 const MAX_BURST: Duration = Duration::from_secs(5);
 const MAX_PACE: f32 = 1.5;
@@ -33,7 +33,7 @@ impl Frame {
         self.codec.ticks_of(&self.payload).unwrap_or(0)
     }
 
-    fn end(&self) -> u32 {
+    pub fn end(&self) -> u32 {
         self.header.timestamp.wrapping_add(self.ticks())
     }
 }
@@ -57,6 +57,7 @@ pub(super) struct Sequencer {
     sequence: u16,
     /// When the speech taken so far would be over, at the fastest pace allowed.
     spoken_until: Option<Instant>,
+    is_for_recording: bool,
 }
 
 fn length(codec: Codec, ticks: u32) -> Duration {
@@ -64,6 +65,11 @@ fn length(codec: Codec, ticks: u32) -> Duration {
 }
 
 impl Sequencer {
+    /// It takes speech at any pace, since that costs only memory.
+    pub fn for_recording() -> Self {
+        Self { is_for_recording: true, ..Self::default() }
+    }
+
     /// `speech` is `None` for a packet of the source that holds something else.
     pub fn push(
         &mut self,
@@ -79,7 +85,7 @@ impl Sequencer {
         let ahead = |(ssrc, next): (u32, u16)| {
             (ssrc == header.ssrc).then(|| header.sequence.wrapping_sub(next) as i16)
         };
-        let is_newer = |last: &Frame| header.timestamp.wrapping_sub(last.end()) as i32 > 0;
+        let is_newer = |last: &Frame| header.timestamp.wrapping_sub(last.end()) as i32 >= 0;
         match self.source.and_then(ahead) {
             Some(0..=MAX_GAP) => self.late = 0,
             Some(-100..0)
@@ -91,7 +97,10 @@ impl Sequencer {
             }
             _ => {
                 self.flush(now);
-                (self.source, self.late, self.last) = (Some((header.ssrc, header.sequence)), 0, None);
+                // Where no listener waits, even the first packet waits for any that it has overtaken.
+                let next =
+                    header.sequence.wrapping_sub(if self.is_for_recording { MAX_HELD as u16 } else { 0 });
+                (self.source, self.late, self.last) = (Some((header.ssrc, next)), 0, None);
             }
         }
         let distance = |held: &Held| held.header.sequence.wrapping_sub(header.sequence) as i16;
@@ -106,7 +115,7 @@ impl Sequencer {
         let ticks = codec.ticks_of(payload).ok_or(Dropped::Undecodable)?;
         let until = self.spoken_until.unwrap_or(now).max(now)
             + length(codec, ticks).max(LEAST_LENGTH).div_f32(MAX_PACE);
-        if until > now + MAX_BURST {
+        if until > now + MAX_BURST && !self.is_for_recording {
             return Err(Dropped::Excess);
         }
         self.spoken_until = Some(until);
@@ -164,7 +173,12 @@ impl Sequencer {
     /// Throws away what has not been taken, and expects a new start.
     pub fn clear(&mut self) {
         let sequence = self.sequence.wrapping_sub(self.ready.len() as u16);
-        *self = Self { sequence, spoken_until: self.spoken_until, ..Self::default() };
+        *self = Self {
+            sequence,
+            spoken_until: self.spoken_until,
+            is_for_recording: self.is_for_recording,
+            ..Self::default()
+        };
     }
 
     pub fn next_due(&self) -> Option<Instant> {

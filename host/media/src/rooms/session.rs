@@ -101,30 +101,30 @@ impl Session {
         now: Instant,
         out: &mut impl Sink,
     ) {
+        // A keep-alive is not speech.
+        let Some(spoken) = peers.get(from).and_then(|talker| Spoken::read(talker, slot, packet)) else {
+            return;
+        };
         match self.buffer.as_mut().filter(|buffer| buffer.talker == from) {
-            // A keep-alive is not speech.
-            Some(_) if rtp::Header::read(packet).is_none() => {}
             Some(buffer) => {
                 self.arbiter.note_buffered();
-                buffer.push(Buffered::Media { slot, packet: packet.to_vec() }, now);
+                buffer.push(Buffered::Media { spoken, packet: packet.to_vec() }, now);
             }
-            None => self.relay(peers, from, slot, packet, now, out),
+            None => self.relay(peers, spoken, packet, now, out),
         }
     }
 
     fn relay(
         &mut self,
         peers: &mut Peers,
-        from: PeerId,
-        slot: usize,
+        mut spoken: Spoken,
         packet: &mut [u8],
         now: Instant,
         out: &mut impl Sink,
     ) {
-        let Some(talker) = peers.get(from) else { return };
-        let Some(mut spoken) = Spoken::read(talker, slot, packet) else { return };
-        let is_speech = talker.streams.first().is_some_and(|first| first.slot == slot);
-        if !self.arbiter.on_media(from, is_speech.then_some(spoken.header.sequence), now) {
+        let speech = peers.get(spoken.talker).and_then(|talker| talker.streams.first());
+        let is_speech = speech.is_some_and(|speech| speech.slot == spoken.slot);
+        if !self.arbiter.on_media(spoken.talker, is_speech.then_some(spoken.header.sequence), now) {
             return;
         }
         if is_speech {
@@ -218,9 +218,7 @@ impl Session {
             && let Some(item) = buffer.pop_due(now)
         {
             match item {
-                Buffered::Media { slot, mut packet } => {
-                    self.relay(peers, buffer.talker, slot, &mut packet, now, out)
-                }
+                Buffered::Media { spoken, mut packet } => self.relay(peers, spoken, &mut packet, now, out),
                 Buffered::Release(ssrc, last) => {
                     self.arbiter.on_message(buffer.talker, ssrc, &Tbcp::Release { last }, now)
                 }

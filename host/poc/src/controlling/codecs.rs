@@ -1,5 +1,7 @@
 //! A session's codecs: what its invitations offer, what each participant uses, and moving participants to another.
 
+use std::cmp::Reverse;
+
 use talkburst_media::codec::Codec;
 use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::sdp::{self, Direction, Sdp};
@@ -14,6 +16,9 @@ use crate::offer::{
     agreed_codecs, codecs_of, conversion_cost, take_formats,
 };
 use crate::request::{Refusal, answer_in};
+
+/// Trying each costs a pass over the whole session.
+const MAX_SUSPECTS: usize = 32;
 
 /// A session's streams and floor, as its invitations offer them.
 pub(super) struct Model {
@@ -54,6 +59,8 @@ pub(super) struct Voice {
     pub is_answer: bool,
     pub is_encrypted: bool,
     change: Option<Change>,
+    /// Its last offer from us came to nothing, for a reason that may pass.
+    has_missed_offer: bool,
 }
 
 /// A participant's move to the codec that is now agreed for it.
@@ -68,10 +75,11 @@ impl Voice {
     /// A participant on a pre-established session sees no SDP of ours, so no answer can choose its codec.
     pub fn new(sdp: &Sdp, plan: &Plan, is_answer: bool, borrowed: Option<&BorrowedPorts>) -> Self {
         let known = codecs_of(plan.speech_formats(), |_| true);
-        let is_phone = sdp.media.iter().any(|media| PhoneMark::read(media).is_some());
+        let phone = sdp.media.iter().find_map(PhoneMark::read);
         let (standing, in_force) = match borrowed {
             Some(borrowed) => (Standing::Settled, borrowed.codecs_in_force),
-            None if is_answer => (Standing::Untried, if is_phone { 1 } else { known.len() }),
+            None if is_answer => (Standing::Untried, if phone.is_some() { 1 } else { known.len() }),
+            None if phone.is_some_and(|phone| phone.has_chosen) => (Standing::Settled, 1),
             None => (Standing::Unanswered, 1),
         };
         Self {
@@ -85,6 +93,7 @@ impl Voice {
             is_answer: is_answer && borrowed.is_none(),
             is_encrypted: plan.is_encrypted(),
             change: None,
+            has_missed_offer: false,
         }
     }
 
@@ -117,9 +126,10 @@ impl Session {
             return Ok(plan);
         }
         let kind = &self.model.sdp.media[0].kind;
-        Err(Refusal::NotAcceptable(format!(
-            "The session needs {kind} that it can use, bound to a TBCP floor"
-        )))
+        Err(Refusal::no_stream_in(
+            sdp,
+            &format!("The session needs {kind} that it can use, bound to a TBCP floor"),
+        ))
     }
 
     fn voices(&self) -> impl Iterator<Item = (CallId, &Voice)> {
@@ -139,8 +149,11 @@ impl Session {
         if self.requires_encryption(media) && !voice.is_encrypted {
             return Err(MediaError::Unencrypted);
         }
-        let others =
-            self.voices().filter(|(call, _)| Some(*call) != replaced).map(|(_, other)| &other.speech);
+        // A box gives way to a person.
+        let others = self
+            .voices()
+            .filter(|(call, other)| Some(*call) != replaced && (other.speech.talks || !voice.speech.talks));
+        let others = others.map(|(_, other)| &other.speech);
         let budget = media.conversion_budget(self.room, is_urgent || self.is_urgent());
         Agreement::find(others.chain([&voice.speech]), &self.model.codecs, budget).map(drop)
     }
@@ -149,15 +162,27 @@ impl Session {
         self.crisis != Crisis::None || self.participants.iter().any(Participant::has_priority)
     }
 
-    /// Gives each participant its codec, and sets aside the time for converting. False if there is no way.
-    pub fn settle_codecs(&mut self, media: &mut UserPlane) -> bool {
-        let offered = &self.model.codecs;
-        let find = |budget| Agreement::find(self.voices().map(|(_, voice)| &voice.speech), offered, budget);
-        // Whoever is here has been let in, past the limit or not.
-        let Ok(agreement) =
-            find(media.conversion_budget(self.room, self.is_urgent())).or_else(|_| find(u32::MAX))
+    /// A way for all the voices that are `wanted`.
+    fn find_agreement<'a>(
+        participants: &[Participant],
+        (model, budget): (&'a Model, u32),
+        wanted: impl Fn(&Participant, &Voice) -> bool,
+    ) -> Result<Agreement<'a>, MediaError> {
+        let voices =
+            participants.iter().filter_map(|one| one.voice.as_deref().filter(|voice| wanted(one, voice)));
+        Agreement::find(voices.map(|voice| &voice.speech), &model.codecs, budget)
+    }
+
+    /// Gives each participant its codec, and sets aside the time for converting.
+    pub fn settle_codecs(&mut self, media: &mut UserPlane, is_urgent: bool) {
+        let terms = (&self.model, media.conversion_budget(self.room, is_urgent || self.is_urgent()));
+        let for_all = Self::find_agreement(&self.participants, terms, |_, _| true);
+        // `follow_codecs` then sees the boxes out.
+        self.codecs_are_unsettled |= for_all.is_err();
+        let Ok(agreement) = for_all
+            .or_else(|_| Self::find_agreement(&self.participants, terms, |_, voice| voice.speech.talks))
         else {
-            return self.voices().next().is_none();
+            return;
         };
         media.reserve_conversion(self.room, agreement.cost);
         self.codecs_in_use.clear();
@@ -165,8 +190,10 @@ impl Session {
             if let Some(codec) = agreement.change_for(&voice.speech) {
                 let before = std::mem::replace(&mut voice.speech.agreed, vec![codec]);
                 if voice.speech.standing != Standing::Unanswered {
-                    let before = voice.change.take().map_or(before, |change| change.before);
-                    (voice.change, self.codecs_are_unsettled) = (Some(Change { before, sent: None }), true);
+                    // An offer that is under way must end first.
+                    voice.change.get_or_insert(Change { before, sent: None });
+                    voice.change.take_if(|change| change.sent.is_none() && change.before == [codec]);
+                    self.codecs_are_unsettled = true;
                 }
             }
             let first = voice
@@ -176,7 +203,6 @@ impl Session {
                 .filter(|first| voice.speech.talks && !self.codecs_in_use.contains(first));
             self.codecs_in_use.extend(first);
         }
-        true
     }
 
     /// What an invitation offers: the codecs in use, the caller's others, and those that there is time to convert to.
@@ -195,22 +221,48 @@ impl Session {
         plan
     }
 
+    /// If there is no way for all, as after a refusal: the last to come of those who stand in the way, a box first.
+    fn who_must_leave(&self, media: &UserPlane) -> Option<(usize, MediaError)> {
+        let terms = (&self.model, media.conversion_budget(self.room, self.is_urgent()));
+        let error = Self::find_agreement(&self.participants, terms, |_, _| true).err()?;
+        let mut voices: Vec<_> = self
+            .participants
+            .iter()
+            .enumerate()
+            .filter_map(|(position, one)| Some((position, one, one.voice.as_deref()?)))
+            .collect();
+        voices.sort_by_key(|(_, one, voice)| {
+            Reverse((!voice.speech.talks, one.role == Role::Member, one.joined_as))
+        });
+        let stands_in_way = |(.., voice): &&(_, _, &Voice)| {
+            Self::find_agreement(&self.participants, terms, |_, other| other.speech != voice.speech).is_ok()
+        };
+        voices
+            .iter()
+            .take(MAX_SUSPECTS)
+            .find(stands_in_way)
+            .or(voices.first())
+            .map(|(position, ..)| (*position, error))
+    }
+
+    /// Whether invitations leave out codecs, for want of time to convert to them.
+    pub fn is_short_of_conversion(&self, media: &UserPlane) -> bool {
+        self.plan_to_offer(media, false).speech_formats().iter().any(|format| !format.is_agreed)
+    }
+
     /// Follows up on those who have left, and sends the offers that are due.
     pub fn follow_codecs(&mut self, node: &mut Node) {
         if !self.codecs_are_unsettled {
             return;
         }
-        // Someone has refused the only codec that suited all, so the last to come cannot stay.
-        while !self.settle_codecs(&mut node.media) {
-            let voices = self.participants.iter().enumerate().filter(|(_, one)| one.voice.is_some());
-            let Some((newest, _)) = voices.max_by_key(|(_, one)| (one.role == Role::Member, one.joined_as))
-            else {
-                break;
-            };
-            self.failure =
-                Some(Refusal::from(MediaError::NoCodec).response(&node.context.config, &Headers::default()));
-            self.remove(node, newest, &Headers::default());
+        while let Some((position, error)) = self.who_must_leave(&node.media) {
+            let refusal = Refusal::from(error).response(&node.context.config, &Headers::default());
+            let mut bye = Headers::default();
+            bye.copy(&refusal.headers, &["Warning"]);
+            self.failure = Some(refusal);
+            self.remove(node, position, &bye);
         }
+        self.settle_codecs(&mut node.media, false);
         self.codecs_are_unsettled = false;
         for position in 0..self.participants.len() {
             let participant = &self.participants[position];
@@ -242,37 +294,32 @@ impl Session {
         Some(())
     }
 
-    /// The final response to the offer that a participant's voice `awaits`.
-    pub fn on_change_answered(
-        &mut self,
-        node: &mut Node,
-        position: usize,
-        response: &Response,
-    ) -> Option<()> {
-        let participant = &mut self.participants[position];
-        let voice = participant.voice.as_mut()?;
-        let Change { before, sent } = voice.change.take()?;
-        let (_, offer, offered) = *sent?;
-        let remote = answer_in(&node.context, response).ok().filter(|_| response.is_success());
-        let accepted = remote.map(|remote| {
-            let (_, mut plan) = offered.answered(&offer, &remote.sdp);
-            participant.local.ports.check_keys(&mut plan);
-            (remote, plan)
-        });
-        let is_sound =
-            |plan: &Plan| plan.keeps_first_of(&offered) && plan.is_encrypted() >= offered.is_encrypted();
-        let accepted = accepted.filter(|(_, plan)| is_sound(plan));
-        let agreed = accepted.as_ref().map_or(before, |(_, plan)| agreed_codecs(plan.speech_formats()));
-        // With 491, an offer of its own has crossed ours, and says what it has.
-        if response.status == 491 {
-            voice.speech.agreed = agreed;
-            return None;
-        }
-        voice.speech.note_outcome(agreed);
+    /// Takes the final response to the offer that a participant's voice `awaits`. Returns whether it is still there.
+    pub fn on_change_answered(&mut self, node: &mut Node, position: usize, response: &Response) -> bool {
+        let Participant { voice: Some(voice), local, .. } = &mut self.participants[position] else {
+            return true;
+        };
+        let Some(Change { before, sent: Some(sent) }) = voice.change.take() else { return true };
+        let (_, offer, offered) = *sent;
         self.codecs_are_unsettled = true;
-        let (remote, plan) = accepted?;
-        self.set_streams(&mut node.media, position, &remote, &plan);
-
-        Some(())
+        // None of these is a word about the codec.
+        let has_missed = matches!(response.status, 408 | 480 | 481 | 487 | 491 | 503 | 504);
+        if std::mem::replace(&mut voice.has_missed_offer, has_missed) < has_missed {
+            voice.speech.agreed = before;
+            return true;
+        }
+        let remote = answer_in(&node.context, response).ok().filter(|_| response.is_success());
+        let accepted = remote.and_then(|remote| {
+            let (_, mut plan) = offered.answered(&offer, &remote.sdp);
+            local.ports.check_keys(&mut plan);
+            (plan.keeps_first_of(&offered) && plan.is_encrypted() >= offered.is_encrypted())
+                .then_some((remote, plan))
+        });
+        let outcome = accepted.as_ref().map_or(before, |(_, plan)| agreed_codecs(plan.speech_formats()));
+        voice.speech.note_outcome(&agreed_codecs(offered.speech_formats()), outcome);
+        if let Some((remote, plan)) = accepted {
+            self.set_streams(&mut node.media, position, &remote, &plan);
+        }
+        !has_missed || response.status == 491
     }
 }

@@ -430,10 +430,11 @@ impl Session {
         }
         let mut voice = Voice::new(&remote.sdp, &plan, true, borrowed);
         voice.speech.talks = !contact_claims(&answer.headers, tags::AUTOMATA);
-        self.check_voice(&node.media, &voice, None, participant.role == Role::CrisisEntity)?;
+        let is_urgent = participant.role == Role::CrisisEntity;
+        self.check_voice(&node.media, &voice, None, is_urgent)?;
         voice.apply_to(&mut plan);
         self.participants[position].voice = Some(Box::new(voice));
-        self.settle_codecs(&mut node.media);
+        self.settle_codecs(&mut node.media, is_urgent);
         Ok((remote, plan))
     }
 
@@ -513,13 +514,22 @@ impl Session {
         Referral::conclude(invited.referral.take(), &mut node.calls.sip, failure);
         let (template, substitutes) = (invited.template.clone(), std::mem::take(&mut invited.substitutes));
         let was_reached = invited.has_rung || !matches!(failure.status, 404 | 408 | 480 | 500..600);
-        let declined = self.remove(node, position, &Headers::default());
+        // Only where it has answered, and we refuse that answer, is there a BYE to carry the warning.
+        let mut bye = Headers::default();
+        bye.copy(&failure.headers, &["Warning"]);
+        let declined = self.remove(node, position, &bye);
         if was_reached {
             self.excuse(&declined);
         }
         // The caller of a crisis gets the last entity's response, and anyone else the lowest.
         self.failure.take_if(|_| declined.role == Role::CrisisEntity);
-        self.note_failure(passed_on(failure));
+        let mut passed = passed_on(failure);
+        if failure.status == 488 && self.is_short_of_conversion(&node.media) {
+            let limit =
+                Refusal::from(MediaError::NoConversion).response(&node.context.config, &Headers::default());
+            passed.headers.copy(&limit.headers, &["Warning"]);
+        }
+        self.note_failure(passed);
         match declined.role {
             Role::CrisisEntity => self.invite_entity(node, substitutes),
             Role::Dispatcher => drop(self.invite_first(node, &template, substitutes, Role::Dispatcher)),

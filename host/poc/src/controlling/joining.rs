@@ -110,7 +110,7 @@ impl Session {
             .map_or(Arrival::Joins, |position| self.succeed(node, position));
         self.dismiss_box_if_full(node, &address);
         if own.or(displaced).is_some() {
-            self.settle_codecs(&mut node.media);
+            self.settle_codecs(&mut node.media, invite.is_urgent());
         }
         if role == Role::CrisisEntity {
             self.on_entity_present(node);
@@ -220,7 +220,8 @@ impl Session {
         let offer = invite.offer()?.clone();
         let plan = self.plan_for(&offer.sdp, true, false)?;
         let voice = Voice::new(&offer.sdp, &plan, false, borrowed.as_ref());
-        self.check_voice(&node.media, &voice, replaced, invite.is_urgent())?;
+        let is_urgent = invite.is_urgent();
+        self.check_voice(&node.media, &voice, replaced, is_urgent)?;
 
         let host = offer.sole_host();
         let mut local = node.media.local_sdp(self.room);
@@ -236,7 +237,7 @@ impl Session {
                 &mut node.media,
                 &plan,
                 host.map(|host| (host, is_phone)),
-                invite.is_urgent() || is_back,
+                is_urgent || is_back,
             )?;
         }
         let mut warnings = Headers::default();
@@ -278,7 +279,7 @@ impl Session {
         };
         self.participants.push(participant);
         if replaced.is_none() {
-            self.settle_codecs(&mut node.media);
+            self.settle_codecs(&mut node.media, is_urgent);
         }
         Ok(self.participants.len() - 1)
     }

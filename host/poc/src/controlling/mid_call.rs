@@ -62,8 +62,8 @@ impl Session {
             CallEvent::Response(id, response)
                 if self.participants[position].voice.as_ref().is_some_and(|voice| voice.awaits(id)) =>
             {
-                if !response.is_provisional() {
-                    self.on_change_answered(node, position, &response);
+                if !response.is_provisional() && !self.on_change_answered(node, position, &response) {
+                    self.on_left(node, position, &Ending::Lost)?;
                 }
             }
             event @ CallEvent::Response(..) => {
@@ -195,12 +195,13 @@ impl Session {
         self.check_voice(media, &voice, Some(participant.call), false)?;
         let mut left = Ports::default();
         if self.must_leave_ports(position, offer.sole_host()) {
-            let own = self.open_ports(media, &plan, None, true)?;
+            let mut own = self.open_ports(media, &plan, None, true)?;
+            own.continue_from(&self.participants[position].local.ports);
             left = std::mem::replace(&mut self.participants[position].local.ports, own);
         }
         self.participants[position].local.ports.open(&plan, media)?;
         self.participants[position].voice = Some(Box::new(voice));
-        self.settle_codecs(media);
+        self.settle_codecs(media, false);
         self.participants[position].voice.iter_mut().for_each(|voice| voice.apply_to(&mut plan));
         self.set_streams(media, position, &offer, &plan);
         left.close(media);

@@ -338,6 +338,10 @@ impl Session {
             self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("noresource"));
         }
         node.media.command(self.room, Command::Close);
+        // A caller that was answered early, and that nobody joined, learns why in no other way.
+        if let Some(failure) = self.failure.as_ref().filter(|_| self.arrivals == 1) {
+            self.bye_headers.copy(&failure.headers, &["Warning"]);
+        }
         for mut participant in std::mem::take(&mut self.participants) {
             self.hang_up_on(node, &mut participant, &self.bye_headers);
         }

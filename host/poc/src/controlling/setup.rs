@@ -90,9 +90,9 @@ impl Controlling {
         group: Option<&Arc<Group>>,
         mut role: Role,
     ) -> Result<(), Halt> {
-        let no_floor =
-            || Refusal::NotAcceptable("The offer needs an RTP stream bound to a TBCP floor".into());
-        let model = Model::of(&caller.invite.offer()?.sdp).ok_or_else(no_floor)?;
+        let offer = &caller.invite.offer()?.sdp;
+        let no_floor = || Refusal::no_stream_in(offer, "The offer needs an RTP stream bound to a TBCP floor");
+        let model = Model::of(offer).ok_or_else(no_floor)?;
         let required = group.and_then(|group| group.qoe).map(|profile| Qoe { profile, mandatory: true });
         authorize_qoe(&node.context, &mut caller, required)?;
         let qoe =

@@ -28,9 +28,9 @@ pub(crate) enum Standing {
 }
 
 impl Speech {
-    /// It was offered what is `agreed`, and now uses `outcome`. What it has not taken is never offered again.
-    pub fn note_outcome(&mut self, outcome: Vec<Codec>) {
-        let asked = std::mem::replace(&mut self.agreed, outcome);
+    /// It was `asked` to use some codecs, and now uses `outcome`. What it has not taken is never offered again.
+    pub fn note_outcome(&mut self, asked: &[Codec], outcome: Vec<Codec>) {
+        self.agreed = outcome;
         if asked != self.agreed {
             self.known.retain(|codec| !asked.iter().any(|asked| codec.admits(*asked)));
             self.standing = Standing::Settled;

@@ -47,6 +47,9 @@ const CONVERTED: [Codec; 8] = [
     Codec::Amr(Amr::new(true, false)),
 ];
 
+/// Each has a number of its own from here on, where a peer's later offer will hardly want it (RFC 3264 8.3.2).
+const FIRST_ADDED_TYPE: u8 = 117;
+
 fn static_name(number: u8) -> Option<&'static str> {
     STATIC_TYPES.iter().find(|(known, _)| *known == number).map(|(_, name)| *name)
 }
@@ -189,10 +192,16 @@ pub(crate) fn free_type(media: &Media, from: u8) -> Option<u8> {
 
 /// Adds a codec to a line, under a number that is free.
 pub fn add_codec(media: &mut Media, codec: Codec) {
+    add_codec_from(media, codec, FIRST_DYNAMIC_TYPE);
+}
+
+fn add_codec_from(media: &mut Media, codec: Codec, usual_type: u8) {
     let fixed =
         STATIC_TYPES.iter().find(|(_, name)| Some(*name) == name_of(codec)).map(|(number, _)| *number);
     let fixed = fixed.filter(|fixed| numbers(media).all(|(number, _)| number != *fixed));
-    if let Some(number) = fixed.or_else(|| free_type(media, FIRST_DYNAMIC_TYPE)) {
+    if let Some(number) =
+        fixed.or_else(|| free_type(media, usual_type)).or_else(|| free_type(media, FIRST_DYNAMIC_TYPE))
+    {
         media.formats.push(itoa::Buffer::new().format(number).into());
         describe(&mut media.attributes, codec, number);
     }
@@ -211,7 +220,10 @@ pub(crate) fn add_conversions(media: &mut Media) {
     added.sort_by_key(|codec| {
         (matches!(codec, Codec::Amr(_)), codec.sample_rate() < source.codec.sample_rate())
     });
-    added.into_iter().for_each(|codec| add_codec(media, codec));
+    for codec in added {
+        let rank = CONVERTED.iter().position(|converted| *converted == codec).unwrap_or(0);
+        add_codec_from(media, codec, FIRST_ADDED_TYPE + rank as u8);
+    }
 }
 
 fn is_about(attribute: (&str, &str), wanted: impl Fn(u8) -> bool) -> Option<bool> {

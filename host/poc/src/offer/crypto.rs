@@ -20,6 +20,11 @@ pub(crate) fn is_secure_profile(media: &Media) -> bool {
     media.protocol.as_bytes().get(..8).is_some_and(|start| start.eq_ignore_ascii_case(b"RTP/SAVP"))
 }
 
+/// Whether a line is lost to us only for want of a key that we can use.
+pub(crate) fn lacks_usable_key(media: &Media) -> bool {
+    media.port != 0 && is_secure_profile(media) && Crypto::read(media).is_none()
+}
+
 impl Crypto {
     pub fn offered(is_mandatory: bool) -> Self {
         Self { tag: 1, suite: Suite::default(), key: MasterKey::default(), is_mandatory }

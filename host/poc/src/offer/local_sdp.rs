@@ -7,13 +7,19 @@ use talkburst_sip::sdp::{Attributes, Media, Sdp};
 use super::{Crypto, FloorParams, Plan, PlannedStream, Ports, Qoe, write_formats};
 
 /// Attributes about the peer's own transport, keys and sources, which end here. `upcc` is an optimisation that we lack.
-const NOT_RELAYED: [&str; 21] = [
+const NOT_RELAYED: [&str; 27] = [
     "crypto",
     "zrtp-hash",
     "key-mgmt",
     "fingerprint",
     "setup",
     "acap",
+    "tcap",
+    "pcfg",
+    "acfg",
+    "csup",
+    "creq",
+    "extmap",
     "ssrc",
     "ssrc-group",
     "rtcp",

@@ -18,6 +18,7 @@ pub(crate) use agreement::{
 pub use codec::{add_codec, formats_answered, name_static_types, write_formats};
 pub(crate) use codec::{add_conversions, convertible_codecs, formats_of, free_type, take_formats};
 pub use crypto::Crypto;
+pub(crate) use crypto::lacks_usable_key;
 pub use floor_params::FloorParams;
 pub(crate) use local_sdp::{LocalSdp, speech_only};
 pub(crate) use phone_mark::{PhoneMark, phone_command};

@@ -15,20 +15,23 @@ pub(crate) struct PhoneMark {
     /// Where the phone's signalling comes from.
     pub host: IpAddr,
     pub control: PhoneControl,
+    /// Its SDP is an answer, though passed on as an offer, so the phone has chosen its first codec already.
+    pub has_chosen: bool,
 }
 
 impl PhoneMark {
     pub fn read(floor: &Media) -> Option<Self> {
-        let (host, control) = floor.attributes.get(NAME)?.split_once(' ')?;
-        Some(Self {
-            host: host.parse().ok()?,
-            control: PhoneControl { is_voice_activated: control == "voice" },
-        })
+        let mut words = floor.attributes.get(NAME)?.split(' ');
+        let (host, is_voice_activated, has_chosen) =
+            (words.next()?.parse().ok()?, words.next()?.parse().ok()?, words.next()?.parse().ok()?);
+        Some(Self { host, control: PhoneControl { is_voice_activated }, has_chosen })
     }
 
     pub fn write(self, floor: &mut Media) {
-        let control = if self.control.is_voice_activated { "voice" } else { "keys" };
-        floor.attributes.push(NAME, format_args!("{} {control}", self.host));
+        floor.attributes.push(
+            NAME,
+            format_args!("{} {} {}", self.host, self.control.is_voice_activated, self.has_chosen),
+        );
     }
 
     pub fn erase(sdp: &mut Sdp) {

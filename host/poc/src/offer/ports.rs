@@ -66,6 +66,17 @@ impl Ports {
         });
     }
 
+    /// Takes the place of a peer's earlier ports. Our keys are new, as RFC 4568 7.1.4 asks, and the peer's may not be.
+    pub fn continue_from(&mut self, before: &Self) {
+        for port in &mut self.ports {
+            if let Some((new, old)) =
+                port.srtp.as_mut().zip(before.get(port.slot).and_then(|old| old.srtp.as_ref()))
+            {
+                new.continue_from(old);
+            }
+        }
+    }
+
     pub fn are_borrowed(&self) -> bool {
         self.borrowed
     }

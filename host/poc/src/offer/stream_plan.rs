@@ -4,7 +4,7 @@ use talkburst_media::Format;
 use talkburst_media::codec::Codec;
 use talkburst_sip::sdp::{Media, Sdp};
 
-use super::crypto::is_secure_profile;
+use super::crypto::{is_secure_profile, lacks_usable_key};
 use super::{Crypto, FloorParams, answer_for, formats_answered, formats_of};
 
 const RELAYED_PROTOCOLS: [&str; 4] = ["RTP/AVP", "RTP/AVPF", "RTP/SAVP", "RTP/SAVPF"];
@@ -73,7 +73,7 @@ impl Plan {
         let relayed = |media: &Media| {
             media.port != 0
                 && RELAYED_PROTOCOLS.iter().any(|known| known.eq_ignore_ascii_case(&media.protocol))
-                && (!is_secure_profile(media) || Crypto::read(media).is_some())
+                && !lacks_usable_key(media)
         };
         let mut lines: Vec<_> = sdp.media.iter().enumerate().filter(|(_, media)| relayed(media)).collect();
         let says_speech =

@@ -171,7 +171,7 @@ impl Leg {
         let qoe = self.authorize_answer(&node.context, &setup.decider, callee, &remote)?;
         if let Client::PreEstablished(call) = self.client {
             let session = pre_established.get(call).ok_or(Refusal::Unavailable(None))?;
-            session.follow(remote)?;
+            session.follow(remote, false)?;
             self.answer_over_pre_established(node, session, target, true)?;
             return Ok(Attempt::Answered);
         }

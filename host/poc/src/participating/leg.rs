@@ -144,7 +144,7 @@ impl Leg {
         let mut headers = if is_loss(ending) { loss() } else { Headers::default() };
         if let Ending::Bye(bye) = ending {
             headers = carried_priority(&node.context, &node.deciders, bye, self.sender(call))?;
-            headers.copy(&bye.headers, &["Reason"]);
+            headers.copy(&bye.headers, &["Reason", "Warning"]);
         }
         self.release(node, pre_established, &headers);
         Ok(())

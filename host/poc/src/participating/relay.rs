@@ -65,8 +65,10 @@ fn with_conversions(offer: &Sdp, plan: &Plan) -> Sdp {
     offer
 }
 
+const NOTHING_TO_RELAY: &str = "No media stream is acceptable";
+
 pub(super) fn nothing_to_relay() -> Refusal {
-    Refusal::NotAcceptable("No media stream is acceptable".into())
+    Refusal::NotAcceptable(NOTHING_TO_RELAY.into())
 }
 
 impl Relay {
@@ -107,14 +109,17 @@ impl Relay {
         qoe: Option<Qoe>,
     ) -> Result<Sdp, Refusal> {
         let plan = Plan::of(&offer.sdp);
-        let speech = plan.0.first().ok_or_else(nothing_to_relay)?;
-        if media.requires_encryption && !plan.is_encrypted() {
+        let speech = plan.0.first().ok_or_else(|| Refusal::no_stream_in(&offer.sdp, NOTHING_TO_RELAY))?;
+        if !plan.is_encrypted()
+            && (media.requires_encryption || (from == Side::Client && self.is_encrypted_throughout()))
+        {
             return Err(MediaError::Unencrypted.into());
         }
-        // A focus that insists on encryption does so for its group's sake, which covers our hop too.
+        // A focus's group may require encryption, so the focus is shown none that the client lacks.
         let first =
             Crypto::offered(media.requires_encryption || (from == Side::Focus && plan.demands_encryption()));
-        let crypto = if self.has_client { self.crypto[from.other() as usize].as_ref() } else { Some(&first) };
+        let first = Some(&first).filter(|_| from == Side::Focus || plan.is_encrypted());
+        let crypto = if self.has_client { self.crypto[from.other() as usize].as_ref() } else { first };
         let (widened, mut onward) = (with_conversions(&offer.sdp, &plan), plan.with_crypto(crypto));
         let budget = media.conversion_budget(self.room, self.is_urgent);
         let source =
@@ -199,6 +204,10 @@ impl Relay {
         Ok(())
     }
 
+    fn is_encrypted_throughout(&self) -> bool {
+        self.has_client && self.crypto.iter().all(Option::is_some)
+    }
+
     fn take_exchange(&mut self, answer: &RemoteSdp) -> Result<Exchange, Refusal> {
         let (from, offer, plan) = self.pending.take().ok_or_else(nothing_to_relay)?;
         let widened = with_conversions(&offer.sdp, &plan);
@@ -208,8 +217,20 @@ impl Relay {
         if offered.is_empty() {
             return Err(nothing_to_relay());
         }
-        if from == Side::Focus && plan.demands_encryption() && !self.has_client && !accepted.is_encrypted() {
-            return Err(MediaError::Unencrypted.into());
+        if from == Side::Focus {
+            if !accepted.is_encrypted() && (plan.demands_encryption() || self.is_encrypted_throughout()) {
+                return Err(MediaError::Unencrypted.into());
+            }
+            // The focus may have had its answer already, on behalf of another device.
+            let is_answered = self.is_open && !self.has_client;
+            let is_encrypted = if is_answered {
+                self.crypto[Side::Focus as usize].is_some()
+            } else {
+                accepted.is_encrypted()
+            };
+            if !is_encrypted {
+                offered = offered.with_crypto(None);
+            }
         }
         Ok(Exchange { from, offer, widened, offered, accepted })
     }

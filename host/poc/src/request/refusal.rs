@@ -1,12 +1,13 @@
 //! The one place that knows each status code and warning text.
 
+use talkburst_sip::sdp::Sdp;
 use talkburst_sip::{Headers, Method, Params, Request, Response, quote, write_parts};
 
 use super::uri_list;
 use crate::config::Config;
 use crate::context::Context;
 use crate::directory::Address;
-use crate::offer::MediaError;
+use crate::offer::{MediaError, lacks_usable_key};
 use crate::request::uri_list::ListError;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -126,6 +127,13 @@ pub(crate) enum Refusal {
 }
 
 impl Refusal {
+    /// 488 for an SDP with no stream to take. `need` says why, unless a key is to blame.
+    pub fn no_stream_in(sdp: &Sdp, need: &str) -> Self {
+        const NO_KEY: &str =
+            "RTP/SAVP needs an a=crypto line with a known suite, one key, and no MKI or session parameter";
+        Self::NotAcceptable(if sdp.media.iter().any(lacks_usable_key) { NO_KEY } else { need }.into())
+    }
+
     /// 403 with warning 121.
     pub fn not_allowed(why: &str) -> Self {
         Self::Forbidden(Some(Warning::NotAllowed(why.to_owned())))

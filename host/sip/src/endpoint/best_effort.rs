@@ -1,13 +1,14 @@
 //! An offer with a key under RTP/AVP leaves encryption to the callee (RFC 8643). Some refuse that, and want it one
 //! way or the other, so it is tried again under RTP/SAVP, and then with no key.
 
-use crate::sdp::{Media, Sdp};
+use crate::sdp::{self, Media, Sdp};
 use crate::{Request, Response, read_parts, write_parts};
 
 /// Whether a refusal may be of that. Warnings 304 and 305 blame the media and the codecs (RFC 3261 20.43).
-pub(super) fn may_be_why(refusal: &Response) -> bool {
+pub(super) fn may_be_why(refusal: &Response, invite: &Request) -> bool {
     let blames_other = |warning: &str| warning.starts_with("304") || warning.starts_with("305");
-    matches!(refusal.status, 488 | 606) && !refusal.headers.list("Warning").any(blames_other)
+    let is_of_sdp = refusal.status == 415 && invite.headers.is("Content-Type", sdp::CONTENT_TYPE);
+    (is_of_sdp || matches!(refusal.status, 488 | 606)) && !refusal.headers.list("Warning").any(blames_other)
 }
 
 pub(super) fn with_secure_profile(invite: &Request) -> Option<Request> {

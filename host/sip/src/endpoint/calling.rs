@@ -65,7 +65,7 @@ impl Endpoint {
             self.note_life(call);
             return self.tell(call, CallEvent::Answered(answer.response));
         }
-        if best_effort::may_be_why(&answer.response) {
+        if best_effort::may_be_why(&answer.response, &invite) {
             if let Some(clear) = best_effort::in_the_clear(&invite).filter(|_| calling.was_best_effort) {
                 return self.dial(call, clear, answer.flow);
             }

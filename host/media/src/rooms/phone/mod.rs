@@ -49,6 +49,7 @@ pub(super) struct Phone {
     /// Set if its speech asks for the floor.
     voice: Option<Box<Voice>>,
     floor: Floor,
+    has_asked_by_voice: bool,
     is_on_hold: bool,
     microphone: Sequencer,
     /// What was spoken since the floor was asked for.
@@ -68,6 +69,7 @@ impl Phone {
             keypad: Keypad::default(),
             voice: control.is_voice_activated.then(Box::default),
             floor: Floor::Free,
+            has_asked_by_voice: false,
             is_on_hold: false,
             microphone: Sequencer::default(),
             early: VecDeque::new(),
@@ -84,22 +86,25 @@ impl Phone {
     }
 
     pub fn set_on_hold(&mut self, is_on_hold: bool, now: Instant) {
-        if is_on_hold {
+        if is_on_hold && !matches!(self.floor, Floor::Free | Floor::Others) {
             self.press(Key::Release, now);
+            // It may have stopped only its sending.
+            self.note_refusal(now);
         }
         self.is_on_hold = is_on_hold;
     }
 
     pub fn warn(&mut self, now: Instant) {
-        self.earpiece.play(Tone::Denied, now);
+        self.earpiece.play(Tone::Warned, now);
     }
 
     pub fn press(&mut self, key: Key, now: Instant) {
         match (key, self.floor) {
             (Key::Take, Floor::Free | Floor::Others) if !self.is_on_hold => {
-                self.floor = Floor::Asked;
+                (self.floor, self.has_asked_by_voice) = (Floor::Asked, false);
                 self.ask(Tbcp::Request { priority: None, time: None }, now);
             }
+            (Key::Take, Floor::Free | Floor::Others) => self.note_refusal(now),
             // Its user is in doubt, and is told again.
             (Key::Take, Floor::Queued) => self.earpiece.play(Tone::Queued, now),
             (Key::Take, Floor::Ours(_)) => self.earpiece.play(Tone::Granted, now),
@@ -107,6 +112,7 @@ impl Phone {
                 self.microphone.flush(now);
                 self.take_frames(now);
                 self.release(now);
+                self.await_pause();
             }
             _ => {}
         }
@@ -132,8 +138,12 @@ impl Phone {
     }
 
     fn note_refusal(&mut self, now: Instant) {
-        self.voice.iter_mut().for_each(|voice| voice.was_refused = voice.quiet_at.is_some());
+        self.await_pause();
         self.earpiece.play(Tone::Denied, now);
+    }
+
+    fn await_pause(&mut self) {
+        self.voice.iter_mut().for_each(|voice| voice.awaits_pause = voice.quiet_at.is_some());
     }
 
     pub fn on_floor_message(&mut self, message: &Tbcp, now: Instant) {
@@ -148,6 +158,11 @@ impl Phone {
             // A caller is given the floor unasked.
             (Tbcp::Granted { .. }, Floor::Free | Floor::Others) if self.unanswered.is_none() => {
                 self.release(now)
+            }
+            // Speech that has lost a race for the floor does not queue for it.
+            (Tbcp::QueueStatus { position: 1.., .. }, Floor::Asked) if self.has_asked_by_voice => {
+                self.release(now);
+                self.note_refusal(now);
             }
             (Tbcp::QueueStatus { position: 1.., .. }, Floor::Asked) => {
                 self.close(Floor::Queued);
@@ -213,10 +228,11 @@ impl Phone {
             if let Some(voice) = &mut self.voice
                 && voice.listen(&frame, now)
                 && self.floor == Floor::Free
-                && !voice.was_refused
+                && !voice.awaits_pause
             {
                 self.early = std::mem::take(&mut voice.lead_in);
                 self.press(Key::Take, now);
+                self.has_asked_by_voice = true;
             }
             match (self.floor, &mut self.voice) {
                 (Floor::Ours(opens), _) if opens <= now => self.say(frame),
@@ -249,8 +265,11 @@ impl Phone {
         if let Some(voice) = &mut self.voice
             && voice.quiet_at.take_if(|at| *at <= now).is_some()
         {
-            voice.was_refused = false;
-            self.press(Key::Release, now);
+            voice.awaits_pause = false;
+            // Whoever waits in the queue does so in silence.
+            if self.floor != Floor::Queued {
+                self.press(Key::Release, now);
+            }
         }
         match self.unanswered.take_if(|(.., due)| *due <= now) {
             Some((message, tries @ 1.., _)) => {

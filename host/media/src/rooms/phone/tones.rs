@@ -14,6 +14,8 @@ pub(super) enum Tone {
     Queued,
     /// Also for a floor that is lost.
     Denied,
+    /// A crisis has reached nobody. It says nothing of the floor.
+    Warned,
     Silence,
 }
 
@@ -24,6 +26,7 @@ impl Tone {
             Self::Granted => &[(1000, 6)],
             Self::Queued => &[(700, 3), (0, 3), (700, 3), (0, 3), (700, 3)],
             Self::Denied => &[(400, 6), (0, 3), (400, 6)],
+            Self::Warned => &[(300, 40)],
             Self::Silence => &[],
         }
     }

@@ -21,8 +21,8 @@ pub(super) struct Voice {
     pub lead_in: VecDeque<Frame>,
     /// Set while there is speech: when it counts as over.
     pub quiet_at: Option<Instant>,
-    /// After a refusal, speech asks again only once it has paused.
-    pub was_refused: bool,
+    /// After a refusal or `#`, speech asks again only once it has paused.
+    pub awaits_pause: bool,
 }
 
 impl Voice {

@@ -54,9 +54,7 @@ pub(super) struct Translator {
     told: Sdp,
 }
 
-fn no_speech() -> Refusal {
-    Refusal::NotAcceptable("A plain phone needs Opus, G.722, PCMU or PCMA, over RTP or SDES-SRTP".into())
-}
+const NO_SPEECH: &str = "A plain phone needs Opus, G.722, PCMU or PCMA, over RTP or SDES-SRTP";
 
 /// The speech line with a codec that we can make tones in. Of two, an encrypted one is better.
 fn speech_of(sdp: &Sdp) -> Result<PlannedStream, Refusal> {
@@ -68,7 +66,7 @@ fn speech_of(sdp: &Sdp) -> Result<PlannedStream, Refusal> {
     streams
         .into_iter()
         .min_by_key(|stream| (stream.floor.is_none(), stream.crypto.is_none()))
-        .ok_or_else(no_speech)
+        .ok_or_else(|| Refusal::no_stream_in(sdp, NO_SPEECH))
 }
 
 fn is_keys(rtpmap: &str) -> bool {
@@ -111,21 +109,22 @@ impl Translator {
     pub fn offer_for_poc(&mut self, offer: &RemoteSdp) -> Result<Sdp, Refusal> {
         let speech = speech_of(&offer.sdp)?;
         (self.phone, self.offered) = (Layout::new(&offer.sdp, &speech), offer.sdp.media[speech.line].clone());
-        Ok(self.for_poc(offer, &speech))
+        Ok(self.for_poc(offer, &speech, false))
     }
 
-    /// If it is to be passed on as an offer, it `is_final`: the codec that the phone has chosen is the only one left.
-    pub fn answer_for_poc(&self, answer: &RemoteSdp, is_final: bool) -> Result<Sdp, Refusal> {
-        let own = Plan::of(&self.told);
-        let (_, accepted) = own.answered(&self.told, &answer.sdp);
-        let mut speech = accepted.0.into_iter().next().ok_or_else(no_speech)?;
-        speech.formats.retain(|format| format.codec.is_convertible());
-        speech.formats.truncate(if is_final { 1 } else { usize::MAX });
-        let first = speech.formats.first().copied().ok_or_else(no_speech)?;
+    /// An answer that nothing of the PoC call waits for `becomes_offer`.
+    pub fn answer_for_poc(&self, answer: &RemoteSdp, becomes_offer: bool) -> Result<Sdp, Refusal> {
+        let (_, accepted) = Plan::of(&self.told).answered(&self.told, &answer.sdp);
+        let speech = accepted.0.into_iter().next().and_then(|mut speech| {
+            speech.formats.retain(|format| format.codec.is_convertible());
+            (!speech.formats.is_empty()).then_some(speech)
+        });
+        let mut speech = speech.ok_or_else(|| Refusal::no_stream_in(&answer.sdp, NO_SPEECH))?;
         // The phone takes its own number for a codec, and sends under ours.
+        let under_ours = if becomes_offer { speech.formats.clone() } else { Vec::new() };
         speech.formats.iter_mut().for_each(|format| format.own_type = format.payload_type);
-        speech.formats.extend(is_final.then_some(first));
-        Ok(self.for_poc(answer, &speech))
+        speech.formats.extend(under_ours);
+        Ok(self.for_poc(answer, &speech, becomes_offer))
     }
 
     /// Stands for the offer that a phone's INVITE lacks. No media flows until the phone has answered ours.
@@ -144,7 +143,7 @@ impl Translator {
         self.offer_for_poc(&RemoteSdp { sdp, from: host })
     }
 
-    fn for_poc(&self, remote: &RemoteSdp, stream: &PlannedStream) -> Sdp {
+    fn for_poc(&self, remote: &RemoteSdp, stream: &PlannedStream, has_chosen: bool) -> Sdp {
         let theirs = &remote.sdp.media[stream.line];
         let mut speech = Media { address: Some(remote.address(theirs).ip()), ..theirs.clone() };
         write_formats(&mut speech, stream.formats.iter(), theirs);
@@ -159,7 +158,7 @@ impl Translator {
             ..Media::default()
         };
         FloorParams::default().with("queuing", Some(1)).write(&mut floor);
-        PhoneMark { host: remote.from, control: self.control }.write(&mut floor);
+        PhoneMark { host: remote.from, control: self.control, has_chosen }.write(&mut floor);
         let mut sdp = Sdp { media: self.poc.rejected.clone(), ..Sdp::default() };
         sdp.media[self.poc.speech] = speech;
         self.poc.floor.into_iter().for_each(|line| sdp.media[line] = floor.clone());

@@ -4,7 +4,7 @@ use talkburst_media::Format;
 use talkburst_media::codec::Codec;
 use talkburst_media::floor::tbcp::Connect;
 use talkburst_sip::sdp::{self, Sdp};
-use talkburst_sip::{Endpoint, Method, Request};
+use talkburst_sip::{Endpoint, Method, Request, RequestId};
 
 use super::{PreEstablished, cut_down};
 use crate::node::BorrowedPorts;
@@ -48,18 +48,38 @@ impl PreEstablished {
             Some(PlannedStream { formats: answer_for(&stream.formats, &client.formats)?, ..stream.clone() })
         };
         let offered = Plan(accepted.0.iter().map(answered).collect::<Option<_>>()?);
+        let offered = if own.is_encrypted() { offered } else { offered.with_crypto(None) };
         offered.floor().map(|_| (offered, accepted))
     }
 
     /// Sends the client a new offer, if these are not the codecs that it uses.
     pub fn put_in_force(&mut self, sip: &mut Endpoint, codecs: Vec<Codec>) {
         if codecs != self.in_force {
-            self.in_force = codecs;
+            let before = std::mem::replace(&mut self.in_force, codecs);
             let offer = self.offer(self.qoe).to_text();
-            sip.modify(
+            let sent = sip.modify(
                 self.call,
                 Request::new(Method::Update, self.user.uri()).with_body(sdp::CONTENT_TYPE, offer),
             );
+            let before = self.change.take().map_or(before, |(_, earlier)| earlier);
+            self.change = sent.map(|id| (id, before));
+        }
+    }
+
+    pub fn awaits(&self, id: RequestId) -> bool {
+        self.change.as_ref().is_some_and(|(sent, _)| *sent == id)
+    }
+
+    /// The offer that it `awaits` has its final response. A codec that the client has refused is forgotten.
+    pub fn on_change_answered(&mut self, is_accepted: bool) {
+        let Some((_, before)) = self.change.take().filter(|_| !is_accepted) else { return };
+        let refused = std::mem::replace(&mut self.in_force, before);
+        let talked_in = self.in_force.first().copied();
+        let is_kept = |codec: &Codec| Some(*codec) == talked_in || !refused.contains(codec);
+        self.in_force.retain(is_kept);
+        for speech in self.plan().0.iter().take(1) {
+            let kept = speech.formats.iter().filter(|format| is_kept(&format.codec));
+            write_formats(&mut self.client.sdp.media[speech.line], kept, &Default::default());
         }
     }
 

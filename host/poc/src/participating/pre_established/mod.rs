@@ -34,6 +34,8 @@ pub(super) struct PreEstablished {
     pub client: RemoteSdp,
     /// Those of its codecs that it uses now. It talks in the first, since Connect cannot tell it which to use.
     in_force: Vec<Codec>,
+    /// Our offer to change those, and what they were before.
+    change: Option<(RequestId, Vec<Codec>)>,
     pub qoe: Option<Qoe>,
     /// Contact, Privacy, P-Asserted-Identity and Resource-Priority of its INVITE.
     headers: Headers,
@@ -130,7 +132,7 @@ impl PreEstablished {
     }
 
     /// Takes new addresses and keys from the client, for the same streams. It may use fewer of its codecs.
-    pub fn follow(&mut self, remote: RemoteSdp) -> Result<(), Refusal> {
+    pub fn follow(&mut self, remote: RemoteSdp, is_offer: bool) -> Result<(), Refusal> {
         let plan = self.plan();
         let mut moved = plan.matched(&self.client.sdp, &remote.sdp, true);
         self.ports().check_keys(&mut moved);
@@ -140,6 +142,16 @@ impl PreEstablished {
             || moved.is_encrypted() != plan.is_encrypted()
         {
             return Err(nothing_to_relay());
+        }
+        if is_offer {
+            // The call that is up counts on the codec in force, or on one that converts as well.
+            let can_convert = |codecs: &[Codec]| codecs.first().is_some_and(|first| first.is_convertible());
+            let offered = agreed_codecs(moved.speech_formats());
+            if !moved.0[0].agree_on(&self.in_force) {
+                (can_convert(&offered) && can_convert(&self.in_force) && moved.0[0].agree_on(&offered))
+                    .then_some(())
+                    .ok_or_else(nothing_to_relay)?;
+            }
         }
         let addresses =
             |peer: &RemoteSdp| peer.sdp.media.iter().map(|media| peer.address(media)).collect::<Vec<_>>();

@@ -52,6 +52,7 @@ impl Participating {
             flow: invite.request.source,
             client: invite.offer()?.clone(),
             in_force: Vec::new(),
+            change: None,
             qoe: invite.qoe,
             headers,
             room,
@@ -164,6 +165,17 @@ impl Participating {
                     node.calls.answer(&node.context, id, &request, Err(refusal));
                 }
             }
+            (CallEvent::Response(id, response), leg) if session.awaits(id) && !response.is_provisional() => {
+                session.on_change_answered(response.is_success());
+                if let Some(leg) = leg.filter(|_| !response.is_success()) {
+                    let mut bye = Headers::default();
+                    bye.copy(
+                        &Refusal::from(MediaError::NoCodec).response(&node.context.config, &bye).headers,
+                        &["Warning"],
+                    );
+                    self.with_leg(leg, |leg, pre_established| leg.release(node, pre_established, &bye));
+                }
+            }
             // The user took a call that its caller had just given up. Another may be about to ring.
             (CallEvent::Response(id, answer), _)
                 if answer.is_success()
@@ -196,8 +208,11 @@ impl Participating {
     ) -> Result<Response, Refusal> {
         let mut session = self.pre_established.take(call).ok_or(Refusal::Pending)?;
         let leg = session.usage.as_ref().map(|usage| usage.leg);
-        let outcome =
-            if leg.is_none() && is_offer { session.agree(media, remote) } else { session.follow(remote) };
+        let outcome = if leg.is_none() && is_offer {
+            session.agree(media, remote)
+        } else {
+            session.follow(remote, is_offer)
+        };
         match leg.filter(|_| session.attached().is_some()) {
             Some(leg) => {
                 self.with_leg(leg, |leg, _| leg.follow_pre_established(context, sip, media, &session));

@@ -234,7 +234,11 @@ fn the_built_in_box_takes_every_codec_that_we_know_and_refuses_what_it_cannot_ke
     let call = focus.calls(focus.invites("bob").media(offer));
     assert!(call.answer.lines().starts_with("m=audio # RTP/AVP 9 97 98\n"));
     for (sequence, payload_type) in (1..).zip([9, 9, 97, 98]) {
-        call.send_from(focus.media_socket(0), "audio", Call::packet(payload_type, sequence, &[8; 20]));
+        call.send_from(
+            focus.media_socket(0),
+            "audio",
+            Call::packet(payload_type, sequence, if payload_type == 97 { &[0xf7, 0xc0] } else { &[8; 160] }),
+        );
     }
     world.wait(4.0);
     let kept: Vec<_> =
@@ -262,4 +266,25 @@ fn the_box_takes_a_member_s_place_in_a_group_call_and_keeps_no_session_alive() {
         (recording.talker.as_str(), recording.mailbox.group.as_deref(), world.sessions()),
         ("sip:ann@poc.example", Some(FIRE), 0)
     );
+}
+
+#[test]
+fn a_recording_keeps_its_pauses_and_its_order_whatever_the_sequence_numbers_do() {
+    let world = built_in();
+    let focus = world.focus();
+    let call = focus.calls(focus.invites("bob"));
+    for (sequence, frame) in [(60, 1), (61, 2), (10, 3), (11, 4), (40_000, 5), (40_001, 9), (40_003, 11)] {
+        let header = talkburst_media::rtp::Header {
+            marker: false,
+            payload_type: 0,
+            sequence,
+            timestamp: frame * 160,
+            ssrc: 7,
+        };
+        call.send_from(focus.media_socket(0), "audio", header.write(&[frame as u8; 160]));
+        world.wait(0.02);
+    }
+    world.wait(5.0);
+    let kept: Vec<_> = world.network().recordings[0].payloads.iter().map(|payload| payload[0]).collect();
+    assert!(matches!(kept[..], [1, 2, 3, 4, 5, 0xff, 0xff, 0xff, 9, _, 11]), "{kept:?}");
 }

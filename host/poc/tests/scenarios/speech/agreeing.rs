@@ -172,3 +172,86 @@ fn a_pre_established_session_talks_in_its_first_codec_whatever_a_focus_elsewhere
         ("8".into(), 600, false)
     );
 }
+
+#[test]
+fn a_member_that_is_slow_to_accept_a_move_that_has_failed_meanwhile_is_moved_back() {
+    let world = World::with(|setup| {
+        setup.members(talkburst_poc::GroupKind::Prearranged, &["ann", "bob", "cat", "dan"])
+    });
+    let ([ann, bob, cat], dan) = (world.crew(MANUAL), world.online("dan", MANUAL));
+    let invite = ann.invite(FIRE).media(&speech(BOTH)).send();
+    let answers = |peer: &Peer, formats| {
+        peer.accept_with(&peer.expect("INVITE"), |answer| answer.media(&speech(formats)))
+    };
+    let (bob, dan, ann, cat) =
+        (answers(&bob, EVRC), answers(&dan, EVRC), ann.established(&invite), answers(&cat, "18"));
+    takes_offer(&dan, "18", 488);
+    takes_offer(&cat, EVRC, 488);
+    for member in [&ann, &bob] {
+        takes_offer(member, "18", 200);
+        takes_offer(member, EVRC, 200);
+    }
+    ann.send(98, 1, b"x");
+    assert_eq!((bob.heard(), dan.heard()), (vec![1], vec![1]));
+    assert!(cat.peer.expect("BYE").header("Warning").contains("No codec"));
+}
+
+#[test]
+fn when_a_move_fails_only_whoever_stands_in_the_way_goes() {
+    for (status, left) in [(488, "ann bob dan"), (481, "ann cat dan"), (503, "ann cat dan")] {
+        let world =
+            World::with(|setup| setup.members(talkburst_poc::GroupKind::Chat, &["ann", "bob", "cat", "dan"]));
+        let [ann, bob, _cat, _dan] = [("ann", BOTH), ("bob", BOTH), ("cat", "18"), ("dan", BOTH)]
+            .map(|(name, formats)| joins(&world, name, formats));
+        takes_offer(&ann, "18", 200);
+        (0..if status == 503 { 2 } else { 1 }).for_each(|_| takes_offer(&bob, "18", status));
+        assert_eq!(world.joined(), left, "{status}");
+    }
+}
+
+#[test]
+fn a_box_gives_way_to_a_person_whose_codec_it_cannot_record() {
+    let world = World::with(|setup| setup.user("cat").network_box = true);
+    let (ann, bob) = (world.client("ann"), world.online("bob", MANUAL));
+    world.online("cat", "<indication-setting>unconditional</indication-setting>");
+    let ann = ann.calls(ann.invite(FIRE).media(&speech("18 0")));
+    bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&speech("18")));
+    let bob_is_asked = bob.copies_of("UPDATE").map(|(update, _)| bob.respond(&update, 488).send());
+    takes_offer(&ann, "18", 200);
+    assert_eq!((world.joined().as_str(), bob_is_asked.is_some()), ("ann bob", true));
+}
+
+#[test]
+fn a_pre_established_client_that_refuses_a_move_loses_that_call_and_one_that_repeats_its_offer_does_not() {
+    for status in [488, 200] {
+        let world = World::new();
+        let (bob, focus) = (world.online("bob", AUTOMATIC), world.focus());
+        let standing = bob.calls(bob.invite(FACTORY).media(&speech(BOTH)));
+        focus.calls(focus.invites("bob").media(&speech("18")));
+        standing.takes_connect();
+        takes_offer(&standing, "18", status);
+        assert_eq!(focus.got("BYE"), status == 488);
+        if status == 488 {
+            assert_eq!(focus.invites("bob").media(&speech("18")).result().status, 488);
+        } else {
+            assert_eq!(formats(&standing.request("UPDATE").media(&speech(BOTH)).result()), "18");
+        }
+    }
+}
+
+#[test]
+fn first_words_are_never_sent_in_modes_that_the_listener_has_left_out() {
+    let world = World::new();
+    let [ann, bob, _cat] = world.crew(AUTOMATIC);
+    let ann = ann.calls(ann.invite(FIRE).media(&speech(AMR)));
+    let fastest = [&[0xf3, 0xc0][..], &[0; 30]].concat();
+    ann.send(97, 1, &fastest);
+    let narrow = speech(&format!("{AMR}\na=fmtp:97 mode-set=0,2"));
+    let bob = bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&narrow));
+    world.wait(0.1);
+    let heard = bob.rtp();
+    assert!(
+        heard.len() == usize::from(cfg!(feature = "amr"))
+            && heard.iter().all(|(_, payload)| *payload != fastest)
+    );
+}

@@ -54,7 +54,7 @@ fn each_codec_is_heard_in_each_other_as_one_continuous_stream() {
 #[test]
 fn any_packet_time_is_converted_and_cut_to_a_listeners_maxptime() {
     for millis in [10, 30, 200] {
-        let (world, calls) = chat(&["0", "9", "0\na=maxptime:40", "0"], |_| {});
+        let (world, calls) = chat(&["0", "9", "0\na=maxptime:20", "0"], |_| {});
         let payloads: Vec<_> =
             tone(Codec::Pcmu, 500.0, 30).concat().chunks(millis * 8).map(<[u8]>::to_vec).collect();
         calls[0].press(0);
@@ -64,7 +64,7 @@ fn any_packet_time_is_converted_and_cut_to_a_listeners_maxptime() {
         let bytes =
             |heard: &[(_, Vec<u8>)]| heard.iter().map(|(_, payload)| payload.clone()).collect::<Vec<_>>();
         assert!(
-            short.iter().all(|(_, payload)| payload.len() <= 320)
+            short.iter().all(|(_, payload)| payload.len() <= 160)
                 && bytes(&short).concat() == payloads.concat()
         );
         assert_eq!(bytes(&whole), payloads);
@@ -154,4 +154,20 @@ fn rubbish_and_floods_are_dropped_and_counted_and_the_next_talker_is_heard() {
         calls[1].say(&world, (Codec::Pcmu, 0), 1, &tone(Codec::Pcmu, 900.0, 10));
         assert_eq!(pitch(Codec::Pcma, &calls[2].rtp()), 900);
     }
+}
+
+#[test]
+fn a_refused_move_does_not_get_round_the_limit_and_whoever_loses_by_the_limit_is_told() {
+    let (world, calls) = chat(&["0 9", "9"], |setup| setup.config.conversion_percent = 0);
+    calls[0].peer.respond(&calls[0].peer.expect("UPDATE"), 488).send();
+    assert!(
+        calls[1].peer.expect("BYE").header("Warning").contains("limit for converting")
+            && world.joined() == "m0"
+    );
+
+    let world = World::with(|setup| setup.config.conversion_percent = 0);
+    let (ann, bob) = (world.client("ann"), world.online("bob", AUTOMATIC));
+    ann.calls(ann.invite(FACTORY).list(&["bob"]));
+    (0..3).for_each(|_| drop(bob.declines(488)));
+    assert!(ann.expect("BYE").header("Warning").contains("limit for converting"));
 }

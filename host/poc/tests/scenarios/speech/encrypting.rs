@@ -80,7 +80,7 @@ fn encrypted_and_clear_members_share_a_session_and_no_key_goes_to_another() {
     let ([ann, bob, cat], [anns, bobs]) = (world.crew(MANUAL), [1, 2].map(Keys::new));
     let invite = ann
         .invite(FIRE)
-        .media(&anns.media("SAVP").replace("a=crypto", "a=zrtp-hash:1.10 ab\na=crypto"))
+        .media(&anns.media("SAVP").replace("a=crypto", "a=zrtp-hash:1.10 ab\na=pcfg:1 t=1\na=crypto"))
         .send();
     let (bob, cat) =
         (bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&bobs.media("AVP"))), cat.answers());
@@ -89,7 +89,10 @@ fn encrypted_and_clear_members_share_a_session_and_no_key_goes_to_another() {
     keys.extend([&anns, &bobs].map(|keys| keys.0.own_key().0.clone()));
     assert!(keys.iter().all(|key| keys.iter().filter(|other| key == *other).count() == 1));
     assert!(
-        ann.answer.mentions("RTP/SAVP") && [&ann, &bob].iter().all(|call| !call.theirs().mentions("zrtp"))
+        ann.answer.mentions("RTP/SAVP")
+            && [&ann, &bob]
+                .iter()
+                .all(|call| !call.theirs().mentions("zrtp") && !call.theirs().mentions("pcfg"))
     );
 
     anns.talk(&ann, 1);
@@ -135,7 +138,7 @@ fn the_first_key_that_we_can_use_is_answered_under_its_tag_and_ours_stays_throug
         keys.attribute(4).replace("inline:", "inline:AAAA"),
     ];
     let offer = speech(&format!("0\n{}", unusable.join("\n"))).replace("AVP", "SAVP");
-    assert_eq!(world.client("ann").invite(FIRE).media(&offer).result().status, 488);
+    assert_refused!(world.client("ann").invite(FIRE).media(&offer).result(), 488, "no MKI");
     let ann =
         joins(&world, "ann", &offer.replace("m=app", &format!("{}|2^31 WSH=64\nm=app", keys.attribute(5))));
     assert!(ann.answer.mentions("a=crypto:5 AES_CM_128_HMAC_SHA1_80 inline:"));
@@ -163,8 +166,8 @@ fn a_callee_that_refuses_a_key_under_the_plain_profile_is_offered_it_each_way() 
     let world = World::new();
     let [ann, bob, cat] = world.crew(MANUAL);
     let (invite, keys) = (ann.invite(FIRE).send(), Keys::new(1));
-    for member in [&bob, &cat] {
-        assert!(member.declines(488).mentions("RTP/AVP"));
+    for (member, status) in [(&bob, 415), (&cat, 488)] {
+        assert!(member.declines(status).mentions("RTP/AVP"));
     }
     assert!(cat.declines(488).mentions("RTP/SAVP"));
     let (bob, cat) =
@@ -267,4 +270,65 @@ fn of_a_phones_secure_and_plain_lines_one_is_taken() {
     ann.press(0);
     ann.send(0, 1, WORDS);
     assert_eq!(keys.heard(&cat), 1);
+}
+
+#[test]
+fn a_member_whose_numbers_have_wrapped_is_heard_after_a_move_and_under_a_new_key() {
+    let (world, keys) = (World::chat(|_| {}), Keys::new(1));
+    let (ann, bob) = (joins(&world, "ann", &keys.media("SAVP")), joins(&world, "bob", SPEECH));
+    keys.press(&ann);
+    let wrapping = [0, 20_000, 40_000, 60_000, 100];
+    let said = wrapping.map(|sequence| keys.talk(&ann, sequence));
+    let elsewhere = world.peer_at(&ann.peer.address, "127.0.0.99");
+    let update = Call::new(&elsewhere, ann.invite.clone(), ann.answer.clone(), true, None).request("UPDATE");
+    let answer = update.media(&keys.media("SAVP")).result();
+    assert_ne!(key_in(&answer), key_in(&ann.answer), "our port has changed");
+    let ann = Call::new(&elsewhere, ann.invite.clone(), answer, true, None);
+    ann.send_from(elsewhere.media_socket(0), "audio", said[4].clone());
+    keys.talk(&ann, 101);
+    assert_eq!((bob.heard().len(), world.network().dropped()), (6, vec![Dropped::Replayed]));
+
+    let update = || ann.request("UPDATE");
+    update();
+    for (byte, keeps_counter) in [(2, true), (3, false)] {
+        let new_keys = Keys::new(byte);
+        wrapping
+            .iter()
+            .filter(|_| keeps_counter)
+            .for_each(|sequence| drop(new_keys.0.protect(&Call::packet(0, *sequence, WORDS))));
+        assert_eq!(update().media(&new_keys.media("SAVP")).result().status, 200);
+        new_keys.talk(&ann, 100 + u16::from(byte));
+        assert_eq!(bob.heard().len(), 1, "{keeps_counter}");
+    }
+}
+
+#[test]
+fn its_key_vouches_for_a_member_that_changes_port_and_ssrc_at_once() {
+    let (world, keys) = (World::chat(|_| {}), Keys::new(1));
+    let (ann, bob) = (joins(&world, "ann", &keys.media("SAVP")), joins(&world, "bob", SPEECH));
+    keys.press(&ann);
+    keys.talk(&ann, 1);
+    ann.send_from(
+        ann.peer.media_socket(8),
+        "audio",
+        keys.0.protect(&Call::packet_from(8, 2)).unwrap().into(),
+    );
+    assert_eq!(bob.heard(), [1, 2]);
+}
+
+#[test]
+fn a_focus_elsewhere_is_shown_no_encryption_that_our_member_lacks() {
+    let world = World::with(Setup::with_next_hop);
+    let (bob, focus, keys) = (world.online("bob", MANUAL), world.core_network(), Keys::new(1));
+    bob.invite("sip:far@far.example").send();
+    assert_eq!(key_in(&focus.declines(486)), None);
+
+    let invite = focus.invites("bob").media(&keys.media("AVP")).send();
+    bob.answers();
+    assert_eq!(key_in(&focus.established(&invite).answer), None);
+
+    let invite = focus.invites("bob").media(&keys.media("SAVP")).send();
+    let call = bob.accept_with(&bob.expect("INVITE"), |answer| answer.media(&Keys::new(2).media("SAVP")));
+    focus.established(&invite);
+    assert_refused!(call.request("UPDATE").media(SPEECH).result(), 488, "Encryption is required");
 }

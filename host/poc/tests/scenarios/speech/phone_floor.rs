@@ -205,3 +205,60 @@ fn toward_a_focus_elsewhere_a_request_is_repeated_and_then_given_up() {
     focus.tbcp(Tbcp::Granted { seconds: None, participants: None });
     assert_eq!(levels(&focus), [4]);
 }
+
+#[test]
+fn hash_closes_the_microphone_when_packed_padded_or_numbered_afresh() {
+    for (sequence, payload) in
+        [(1001, [5, 0x8a, 0, 80, 11, 0x8a, 0, 80]), (1001, [11, 0x8a, 0, 80, 0, 0, 0, 0]), (500, [11; 8])]
+    {
+        let world = with_phone(|_| {});
+        let [ann, _bob, cat] = phone_session(&world, PHONE);
+        cat.key(10, 1000);
+        cat.send(96, sequence, &payload);
+        assert_eq!(ann.floor(), "taken cat, idle");
+    }
+}
+
+#[test]
+fn a_phone_that_only_receives_is_told_that_it_cannot_talk() {
+    let world = with_phone(|_| {});
+    let [_ann, _bob, cat] = phone_session(&world, PHONE);
+    cat.key(10, 1);
+    cat.beeps(&world);
+    assert_eq!(cat.request("UPDATE").media(&format!("{PHONE}a=recvonly\n")).result().status, 200);
+    assert_eq!(cat.beeps(&world), 2);
+    cat.request("INFO").part("application/dtmf", "*").result();
+    assert_eq!(cat.beeps(&world), 2);
+}
+
+#[test]
+fn a_crisis_that_reaches_nobody_has_a_tone_that_is_not_that_of_a_lost_floor() {
+    let world = with_phone(|setup| {
+        setup.members(talkburst_poc::GroupKind::Chat, &["ann", "cat"]);
+        setup.config.crisis_entity = Some(address("desk").uri());
+    });
+    let (ann, cat, desk) = (world.client("ann").joins(), phone(&world), world.online("desk", MANUAL));
+    let cat = cat.calls(dial(&cat, FIRE).add("Priority", talkburst_poc::tags::CRISIS));
+    cat.key(10, 1);
+    cat.beeps(&world);
+    desk.declines(486);
+    assert_eq!(cat.beeps(&world), 1);
+    level(&cat, 2, 3000);
+    assert_eq!(levels(&ann), [3]);
+}
+
+#[test]
+fn a_voice_activated_phone_waits_in_the_queue_in_silence_and_hash_holds_until_a_pause() {
+    let world = with_phone(|setup| setup.user("cat").voice_activated = true);
+    let [ann, bob, cat] = phone_session(&world, PHONE);
+    ann.press(0);
+    (1..5).for_each(|sequence| level(&cat, sequence, 3000));
+    cat.key(10, 5);
+    world.wait(2.0);
+    ann.release();
+    world.wait(0.2);
+    (6..10).for_each(|sequence| level(&cat, sequence, 3000));
+    cat.key(11, 10);
+    (11..20).for_each(|sequence| level(&cat, sequence, 3000));
+    assert_eq!(bob.floor(), "taken ann, taken cat, idle");
+}

@@ -36,7 +36,7 @@ fn an_invite_with_no_offer_gets_ours_and_the_ack_may_choose_any_codec() {
     );
     cat.request("ACK")
         .set("CSeq", "1 ACK")
-        .media("m=audio $0 RTP/AVP 100\na=rtpmap:100 opus/48000/2\n")
+        .media("m=audio $0 RTP/AVP 100 0 8\na=rtpmap:100 opus/48000/2\n")
         .send();
     world.wait(0.5);
     cat.rtp();
@@ -48,6 +48,8 @@ fn an_invite_with_no_offer_gets_ours_and_the_ack_may_choose_any_codec() {
     cat.send(101, 1, &[10, 0x8a, 3, 32]);
     cat.say(&world, (Codec::Opus, 96), 2, &tone(Codec::Opus, 700.0, 10));
     assert_eq!((pitch(Codec::Pcmu, &ann.rtp()), cat.peer.got("INVITE")), (700, false));
+    cat.say(&world, (Codec::Pcma, 8), 12, &tone(Codec::Pcma, 900.0, 10));
+    assert_eq!(pitch(Codec::Pcmu, &ann.rtp()), 900, "any codec of its answer will do");
 }
 
 #[test]
@@ -116,6 +118,6 @@ fn for_any_other_user_the_checks_stay_strict() {
     let (ann, cat) = (world.client("ann"), phone(&world));
     assert_eq!(dial(&cat, FIRE).result().status, 403);
     assert_eq!(world.focus().invites("cat").result().status, 480);
-    let posing = ann.calls(ann.invite(FIRE).media(&format!("{SPEECH}a=x-phone:127.0.0.9 keys\n")));
+    let posing = ann.calls(ann.invite(FIRE).media(&format!("{SPEECH}a=x-phone:127.0.0.9 false false\n")));
     assert_eq!(posing.floor(), "idle");
 }
