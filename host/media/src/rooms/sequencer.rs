@@ -85,13 +85,12 @@ impl Sequencer {
         let ahead = |(ssrc, next): (u32, u16)| {
             (ssrc == header.ssrc).then(|| header.sequence.wrapping_sub(next) as i16)
         };
-        let is_newer = |last: &Frame| header.timestamp.wrapping_sub(last.end()) as i32 >= 0;
+        let newest = self.held.last().map(|held| held.header).or(self.last.as_ref().map(|last| last.header));
+        let is_newer =
+            newest.is_some_and(|newest| header.timestamp.wrapping_sub(newest.timestamp) as i32 > 0);
         match self.source.and_then(ahead) {
             Some(0..=MAX_GAP) => self.late = 0,
-            Some(-100..0)
-                if self.late < MAX_LATE
-                    && !(pieces.is_some() && self.last.as_ref().is_some_and(is_newer)) =>
-            {
+            Some(-100..0) if self.late < MAX_LATE && !(pieces.is_some() && is_newer) => {
                 self.late += 1;
                 return outcome;
             }

@@ -240,7 +240,7 @@ fn the_built_in_box_takes_every_codec_that_we_know_and_refuses_what_it_cannot_ke
             Call::packet(payload_type, sequence, if payload_type == 97 { &[0xf7, 0xc0] } else { &[8; 160] }),
         );
     }
-    world.wait(4.0);
+    world.wait(4.1);
     let kept: Vec<_> =
         world.network().recordings.iter().map(|burst| (burst.codec, burst.payloads.len())).collect();
     assert_eq!(kept, [(Codec::G722, 2), (Codec::Amr(Amr::new(true, false)), 1), (Codec::Opus, 1)]);
