@@ -86,6 +86,7 @@ impl Voice {
             speech: Speech {
                 agreed: known.iter().copied().take(in_force).collect(),
                 known,
+                refused: Vec::new(),
                 talks: true,
                 standing,
             },

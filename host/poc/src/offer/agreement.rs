@@ -5,6 +5,9 @@ use talkburst_media::codec::Codec;
 
 use super::MediaError;
 
+/// More than any real group has among its members, and few enough to try each.
+const MAX_CANDIDATES: usize = 32;
+
 /// The codecs of one peer.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Speech {
@@ -12,6 +15,8 @@ pub(crate) struct Speech {
     pub known: Vec<Codec>,
     /// What it may be sent. It talks in the first.
     pub agreed: Vec<Codec>,
+    /// What it has been offered and has not taken, and is never offered again.
+    pub refused: Vec<Codec>,
     /// False for a box.
     pub talks: bool,
     pub standing: Standing,
@@ -28,16 +33,19 @@ pub(crate) enum Standing {
 }
 
 impl Speech {
-    /// It was `asked` to use some codecs, and now uses `outcome`. What it has not taken is never offered again.
+    /// It was `asked` to use some codecs, and now uses `outcome`.
     pub fn note_outcome(&mut self, asked: &[Codec], outcome: Vec<Codec>) {
-        self.agreed = outcome;
-        if asked != self.agreed {
-            self.known.retain(|codec| !asked.iter().any(|asked| codec.admits(*asked)));
-            self.standing = Standing::Settled;
+        if asked != outcome {
+            self.refused.extend(asked);
         }
-        for codec in &self.agreed {
+        for codec in &outcome {
             self.known.extend(Some(*codec).filter(|codec| !self.known.contains(codec)));
         }
+        self.agreed = outcome;
+    }
+
+    fn may_be_offered(&self, codec: &Codec) -> bool {
+        self.refused.len() < MAX_CANDIDATES && !self.refused.contains(codec)
     }
 }
 
@@ -176,8 +184,10 @@ impl<'a> Agreement<'a> {
         let has = |codecs: &[Codec]| codecs.iter().any(|codec| codec.admits(self.favourite));
         let may_have =
             self.reach == Reach::Guessing && peer.standing == Standing::Untried && has(self.offered);
-        let convertible = || peer.known.iter().copied().find(|codec| codec.is_convertible());
-        let best = (has(&peer.known) || may_have).then_some(self.favourite);
+        let convertible =
+            || peer.known.iter().copied().find(|codec| codec.is_convertible() && peer.may_be_offered(codec));
+        let best =
+            Some(self.favourite).filter(|codec| (has(&peer.known) || may_have) && peer.may_be_offered(codec));
         let first = peer.agreed.first().copied();
         match peer.standing {
             Standing::Unanswered => best.or_else(convertible).or(peer.known.first().copied()),
@@ -187,6 +197,3 @@ impl<'a> Agreement<'a> {
         }
     }
 }
-
-/// More than any real group has among its members, and few enough to try each.
-const MAX_CANDIDATES: usize = 32;

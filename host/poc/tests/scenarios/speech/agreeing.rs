@@ -255,3 +255,17 @@ fn first_words_are_never_sent_in_modes_that_the_listener_has_left_out() {
             && heard.iter().all(|(_, payload)| *payload != fastest)
     );
 }
+
+#[test]
+fn a_member_is_not_asked_twice_for_what_it_has_refused() {
+    let world = World::new();
+    let [ann, bob, cat] = world.crew(MANUAL);
+    ann.invite(FIRE).media(&speech(BOTH)).send();
+    let answers = |peer: &Peer, formats| {
+        peer.accept_with(&peer.expect("INVITE"), |answer| answer.media(&speech(formats)))
+    };
+    let (bob, cat) = (answers(&bob, BOTH), answers(&cat, "18"));
+    takes_offer(&bob, "18", 488);
+    takes_offer(&cat, EVRC, 488);
+    assert_eq!((bob.peer.got("UPDATE"), world.joined().as_str()), (false, "ann bob"));
+}
