@@ -37,6 +37,7 @@ impl Speech {
     pub fn note_outcome(&mut self, asked: &[Codec], outcome: Vec<Codec>) {
         if asked != outcome {
             self.refused.extend(asked);
+            self.standing = Standing::Settled;
         }
         for codec in &outcome {
             self.known.extend(Some(*codec).filter(|codec| !self.known.contains(codec)));
