@@ -321,11 +321,8 @@ impl Arbiter {
     /// Tells one peer how the floor stands.
     pub fn remind(&mut self, peer: PeerId, now: Instant) {
         match &self.burst {
-            Some(burst) if burst.peer == peer => {
-                if !burst.is_known {
-                    self.tell_granted(now);
-                }
-            }
+            Some(burst) if burst.peer == peer && burst.is_known => {}
+            Some(burst) if burst.peer == peer => self.tell_granted(now),
             _ if self.knows(peer) => self.tell_state(peer),
             _ => {}
         }

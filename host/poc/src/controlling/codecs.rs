@@ -305,7 +305,8 @@ impl Session {
         self.codecs_are_unsettled = true;
         // None of these is a word about the codec.
         let has_missed = matches!(response.status, 408 | 480 | 481 | 487 | 491 | 503 | 504);
-        if std::mem::replace(&mut voice.has_missed_offer, has_missed) < has_missed {
+        let had_missed = std::mem::replace(&mut voice.has_missed_offer, has_missed);
+        if has_missed && !had_missed {
             voice.speech.agreed = before;
             return true;
         }

@@ -13,6 +13,7 @@ mod merging;
 mod mid_call;
 mod participant;
 mod referring;
+mod responses;
 mod session;
 mod setup;
 mod shared_ports;

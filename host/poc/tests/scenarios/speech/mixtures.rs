@@ -24,7 +24,7 @@ fn first_type(message: &dyn Shown) -> u8 {
 }
 
 /// Each radio takes a new offer if it has the codec. Returns whether there was any.
-fn take_offers(radios: &mut Vec<Radio>) -> bool {
+fn take_offers(radios: &mut [Radio]) -> bool {
     let mut has_offered = false;
     for radio in radios.iter_mut() {
         let Some((update, _)) = radio.call.peer.copies_of("UPDATE") else { continue };

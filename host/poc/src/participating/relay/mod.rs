@@ -1,17 +1,18 @@
 //! The media bridge between a client and a focus on another server.
 
-use talkburst_sip::sdp::{Direction, Sdp};
-use talkburst_sip::{Endpoint, PhoneNews};
+mod borrowing;
+
+use talkburst_sip::PhoneNews;
+use talkburst_sip::sdp::Sdp;
 
 use std::net::IpAddr;
 
-use super::pre_established::{PreEstablished, cut_down};
 use talkburst_media::floor::tbcp::{Connect, Tbcp};
 use talkburst_media::{Command, PeerId, RoomId, RoomKind};
 
 use crate::offer::{
-    Crypto, LocalSdp, MediaError, Plan, Ports, Qoe, RemoteSdp, UserPlane, add_conversions, agreed_codecs,
-    cost_between, formats_of, phone_command,
+    Crypto, LocalSdp, MediaError, Plan, Qoe, RemoteSdp, UserPlane, add_conversions, cost_between, formats_of,
+    phone_command,
 };
 use crate::request::Refusal;
 
@@ -88,13 +89,6 @@ impl Relay {
         })
     }
 
-    /// Makes the client's side use a pre-established session's ports.
-    pub fn borrow_ports(&mut self, media: &mut UserPlane, session: &PreEstablished, plan: &Plan) {
-        let ports = &mut self.local[Side::Client as usize].ports;
-        ports.close(media);
-        *ports = session.ports().lend(plan);
-    }
-
     /// Whether an offer wants a stream that is not in use.
     pub fn adds_streams(&self, offer: &Sdp) -> bool {
         Plan::of(offer).slots().any(|slot| self.agreed.1.slots().all(|used| used != slot))
@@ -142,29 +136,6 @@ impl Relay {
         self.pending = Some((from, offer, plan));
     }
 
-    pub fn answered_offer(&self) -> Option<&RemoteSdp> {
-        self.answered_offer.as_deref()
-    }
-
-    /// Lets go of a pre-established session, and keeps the focus's side for another client.
-    pub fn part_from_client(&mut self, media: &mut UserPlane) {
-        media.command(self.room, Command::Remove(Side::Client.peer()));
-        self.local[Side::Client as usize].ports = Ports::default();
-        self.has_client = false;
-    }
-
-    /// Opens the ports that `answer_for` needs.
-    pub fn open_towards_focus(
-        &mut self,
-        media: &mut UserPlane,
-        offer: &RemoteSdp,
-        session: &PreEstablished,
-    ) -> Result<(), Refusal> {
-        let (offered, accepted) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
-        self.check(media, [&offered, &accepted])?;
-        Ok(self.local[Side::Focus as usize].ports.open(&offered, media)?)
-    }
-
     pub fn tell_phone(&self, media: &mut UserPlane, news: PhoneNews) {
         media.command(self.room, phone_command(Side::Client.peer(), news));
     }
@@ -184,24 +155,6 @@ impl Relay {
         let onward = self.local[from as usize].pass_answer((&offer.sdp, &offered), (&answer.sdp, &accepted));
         self.agree(media, widened, offered);
         Ok(onward)
-    }
-
-    /// The same for a call over a pre-established session, whose client sees no answer.
-    pub fn answer_over(
-        &mut self,
-        sip: &mut Endpoint,
-        media: &mut UserPlane,
-        answer: &RemoteSdp,
-        session: &mut PreEstablished,
-        connect: Connect,
-    ) -> Result<(), Refusal> {
-        let Exchange { offer, widened, mut offered, accepted, .. } = self.take_exchange(answer)?;
-        let formats = session.formats_beside(accepted.speech_formats()).ok_or(MediaError::NoCodec)?;
-        offered.0[0].formats = formats;
-        self.connect(media, [(&offer, &offered), (answer, &accepted)], Some(connect))?;
-        session.put_in_force(sip, agreed_codecs(offered.speech_formats()));
-        self.agree(media, widened, offered);
-        Ok(())
     }
 
     fn is_encrypted_throughout(&self) -> bool {
@@ -233,38 +186,6 @@ impl Relay {
             }
         }
         Ok(Exchange { from, offer, widened, offered, accepted })
-    }
-
-    /// Answers the focus for a client that has a pre-established session (7.3.2.1c).
-    pub fn answer_for(
-        &mut self,
-        sip: &mut Endpoint,
-        media: &mut UserPlane,
-        offer: RemoteSdp,
-        session: &mut PreEstablished,
-        connect: Option<Connect>,
-    ) -> Result<Sdp, Refusal> {
-        let (offered, accepted) = session.accepts(&offer.sdp).ok_or_else(nothing_to_relay)?;
-        self.borrow_ports(media, session, &accepted);
-        self.local[Side::Focus as usize].ports.open(&offered, media)?;
-        let connect_is_sent = connect.is_some();
-        self.connect(media, [(&session.client, &accepted), (&offer, &offered)], connect)?;
-        session.put_in_force(sip, agreed_codecs(accepted.speech_formats()));
-        let mut answer = self.local[Side::Focus as usize].answer(
-            &offer.sdp,
-            &offered,
-            session.floor_params(),
-            session.qoe,
-        );
-        for (stream, own) in offered.0.iter().zip(&accepted.0) {
-            let client = session.client.sdp.direction_of(&session.client.sdp.media[own.line]);
-            let Direction { sends, receives } = answer.direction_of(&answer.media[stream.line]);
-            let both = Direction { sends: sends && client.sends, receives: receives && client.receives };
-            answer.media[stream.line].attributes.set_direction(both);
-        }
-        self.answered_offer = connect_is_sent.then(|| Box::new(cut_down(offer.clone(), &offered)));
-        self.agree(media, offer.sdp, offered);
-        Ok(answer)
     }
 
     /// The client is connected first, so that nothing the focus has already sent is lost.
@@ -329,14 +250,6 @@ impl Relay {
         if moved.is_encrypted() || self.crypto[side as usize].is_none() {
             self.set_streams(media, side, (peer, &moved));
         }
-    }
-
-    /// The same for a client on a pre-established session.
-    pub fn follow_client(&self, media: &mut UserPlane, session: &PreEstablished) {
-        let (offer, plan) = &self.agreed;
-        let mut moved = plan.matched(offer, &session.client.sdp, false);
-        moved.0.iter_mut().take(1).for_each(|speech| _ = speech.agree_on(session.codecs_in_force()));
-        self.set_streams(media, Side::Client, (&session.client, &moved));
     }
 
     pub fn close(&mut self, media: &mut UserPlane) {
