@@ -13,6 +13,9 @@ const FRAME: Duration = Duration::from_millis(FRAME_MILLIS as u64);
 /// Phones hang up after some tens of seconds with no RTP.
 const KEEP_ALIVE: Duration = Duration::from_secs(5);
 
+/// Keeps the SSRCs of tones away from the small ones that some talkers choose.
+const TONE_SOURCES: u32 = u32::from_be_bytes(*b"tone");
+
 struct Playing {
     tone: Tone,
     started: Instant,
@@ -76,7 +79,7 @@ impl Peer {
         if earpiece.playing.is_none() && last_sent.is_none_or(|sent| sent + KEEP_ALIVE / 2 <= now) {
             earpiece.start(Tone::Silence, 1, now);
         }
-        let ssrc = earpiece.played;
+        let ssrc = earpiece.played ^ TONE_SOURCES;
         while let Some((tone, frame)) = self.phone.as_mut()?.earpiece.pop_due(now) {
             let (payloads, ticks) = (tones.payloads(tone, codec), codec.ticks_per_frame());
             let header = Header {
