@@ -332,3 +332,49 @@ fn a_focus_elsewhere_is_shown_no_encryption_that_our_member_lacks() {
     focus.established(&invite);
     assert_refused!(call.request("UPDATE").media(SPEECH).result(), 488, "Encryption is required");
 }
+
+/// The packets were protected by libsrtp 2.5, with the key 0, 1, 2 and so on.
+#[test]
+fn each_suite_reads_and_writes_what_libsrtp_does() {
+    let clear = [Call::packet(0, 1, b"word"), Tbcp::Idle.encode(7)];
+    for (name, rtp, rtcp) in [
+        (
+            "AES_CM_128_HMAC_SHA1_80",
+            "80000001000000a00000000789ad228ac8b69d6f2a4e8e9240bb",
+            "85cc0002000000076ec8b26980000001cafa0469df59e31cdd1c",
+        ),
+        (
+            "AES_CM_128_HMAC_SHA1_32",
+            "80000001000000a00000000789ad228ac8b69d6f",
+            "85cc0002000000076ec8b26980000001cafa0469df59e31cdd1c",
+        ),
+        (
+            "AES_256_CM_HMAC_SHA1_80",
+            "80000001000000a0000000076cafaed0286e8b0787e012b2bb95",
+            "85cc000200000007a55e5347800000013259e5567253be5a7f2d",
+        ),
+        (
+            "AES_256_CM_HMAC_SHA1_32",
+            "80000001000000a0000000076cafaed0286e8b07",
+            "85cc000200000007a55e5347800000013259e5567253be5a7f2d",
+        ),
+        (
+            "AEAD_AES_128_GCM",
+            "80000001000000a000000007396b8f903d4bd5b86ab10d1172c6eb1c3851c255",
+            "85cc00020000000785d271101b260df0894e8d16e077e1788017556080000001",
+        ),
+        (
+            "AEAD_AES_256_GCM",
+            "80000001000000a000000007de5d6f3f975e0f358d49476865bfb5c5d6d09cdb",
+            "85cc00020000000740114a7fa90d56f5763757b92b49ba83f6a74ca680000001",
+        ),
+    ] {
+        let keys = Srtp::new(Suite::named(name).unwrap(), |key| {
+            key.iter_mut().zip(0..).for_each(|(byte, value)| *byte = value)
+        });
+        for (clear, protected) in clear.iter().zip([rtp, rtcp].map(|packet| hex::decode(packet).unwrap())) {
+            assert_eq!(keys.protect(clear).unwrap(), protected, "{name}");
+            assert_eq!(keys.unprotect(keys.own_key(), &protected).unwrap(), clear, "{name}");
+        }
+    }
+}
