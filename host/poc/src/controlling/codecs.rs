@@ -167,21 +167,20 @@ impl Session {
     fn find_agreement<'a>(
         participants: &[Participant],
         (model, budget): (&'a Model, u32),
-        wanted: impl Fn(&Participant, &Voice) -> bool,
+        wanted: impl Fn(&Voice) -> bool,
     ) -> Result<Agreement<'a>, MediaError> {
-        let voices =
-            participants.iter().filter_map(|one| one.voice.as_deref().filter(|voice| wanted(one, voice)));
+        let voices = participants.iter().filter_map(|one| one.voice.as_deref().filter(|voice| wanted(voice)));
         Agreement::find(voices.map(|voice| &voice.speech), &model.codecs, budget)
     }
 
     /// Gives each participant its codec, and sets aside the time for converting.
     pub fn settle_codecs(&mut self, media: &mut UserPlane, is_urgent: bool) {
         let terms = (&self.model, media.conversion_budget(self.room, is_urgent || self.is_urgent()));
-        let for_all = Self::find_agreement(&self.participants, terms, |_, _| true);
+        let for_all = Self::find_agreement(&self.participants, terms, |_| true);
         // `follow_codecs` then sees the boxes out.
         self.codecs_are_unsettled |= for_all.is_err();
-        let Ok(agreement) = for_all
-            .or_else(|_| Self::find_agreement(&self.participants, terms, |_, voice| voice.speech.talks))
+        let Ok(agreement) =
+            for_all.or_else(|_| Self::find_agreement(&self.participants, terms, |voice| voice.speech.talks))
         else {
             return;
         };
@@ -225,7 +224,7 @@ impl Session {
     /// If there is no way for all, as after a refusal: the last to come of those who stand in the way, a box first.
     fn who_must_leave(&self, media: &UserPlane) -> Option<(usize, MediaError)> {
         let terms = (&self.model, media.conversion_budget(self.room, self.is_urgent()));
-        let error = Self::find_agreement(&self.participants, terms, |_, _| true).err()?;
+        let error = Self::find_agreement(&self.participants, terms, |_| true).err()?;
         let mut voices: Vec<_> = self
             .participants
             .iter()
@@ -236,7 +235,7 @@ impl Session {
             Reverse((!voice.speech.talks, one.role == Role::Member, one.joined_as))
         });
         let stands_in_way = |(.., voice): &&(_, _, &Voice)| {
-            Self::find_agreement(&self.participants, terms, |_, other| other.speech != voice.speech).is_ok()
+            Self::find_agreement(&self.participants, terms, |other| other.speech != voice.speech).is_ok()
         };
         voices
             .iter()
@@ -257,11 +256,9 @@ impl Session {
             return;
         }
         while let Some((position, error)) = self.who_must_leave(&node.media) {
-            let refusal = Refusal::from(error).response(&node.context.config, &Headers::default());
-            let mut bye = Headers::default();
-            bye.copy(&refusal.headers, &["Warning"]);
-            self.failure = Some(refusal);
-            self.remove(node, position, &bye);
+            let refusal = Refusal::from(error);
+            self.failure = Some(refusal.response(&node.context.config, &Headers::default()));
+            self.remove(node, position, &refusal.warning(&node.context.config));
         }
         self.settle_codecs(&mut node.media, false);
         self.codecs_are_unsettled = false;

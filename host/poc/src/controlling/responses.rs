@@ -152,9 +152,7 @@ impl Session {
         self.failure.take_if(|_| declined.role == Role::CrisisEntity);
         let mut passed = passed_on(failure);
         if failure.status == 488 && self.is_short_of_conversion(&node.media) {
-            let limit =
-                Refusal::from(MediaError::NoConversion).response(&node.context.config, &Headers::default());
-            passed.headers.copy(&limit.headers, &["Warning"]);
+            passed.headers.append(Refusal::from(MediaError::NoConversion).warning(&node.context.config));
         }
         self.note_failure(passed);
         match declined.role {

@@ -139,6 +139,13 @@ impl Refusal {
         Self::Forbidden(Some(Warning::NotAllowed(why.to_owned())))
     }
 
+    /// Its Warning alone, for a BYE or for another's response.
+    pub fn warning(&self, config: &Config) -> Headers {
+        let mut warning = Headers::default();
+        warning.copy(&self.response(config, &Headers::default()).headers, &["Warning"]);
+        warning
+    }
+
     pub fn response(&self, config: &Config, request: &Headers) -> Response {
         let plain = |cause: &str| Some(Warning::Plain(cause.to_owned()));
         let (response, warning) = match self {

@@ -179,9 +179,7 @@ impl Phones {
             CallEvent::Ended(_) => {}
             event => match line.on_mid_call_event(context, calls, call, event) {
                 Ok(()) => return,
-                Err(refusal) => {
-                    bye.copy(&refusal.response(&context.config, &Headers::default()).headers, &["Warning"])
-                }
+                Err(refusal) => bye = refusal.warning(&context.config),
             },
         }
         for original in line.offers.iter().filter_map(|(_, original)| *original) {

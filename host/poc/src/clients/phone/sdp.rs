@@ -48,7 +48,7 @@ pub(super) struct Translator {
     control: PhoneControl,
     phone: Layout,
     poc: Layout,
-    /// The speech line of the phone's last offer, or of ours to it.
+    /// The speech line of the phone's last offer, or of what stands for one that it did not make.
     offered: Media,
     /// What the phone was told last.
     told: Sdp,

@@ -168,11 +168,7 @@ impl Participating {
             (CallEvent::Response(id, response), leg) if session.awaits(id) && !response.is_provisional() => {
                 session.on_change_answered(response.is_success());
                 if let Some(leg) = leg.filter(|_| !response.is_success()) {
-                    let mut bye = Headers::default();
-                    bye.copy(
-                        &Refusal::from(MediaError::NoCodec).response(&node.context.config, &bye).headers,
-                        &["Warning"],
-                    );
+                    let bye = Refusal::from(MediaError::NoCodec).warning(&node.context.config);
                     self.with_leg(leg, |leg, pre_established| leg.release(node, pre_established, &bye));
                 }
             }
