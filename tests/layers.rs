@@ -105,7 +105,7 @@ fn the_server_knows_neither_the_admin_api_nor_the_cluster() {
         &[
             &["cli"],
             &["handle", "client"],
-            &["admin"],
+            &["admin", "web"],
             &["cluster"],
             &["server"],
             &["media", "store", "transport"],

@@ -3,6 +3,7 @@
 //! Nothing here owns a socket, a clock or a thread. Signalling gives [`Command`]s to a [`MediaPlane`], whose
 //! threads pass them, with packets and the time, to [`Rooms`]. What comes of that goes to a [`Sink`].
 
+mod client_plane;
 pub mod codec;
 mod control;
 pub mod floor;
@@ -13,7 +14,10 @@ mod rooms;
 pub mod rtp;
 pub mod srtp;
 mod stream;
+#[cfg(feature = "webrtc")]
+pub mod webrtc;
 
+pub use client_plane::{ClientPlane, FarEnd, Outgoing};
 pub use control::{
     Arrival, Command, ConnectOutcome, Dropped, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Sink,
 };

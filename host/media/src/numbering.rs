@@ -4,6 +4,7 @@
 
 use std::time::Instant;
 
+use crate::codec::Codec;
 use crate::rtp::Header;
 
 /// A source that skips more than this has started afresh (RFC 3550 A.1).
@@ -19,6 +20,13 @@ pub(crate) struct Timing {
     /// Its length; 0 if that is not known, as for video.
     pub ticks: u32,
     pub at: Instant,
+}
+
+impl Timing {
+    /// `None` if the payload is malformed.
+    pub fn of(codec: Codec, payload: &[u8], at: Instant) -> Option<Self> {
+        Some(Self { clock_rate: codec.clock_rate(), ticks: codec.ticks_of(payload)?, at })
+    }
 }
 
 #[derive(Clone, Debug)]

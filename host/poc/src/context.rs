@@ -1,5 +1,6 @@
 //! What every procedure may read and none changes: the settings, the directory, our addresses and the time.
 
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -25,6 +26,8 @@ pub(crate) struct Context {
     pub next_hops: Vec<Flow>,
     /// While a request for such a group is being served: the node that has its session.
     pub hosted_elsewhere: Option<(Address, Listener)>,
+    /// The address of our own clients for browsers. Nothing from the network is let in under it.
+    pub gateway: Option<SocketAddr>,
     /// Signs the URIs that stand for a remote focus.
     pub secret: String,
 }
@@ -79,9 +82,11 @@ impl Context {
         uri.transport().map_or_else(|| to(Transport::Udp).or_else(|| to(Transport::Tcp)), to)
     }
 
-    /// A local call has no source, and is trusted.
+    /// A local call has no source, and is trusted. So is the gateway that browsers have signed in to.
     pub fn trusts(&self, source: Option<Flow>) -> bool {
-        source.is_none_or(|source| self.config.trusts(source.remote.ip()))
+        source.is_none_or(|source| {
+            self.gateway == Some(source.remote) || self.config.trusts(source.remote.ip())
+        })
     }
 
     /// The moment that lies this far ahead.

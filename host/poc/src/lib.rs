@@ -19,6 +19,7 @@ mod presence;
 mod request;
 mod roles;
 
+pub use clients::browser;
 pub use config::Config;
 pub use context::Now;
 pub use controlling::{ParticipantView, Recall, Recalled, SessionView};
@@ -27,7 +28,7 @@ pub use directory::{
     Address, Allowed, BoxRule, Device, Directory, Group, GroupKind, Pattern, QoeProfile, Secret, Source, User,
 };
 pub use event::Event;
-pub use gate::{Backlog, Waiting};
+pub use gate::{Backlog, Failures, Waiting, origin};
 pub use node::{JobId, Output, Parked, ProbeId, Ticket};
 pub use presence::{Binding, Presence, Publication, Settings, Stored};
 pub use request::{SessionId, SessionKind, tags, xml};

@@ -24,6 +24,7 @@
 //! | `console` | the admin API, the metrics and the web console |
 //! | `redis` | the store of a cluster |
 //! | `sqlite` | the store of one node |
+//! | `web` | the radio in the browser |
 #![warn(missing_docs)]
 
 #[cfg(feature = "console")]
@@ -44,6 +45,8 @@ mod monitor;
 mod server;
 mod store;
 mod transport;
+#[cfg(feature = "web")]
+mod web;
 
 pub use config::Config;
 pub use error::Error;

@@ -1,12 +1,15 @@
 //! Floor control: who may talk.
 
 mod arbiter;
+mod client;
 mod reminders;
 pub mod tbcp;
 
 use std::time::Duration;
 
 pub(crate) use arbiter::{Arbiter, Signal};
+pub(crate) use client::FloorClient;
+pub use client::{FloorView, Turn};
 
 pub const LISTEN_ONLY: u8 = 0;
 pub const NORMAL: u8 = 1;

@@ -1,5 +1,6 @@
-//! The PoC clients that we play for others. Each is reached by a local call, as a remote client is by SIP.
+//! The PoC clients that we play for others. A phone's and the box are reached by local calls, as a remote client is by SIP.
 
+pub mod browser;
 mod network_box;
 mod phone;
 

@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::{CallEvent, CallId, Endpoint, Headers, Method, Request, RequestId, Response, Timers};
 
 use super::participant::Participant;
@@ -9,7 +10,7 @@ use super::session::Session;
 use crate::context::Context;
 use crate::directory::Address;
 use crate::node::{Calls, Node, Owner, Timer};
-use crate::request::{Identity, Refusal, lifetime, xml};
+use crate::request::{Identity, Refusal, lifetime, tags, xml};
 
 const PACKAGE: &str = "conference";
 const CONTENT_TYPE: &str = "application/conference-info+xml";
@@ -31,16 +32,19 @@ pub(super) struct Subscriber {
     wants_everything: bool,
 }
 
-fn user_element(user: &Identity, connected: bool) -> String {
+fn user_element(user: &Identity, connected: bool, roles: &[(Address, &str)]) -> String {
     let entity = xml::escape(user.address.as_str());
     let name = user
         .nick_name
         .as_ref()
         .map(|name| format!("<display-text>{}</display-text>", xml::escape(name)))
         .unwrap_or_default();
+    let own = roles.iter().filter(|(address, _)| *address == user.address);
+    let entries: String = own.map(|(_, role)| format!("<entry>{role}</entry>")).collect();
+    let roles = if entries.is_empty() { entries } else { format!("<roles>{entries}</roles>") };
     let status = if connected { "connected" } else { "disconnected" };
     format!(
-        "<user entity=\"{entity}\" state=\"full\">{name}<endpoint entity=\"{entity}\"><status>{status}</status></endpoint></user>\r\n"
+        "<user entity=\"{entity}\" state=\"full\">{name}{roles}<endpoint entity=\"{entity}\"><status>{status}</status></endpoint></user>\r\n"
     )
 }
 
@@ -70,14 +74,17 @@ impl Subscriber {
         let mut present: Vec<_> = session.joined().map(Participant::shown).collect();
         present.sort_by(|a, b| a.address.cmp(&b.address));
         present.dedup_by(|a, b| a.address == b.address);
+        let roles = session.roles();
         let (scope, users): (_, String) = if std::mem::take(&mut self.wants_everything) {
-            ("full", present.iter().map(|user| user_element(user, true)).collect())
+            ("full", present.iter().map(|user| user_element(user, true, &roles)).collect())
         } else {
             (
                 "partial",
                 self.changes
                     .iter()
-                    .map(|user| user_element(user, present.iter().any(|other| other.address == user.address)))
+                    .map(|user| {
+                        user_element(user, present.iter().any(|other| other.address == user.address), &roles)
+                    })
                     .collect(),
             )
         };
@@ -163,6 +170,32 @@ impl Session {
         Ok(())
     }
 
+    /// Each role of those who have joined, under the address that the others see.
+    fn roles(&self) -> Vec<(Address, &'static str)> {
+        let roles_of = |participant: &Participant| {
+            let leads = match participant.role {
+                Role::Member => None,
+                Role::Dispatcher => Some(tags::DISPATCHER_ROLE),
+                Role::CrisisEntity => Some(tags::CRISIS_ENTITY_ROLE),
+            };
+            let has_raised = self.is_raiser(participant.call).then_some(tags::CRISIS_RAISER_ROLE);
+            [leads, has_raised].map(|role| role.map(|role| (participant.shown().address, role)))
+        };
+        self.joined().flat_map(roles_of).flatten().collect()
+    }
+
+    /// Sends subscribers the whole state, if a crisis has changed anyone's role.
+    pub fn publish_roles(&mut self, context: &Context, sip: &mut Endpoint) {
+        if std::mem::take(&mut self.have_roles_changed) {
+            let mut subscribers = std::mem::take(&mut self.subscribers);
+            for subscriber in &mut subscribers {
+                subscriber.wants_everything = true;
+                subscriber.send_changes(context, sip, self);
+            }
+            self.subscribers = subscribers;
+        }
+    }
+
     pub fn subscribed(&self) -> impl Iterator<Item = &Address> {
         self.subscribers.iter().map(|subscriber| &subscriber.address)
     }
@@ -179,6 +212,7 @@ impl Session {
     pub fn may_subscribe(&self, sender: &Address) -> bool {
         let own = || self.joined().filter(|participant| participant.identity.address == *sender);
         match &self.group {
+            _ if own().any(|own| own.role == Role::CrisisEntity) => true,
             Some(group) if group.has_member(sender) || own().next().is_none() => {
                 group.allows(&group.conference_state, sender)
             }

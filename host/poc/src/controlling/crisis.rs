@@ -86,6 +86,7 @@ impl Session {
                 .raisers
                 .retain(|other| *other != raiser && self.participants.iter().any(|one| one.call == *other));
             emergency.raisers.push(raiser);
+            self.have_roles_changed = true;
         }
     }
 
@@ -162,6 +163,9 @@ impl Session {
                 let asking = (template.decider.branch(), template.inviter.invitation.clone());
                 if !raisers.contains(&present.call) {
                     node.calls.sip.doubt(present.call, ENTITY_PATIENCE);
+                    // It gets no invitation, and would otherwise never learn that it is needed.
+                    let news = Request::new(Method::Update, self.target.uri()).with("Priority", tags::CRISIS);
+                    node.calls.sip.modify(present.call, news);
                 }
                 self.change_role(node, position, Role::CrisisEntity, asking);
                 return self.on_entity_present(node);
@@ -234,7 +238,7 @@ impl Session {
         let was_active = std::mem::replace(&mut self.crisis, crisis) == Crisis::Active;
         self.watch_idle(context, media);
         if crisis == Crisis::None {
-            self.emergency = None;
+            self.have_roles_changed |= self.emergency.take().is_some();
         } else {
             self.emergency.get_or_insert_default();
         }
@@ -272,6 +276,7 @@ impl Session {
         role: Role,
         asking: (Decider, Invitation),
     ) {
+        self.have_roles_changed = true;
         let participant = &mut self.participants[position];
         participant.role = role;
         // No verdict can give a leader less, so an entity does not wait for one before it can cut in.

@@ -116,6 +116,8 @@ impl Controlling {
         }
         if session.is_over() {
             self.end(node, id);
+        } else {
+            session.publish_roles(&node.context, &mut node.calls.sip);
         }
         Some(outcome)
     }

@@ -63,6 +63,8 @@ pub(super) struct Session {
     /// Set while the order of its dispatchers waits for a slow plugin.
     pub asking_dispatchers: Option<(Arc<InviteTemplate>, Decider)>,
     pub subscribers: Vec<Subscriber>,
+    /// The subscribers have yet to be told.
+    pub have_roles_changed: bool,
     /// Those of PoC clients, and those of phones, whose packets never stop and are read less often.
     pub shared_ports: [SharedPorts; 2],
     pub peer_ids: u32,
@@ -134,6 +136,7 @@ impl Session {
             probing: None,
             asking_dispatchers: None,
             subscribers: Vec::new(),
+            have_roles_changed: false,
             shared_ports: Default::default(),
             peer_ids: 0,
             aliases: 0,

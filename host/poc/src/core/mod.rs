@@ -15,8 +15,8 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use talkburst_policy::Plugins;
 use talkburst_sip::{
-    Capabilities, Endpoint, Flow, Listener, Method, Request, Stranger, SyntaxError, Timers, Transmit,
-    Transport,
+    Capabilities, Endpoint, Flow, Listener, Method, Request, Response, Stranger, SyntaxError, Timers,
+    Transmit, Transport,
 };
 
 use self::changes::PresenceChange;
@@ -111,6 +111,7 @@ impl Core {
                 listeners,
                 next_hops: Vec::new(),
                 hosted_elsewhere: None,
+                gateway: None,
                 secret: sip.token() + &sip.token(),
             },
             calls: Calls::new(sip, now.instant),
@@ -165,6 +166,15 @@ impl Core {
             .filter_map(|(transport, address)| Flow::to(*address, *transport, &self.node.context.listeners))
             .collect();
         self.node.calls.sip.set_next_hops(flows);
+    }
+
+    /// Believes what comes from this address, which the caller must keep to `browser::Radios`.
+    pub fn trust_gateway(&mut self, address: SocketAddr) {
+        self.node.context.gateway = Some(address);
+    }
+
+    pub fn config(&self) -> &Config {
+        &self.node.context.config
     }
 
     /// From now on new calls get 503.
@@ -229,6 +239,13 @@ impl Core {
         self.read_at = message.arrived;
         let Node { calls, context, presences, .. } = &mut self.node;
         let gate = &mut |request: &mut Request, stranger| match stranger {
+            // A Via can name another port than the one that it came from.
+            _ if request.source.is_some_and(|named| {
+                named.remote != message.source.remote && context.gateway == Some(named.remote)
+            }) =>
+            {
+                Err(Response::new(403))
+            }
             None => self.gate.admit(request, context, message.is_late),
             Some(Stranger::Peer(call)) => {
                 self.gate.admit_move(request, calls.devices.user_of(call), context, presences)

@@ -26,6 +26,17 @@ impl Address {
         (uri.scheme().eq_ignore_ascii_case("tel") && is_number).then(|| Self(format!("tel:{number}").into()))
     }
 
+    /// What a person types: a whole address, one with no scheme, or a name in `domain`.
+    pub fn typed(text: &str, domain: &str) -> Option<Self> {
+        let text = text.trim();
+        match (text.contains(':'), text.contains('@')) {
+            _ if text.is_empty() || text.len() > 256 => None,
+            (true, _) => text.parse().ok(),
+            (false, true) => format!("sip:{text}").parse().ok(),
+            (false, false) => format!("sip:{}@{domain}", talkburst_sip::escape(text)).parse().ok(),
+        }
+    }
+
     pub(crate) fn from_parts(user: Option<&str>, host: &str, port: Option<u16>) -> Self {
         let mut text = String::with_capacity(96) + "sip:";
         if let Some(user) = user.map(unescape) {

@@ -17,7 +17,8 @@ use talkburst_sip::{Method, NameAddr, Request, Response, quote};
 pub(crate) use self::backlog::Precedence;
 pub use self::backlog::{Backlog, Waiting};
 use self::nonces::{Freshness, Nonces};
-use self::throttle::{Failures, Rates, origin};
+use self::throttle::Rates;
+pub use self::throttle::{Failures, origin};
 use self::triage::{Quotas, claims_urgency};
 use crate::context::Context;
 use crate::directory::{Address, Secret, User};
@@ -60,6 +61,7 @@ impl Gate {
         overloaded: bool,
     ) -> Result<(), Response> {
         let Some(source) = request.source.map(|source| source.remote.ip()) else { return Ok(()) };
+        let is_trusted = context.trusts(request.source);
         let refuse =
             |refusal: Refusal, request: &Request| refusal.response(&context.config, &request.headers);
         // No other node can take a call to a group whose session is here.
@@ -68,15 +70,14 @@ impl Gate {
             context.config.clustered && target.is_some_and(|target| context.directory.has_group(&target))
         };
         // Whoever may be urgent, and has yet to prove who it is, gets its challenge even now. Its next attempt goes first.
-        let may_prove_urgency =
-            overloaded && !context.config.trusts(source) && claims_urgency(request, context);
+        let may_prove_urgency = overloaded && !is_trusted && claims_urgency(request, context);
         let unavailable = match request.method {
             _ if overloaded && !may_prove_urgency => Some(OVERLOADED),
             // A proxy that probes with OPTIONS then turns to another node.
             Method::Invite | Method::Options if self.draining && !may_be_hosted_here() => {
                 Some("The server is stopping")
             }
-            _ if context.config.trusts(source) => return Ok(()),
+            _ if is_trusted => return Ok(()),
             _ if !self.rates.allow(
                 origin(source),
                 context.config.requests_per_source,
@@ -113,8 +114,8 @@ impl Gate {
         context: &Context,
         presences: &Presences,
     ) -> Result<(), Response> {
-        let source = request.source.map(|source| source.remote.ip());
-        let Some(source) = source.filter(|source| !context.config.trusts(*source)) else { return Ok(()) };
+        let source = request.source.filter(|_| !context.trusts(request.source));
+        let Some(source) = source.map(|source| source.remote.ip()) else { return Ok(()) };
         let refuse = |refusal: Refusal| refusal.response(&context.config, &request.headers);
         let user = user.ok_or_else(|| refuse(Refusal::UnknownCall))?;
         if presences.bindings(user, context.now.unix).any(|binding| binding.flow.remote.ip() == source) {
@@ -293,6 +294,23 @@ impl Secret {
 }
 
 impl User {
+    /// Whether this is the password that the user would prove by digest in `realm`.
+    pub fn has_password(&self, password: &str, realm: &str) -> bool {
+        let name = talkburst_sip::unescape(self.address.user());
+        let whole = format!("{name}@{}", self.address.domain());
+        let proves = |secret: &Secret, algorithm: Algorithm, username: &str| {
+            let given = algorithm.hash(&[username, realm, password]);
+            secret
+                .ha1(algorithm, username, realm)
+                .is_some_and(|own| own.as_bytes().ct_eq(given.as_bytes()).into())
+        };
+        self.secrets.iter().any(|secret| {
+            [Algorithm::Md5, Algorithm::Sha256]
+                .into_iter()
+                .any(|algorithm| proves(secret, algorithm, &name) || proves(secret, algorithm, &whole))
+        })
+    }
+
     /// Many ordinary phones give up on a challenge that holds an algorithm they do not know.
     fn can_use(&self, algorithm: Algorithm) -> bool {
         (!self.plain_phone || algorithm == Algorithm::Md5)

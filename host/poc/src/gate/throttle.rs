@@ -14,7 +14,7 @@ const LONGEST_WAIT_SECONDS: u64 = 60;
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(600);
 
 /// An IPv6 host has a whole /64 to choose from.
-pub(super) fn origin(source: IpAddr) -> IpAddr {
+pub fn origin(source: IpAddr) -> IpAddr {
     match source {
         IpAddr::V6(address) if !address.is_loopback() => {
             Ipv6Addr::from_bits(address.to_bits() >> 64 << 64).into()
@@ -48,7 +48,7 @@ impl<K: Eq + Hash> Rates<K> {
 
 /// Wrong passwords. They are counted by source, so that guessing from one place locks nobody out elsewhere.
 #[derive(Default)]
-pub(super) struct Failures(HashMap<(IpAddr, Option<Address>), (u32, Instant)>);
+pub struct Failures(HashMap<(IpAddr, Option<Address>), (u32, Instant)>);
 
 fn keys(source: IpAddr, user: &Address) -> [(IpAddr, Option<Address>); 2] {
     // A guesser chooses the name, and must not make us keep a long one.

@@ -137,7 +137,7 @@ impl Gate {
 
     fn ongoing_within_quota(&mut self, source: Flow, context: &Context) -> Precedence {
         let (host, limit) = (source.remote.ip(), context.config.requests_per_source);
-        let is_allowed = context.config.trusts(host)
+        let is_allowed = context.trusts(Some(source))
             || self.quotas.ongoing_by_source.allow(origin(host), limit, context.now.instant);
         if is_allowed { Precedence::Ongoing } else { Precedence::New }
     }
@@ -161,7 +161,7 @@ impl Gate {
         }
         let (host, now) = (source.remote.ip(), context.now.instant);
         let (is_trusted, sender) =
-            (context.config.trusts(host), self.proven_sender(request, source, context, presences));
+            (context.trusts(Some(source)), self.proven_sender(request, source, context, presences));
         let user = sender.as_ref().and_then(|sender| context.directory.user(sender));
         let is_crisis = is_crisis(request, is_known, sender.as_ref(), context);
         let is_entitled = match &user {

@@ -186,7 +186,7 @@ impl Leg {
         Qoe::write(qoe, &mut sdp);
         if let Client::OnDemand(call) = self.client
             && callee.delivery != Delivery::NetworkBox
-            && !callee.user.plain_phone
+            && !node.calls.sip.is_local(call)
         {
             node.calls.devices.add(call, &self.user, device);
         }

@@ -191,7 +191,7 @@ impl Leg {
             let branch = calls.sip.forward(self.focus, invite, flow, callee.warnings(context));
             return branch.map(Client::Proxied).ok_or(Refusal::Unavailable(None));
         }
-        Ok(Client::OnDemand(if callee.user.plain_phone {
+        Ok(Client::OnDemand(if target.is_plain_phone() {
             let phone = Receiver::Phone(callee.user.clone(), *device, flow);
             handoffs.invite(&mut calls.sip, invite, &setup.decider, &callee.invite.caller, phone)
         } else {

@@ -12,7 +12,7 @@ use crate::decider::{Decider, Halt, settled};
 use crate::directory::{Address, Device, Pattern};
 use crate::node::Node;
 use crate::presence::Binding;
-use crate::request::{Refusal, Warning, tags};
+use crate::request::{Refusal, Warning, claims, tags};
 
 /// One device, and the ways to it.
 pub(super) struct Target {
@@ -23,6 +23,12 @@ pub(super) struct Target {
     pub pre_established: Option<CallId>,
 }
 
+impl Target {
+    pub fn is_plain_phone(&self) -> bool {
+        self.callee.user.plain_phone && self.contact.as_ref().is_none_or(|contact| !contact.is_poc_client)
+    }
+}
+
 #[derive(Clone, PartialEq)]
 pub(super) struct Contact {
     pub uri: Uri,
@@ -30,11 +36,19 @@ pub(super) struct Contact {
     pub path: Vec<String>,
     /// The Call-ID of its registration.
     pub registration: String,
+    /// It has registered as a PoC client, as the browser of someone who has a phone does too.
+    pub is_poc_client: bool,
 }
 
 impl From<Binding> for Contact {
     fn from(Binding { contact, flow, path, call_id, .. }: Binding) -> Self {
-        Self { uri: contact.uri, flow, path, registration: call_id }
+        Self {
+            is_poc_client: claims(Some(&contact), tags::TALKBURST),
+            uri: contact.uri,
+            flow,
+            path,
+            registration: call_id,
+        }
     }
 }
 
@@ -109,6 +123,7 @@ impl Terminating {
             flow,
             path: Vec::new(),
             registration: String::new(),
+            is_poc_client: false,
         });
         let is_usable = |call| !delivery.is_box() && !node.calls.sip.is_doubted(call);
         for session in

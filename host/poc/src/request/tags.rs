@@ -11,6 +11,11 @@ pub const WANTS_TALKBURST: &str = "*;+g.poc.talkburst;require;explicit";
 /// The Priority value that asks for crisis handling.
 pub const CRISIS: &str = "crisisevent";
 
+/// The roles of a user in conference events (RFC 4575 5.6.3).
+pub(crate) const DISPATCHER_ROLE: &str = "dispatcher";
+pub(crate) const CRISIS_ENTITY_ROLE: &str = "crisis-entity";
+pub(crate) const CRISIS_RAISER_ROLE: &str = "crisis-raiser";
+
 pub const SETTINGS_EVENT: &str = "poc-settings";
 pub const SETTINGS_TYPE: &str = "application/poc-settings+xml";
 pub const URI_LIST_TYPE: &str = "application/resource-lists+xml";

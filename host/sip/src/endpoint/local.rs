@@ -15,6 +15,10 @@ pub(super) struct Link {
 }
 
 impl Endpoint {
+    pub fn is_local(&self, call: CallId) -> bool {
+        matches!(self.calls.get(&call), Some(Call::Local(_)))
+    }
+
     /// Calls ourselves. Returns the calling side, and the side that gets `Invited`.
     pub fn invite_locally(&mut self, invite: Request) -> (CallId, CallId) {
         let (caller, callee) = (self.new_call_id(), self.new_call_id());

@@ -1,7 +1,5 @@
 //! Keeps out whoever is not the operator, and other web pages in the operator's browser.
 
-use std::net::IpAddr;
-
 use axum::extract::{Request, State};
 use axum::http::uri::Authority;
 use axum::http::{HeaderValue, StatusCode, header};
@@ -10,12 +8,10 @@ use axum::response::{IntoResponse, Response};
 use subtle::ConstantTimeEq;
 
 use super::{Problem, Server};
+use crate::config::is_loopback_name;
 
 fn is_loopback(host: &str) -> bool {
-    host.parse::<Authority>().is_ok_and(|authority| {
-        let name = authority.host().trim_matches(['[', ']']);
-        name.eq_ignore_ascii_case("localhost") || name.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
-    })
+    host.parse::<Authority>().is_ok_and(|authority| is_loopback_name(authority.host()))
 }
 
 pub(super) async fn require_operator(State(server): Server, request: Request, next: Next) -> Response {

@@ -8,6 +8,8 @@ mod directory;
 mod metrics;
 mod plugin_changes;
 mod plugins;
+#[cfg(feature = "web")]
+mod radios;
 mod recordings;
 mod sessions;
 
@@ -165,6 +167,11 @@ pub(crate) async fn serve(socket: TcpListener, api: Api) {
         .route("/calls/{id}", get(calls::ladder))
         .route("/recordings", get(recordings::list))
         .route("/recordings/{file}", get(recordings::audio));
+    #[cfg(feature = "web")]
+    let version_1 = version_1
+        .route("/users/{address}/invitations", post(radios::invite))
+        .route("/users/{address}/radios", get(radios::list).delete(radios::revoke_all))
+        .route("/users/{address}/radios/{id}", delete(radios::revoke));
     let routes = Router::new()
         .nest("/api/v1", version_1)
         .route("/metrics", get(metrics::scrape))

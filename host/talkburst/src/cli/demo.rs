@@ -89,6 +89,9 @@ impl Demo {
         self.talk(0, audio::sweep(500.0, 700.0, 0.4)).await?;
         self.hang_up().await?;
         say!("\nAll of this really happened, over SIP and RTP on loopback.");
+        if cfg!(feature = "web") {
+            say!("To talk in your own voice, from a browser, run: talkburst try");
+        }
         Ok(())
     }
 

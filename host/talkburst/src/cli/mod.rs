@@ -6,6 +6,8 @@ mod demo;
 mod plugin;
 mod serve;
 mod status;
+#[cfg(feature = "web")]
+mod trial;
 
 use std::io::IsTerminal;
 use std::process::ExitCode;
@@ -26,6 +28,9 @@ struct Arguments {
 enum Command {
     /// Run a server and three clients on loopback, and narrate what happens.
     Demo,
+    /// Run a server with a few people and groups, and print a link to each one's radio.
+    #[cfg(feature = "web")]
+    Try(trial::Arguments),
     /// Run the server.
     Serve(serve::Arguments),
     /// Check a configuration, its documents and its plugins, without serving.
@@ -80,6 +85,8 @@ pub fn main() -> ExitCode {
 async fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Demo => demo::run().await,
+        #[cfg(feature = "web")]
+        Command::Try(arguments) => trial::run(arguments).await,
         Command::Serve(arguments) => serve::run(arguments).await,
         Command::Check(arguments) => check::run(arguments),
         Command::Status(arguments) => status::run(arguments),

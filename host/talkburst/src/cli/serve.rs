@@ -65,6 +65,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let loaded = file_as_read.into_iter().chain(stamp_beside(&config)).collect();
     let server = Server::builder(config).start_resolved(resolved).await?;
     let console = server.admin_address().map(|address| format!(" http://{address}")).unwrap_or_default();
+    #[cfg(feature = "web")]
+    server.radio_url().iter().for_each(|url| say!("the radio is at {url}"));
     say!("talkburst ready on {}{console}", server.listeners().join(" "));
     let drains = tokio::select! {
         _ = interrupt.recv() => false,

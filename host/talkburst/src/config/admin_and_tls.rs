@@ -48,7 +48,7 @@ impl Admin {
     }
 }
 
-/// PEM files for `tls://` listeners. A reload reads them again.
+/// PEM files for `tls://` listeners, and for the radio's port. A reload reads them again.
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]

@@ -109,6 +109,9 @@ impl Config {
             &mut config.tls.authorities,
         ];
         paths.into_iter().flatten().for_each(|path| *path = folder.join(&path));
+        if let Some(acme) = &mut config.web.acme {
+            acme.dir = Some(folder.join(acme.dir.as_deref().unwrap_or("acme".as_ref())));
+        }
         config.plugins.cache = config.plugins.cache.or_else(user_cache);
         let store = match config.store_location() {
             Some(store) => (!store.contains("://")).then(|| folder.join(store)),

@@ -8,6 +8,7 @@ mod documents;
 mod file;
 mod policy;
 mod resolve;
+mod web;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -24,6 +25,9 @@ pub(crate) use self::file::read_text;
 #[cfg(any(feature = "cli", feature = "console"))]
 pub(crate) use self::file::with_suggestion;
 pub use self::policy::{DecisionLog, Plugin, PluginFolder, PluginLimits, PluginMode};
+#[cfg(any(feature = "console", feature = "web"))]
+pub(crate) use self::web::is_loopback_name;
+pub use self::web::{Acme, Web};
 pub(crate) use self::{certificates::Certificates, resolve::Resolved};
 #[cfg(feature = "cli")]
 pub(crate) use self::{
@@ -73,6 +77,9 @@ pub struct Config {
     /// `[admin]`
     #[serde(default)]
     pub admin: Admin,
+    /// `[web]`
+    #[serde(default)]
+    pub web: Web,
     /// `[tls]`
     #[serde(default)]
     pub tls: Tls,
@@ -127,7 +134,7 @@ impl fmt::Debug for Config {
             }};
         }
         with_store!(
-            domain documents drain_seconds admin tls sip media floor limits network_box crisis warnings
+            domain documents drain_seconds admin web tls sip media floor limits network_box crisis warnings
             plugins plugin decision_log users groups
         )
     }
@@ -142,6 +149,7 @@ impl Config {
             documents: None,
             drain_seconds: drain_seconds(),
             admin: Admin::default(),
+            web: Web::default(),
             tls: Tls::default(),
             sip: Sip::default(),
             media: Media::default(),

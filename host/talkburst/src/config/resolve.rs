@@ -86,6 +86,7 @@ impl Config {
             "must be the path of an SQLite file, a redis:// or rediss:// URL, or \"memory\"",
         )?;
         self.admin.address()?;
+        self.check_web()?;
         let mut directory = self.directory(&core)?;
         let skipped = self.documents.as_ref().map(|dir| documents::load(dir, &core.domain, &mut directory));
         Ok(Resolved {
@@ -113,6 +114,11 @@ impl Config {
             ("domain", !self.domain.eq_ignore_ascii_case(&new.domain)),
             ("store", self.store != new.store),
             ("[admin]", self.admin != new.admin),
+            (
+                "[web]",
+                self.web != new.web
+                    || (self.web.listen.is_some() && self.serves_https() != new.serves_https()),
+            ),
             ("[sip] listen", self.sip.listen != new.sip.listen),
             ("[sip] advertise", self.sip.advertise != new.sip.advertise),
             ("[sip] session_seconds", self.sip.session_seconds != new.sip.session_seconds),

@@ -19,6 +19,8 @@ use crate::monitor::Monitor;
 use crate::server::{Directory, ExternalDirectory, Parts, RuntimeEntries, StoredState, blocking};
 use crate::store::Store;
 use crate::transport::{ConnectionLimits, Transports};
+#[cfg(feature = "web")]
+use crate::web::{Web, WebPorts};
 use crate::{Config, Error};
 
 type AddPolicy = Box<dyn FnOnce(&Plugins) -> Result<(), PolicyError> + Send>;
@@ -65,25 +67,42 @@ impl Builder {
             Some(address) => Some(bind_admin(address).await?),
             None => None,
         };
+        #[cfg(feature = "web")]
+        let web_ports = WebPorts::bind(&config)?;
         let (files, policy) = (config.clone(), resolved.policy.clone());
         let opened = blocking(move || Opened::open(&files, policy, policies, transports)).await??;
 
+        #[cfg(feature = "web")]
+        let mut opened = opened;
+        #[cfg(feature = "web")]
+        {
+            opened.parts.radio_url = web_ports
+                .as_ref()
+                .map(|ports| ports.url.clone())
+                .or(config.web.origin()?.map(|(url, _)| url));
+        }
         let monitor: Arc<dyn Monitor> = Arc::new(());
         #[cfg(feature = "console")]
         let admin_monitor = Arc::<Collector>::default();
         #[cfg(feature = "console")]
         let monitor = if admin_socket.is_some() { admin_monitor.clone() } else { monitor };
         let next_hop = resolved.core.next_hop.clone();
-        let (shared, signalling) = opened.parts.start(config, resolved, added, monitor)?;
-        #[cfg_attr(not(feature = "console"), expect(unused_mut))]
+        let started = opened.parts.start(config, resolved, added, monitor)?;
+        #[cfg_attr(not(any(feature = "console", feature = "web")), expect(unused_mut))]
         let mut server = Server {
-            shared,
-            signalling,
+            shared: started.shared,
+            signalling: started.signalling,
+            #[cfg(feature = "web")]
+            web: None,
             admin: JoinSet::new(),
             admin_address: admin_socket.as_ref().and_then(|socket| socket.local_addr().ok()),
             #[cfg(feature = "redis")]
             cluster: opened.cluster,
         };
+        #[cfg(feature = "web")]
+        if let Some((web_ports, gateway_ports)) = web_ports.zip(started.gateway_ports) {
+            server.web = Some(Web::start(&server.shared, web_ports, gateway_ports).await?);
+        }
         #[cfg(feature = "console")]
         if let Some(socket) = admin_socket {
             let api = Api::new(server.shared.clone(), admin_monitor);
@@ -138,7 +157,17 @@ impl Opened {
         let decision_log = config.decision_log.resolve().map(open_log).transpose()?;
         let recordings =
             Recordings::start(config.network_box.dir.clone(), config.network_box.max_bytes)?.into();
-        let parts = Parts { transports, store, stored, plugins, decision_log, recordings, locator: None };
+        let parts = Parts {
+            transports,
+            store,
+            stored,
+            plugins,
+            decision_log,
+            recordings,
+            locator: None,
+            #[cfg(feature = "web")]
+            radio_url: None,
+        };
         #[cfg(feature = "redis")]
         let parts = Parts { locator: cluster.clone().map(|cluster| cluster as _), ..parts };
         Ok(Self {

@@ -27,6 +27,8 @@ pub struct Server {
     signalling: JoinHandle<()>,
     admin: JoinSet<()>,
     admin_address: Option<SocketAddr>,
+    #[cfg(feature = "web")]
+    web: Option<crate::web::Web>,
     #[cfg(feature = "redis")]
     cluster: Option<Arc<Cluster>>,
 }
@@ -60,6 +62,23 @@ impl Server {
     /// Where the admin API and the console are served, if they are.
     pub fn admin_address(&self) -> Option<SocketAddr> {
         self.admin_address
+    }
+
+    /// Where people open the radio in a browser, such as `https://radio.poc.example`, if there is one.
+    #[cfg(feature = "web")]
+    pub fn radio_url(&self) -> Option<&str> {
+        self.shared.radio_url.as_deref()
+    }
+
+    /// Makes a link that signs this user in to the radio. It works once, within a day.
+    #[cfg(feature = "web")]
+    pub async fn invite(&self, user: &str) -> Result<String, Error> {
+        use crate::config::ConfigError;
+        let made = self
+            .shared
+            .invite(&user.parse().map_err(ConfigError::new)?, crate::server::USUAL_INVITATION_LIFE)
+            .await?;
+        Ok(made.ok_or_else(|| ConfigError::new(format!("there is no user {user}")))?.0)
     }
 
     /// What happens from now on.
@@ -131,6 +150,10 @@ impl Server {
         }
         let _ = (&mut self.signalling).await;
         self.admin.shutdown().await;
+        #[cfg(feature = "web")]
+        if let Some(web) = self.web.take() {
+            web.stop().await;
+        }
         self.shared.close_files(FLUSH_TIME).await;
     }
 }

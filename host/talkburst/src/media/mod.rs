@@ -2,6 +2,7 @@
 
 pub(crate) mod audio_file;
 mod dozing;
+mod handover;
 mod port_pool;
 pub(crate) mod recordings;
 mod sink;
@@ -10,10 +11,14 @@ mod worker;
 
 use std::net::{IpAddr, UdpSocket};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU16, Ordering::Relaxed};
 
 use talkburst_media::{Command, MediaPlane, Notice, RoomId};
 use tokio::sync::mpsc;
 
+#[cfg(feature = "web")]
+pub(crate) use self::handover::GatewayPorts;
+use self::handover::ToGateway;
 use self::port_pool::{Pair, PortPool};
 use self::recordings::Recordings;
 use self::worker::{RoomCommand, Worker};
@@ -45,6 +50,10 @@ pub(crate) struct ThreadedPlane {
     pool: PortPool,
     workers: Arc<[Worker]>,
     recordings: Arc<Recordings>,
+    #[cfg(feature = "web")]
+    gateway: ToGateway,
+    /// For the gateway: which thread last had each pair of ports. It is empty if there is none.
+    owners: Arc<[AtomicU16]>,
 }
 
 impl ThreadedPlane {
@@ -57,13 +66,21 @@ impl ThreadedPlane {
     ) -> Result<(Self, Workers), Error> {
         UdpSocket::bind((address, 0))
             .map_err(|error| Error::Listen(format!("the media address {address}"), error))?;
+        let gateway = ToGateway::default();
         let threads = std::thread::available_parallelism().map_or(1, usize::from);
         let workers: Arc<[Worker]> = (0..threads)
-            .map(|_| Worker::start(notices.clone(), recordings.clone(), monitor.clone()))
+            .map(|_| Worker::start(notices.clone(), recordings.clone(), monitor.clone(), gateway.clone()))
             .collect::<Result<_, _>>()
             .map_err(Error::Thread)?;
         Ok((
-            Self { pool: PortPool::new(address, ports), workers: workers.clone(), recordings },
+            Self {
+                pool: PortPool::new(address, ports),
+                workers: workers.clone(),
+                recordings,
+                #[cfg(feature = "web")]
+                gateway,
+                owners: Arc::default(),
+            },
             Workers(workers),
         ))
     }
@@ -94,6 +111,9 @@ impl MediaPlane for ThreadedPlane {
         let ports = if let Command::SetStreams(_, streams) = &command { &streams[..] } else { &[] };
         let sockets =
             ports.iter().filter_map(|stream| Some((stream.port, self.pool.sockets(stream.port)?))).collect();
-        self.workers[room.0 as usize % self.workers.len()].send(RoomCommand { room, command, sockets });
+        let thread = room.0 as usize % self.workers.len();
+        let owners = ports.iter().filter_map(|stream| self.owners.get(usize::from(stream.port / 2)));
+        owners.for_each(|owner| owner.store(thread as u16, Relaxed));
+        self.workers[thread].send(RoomCommand { room, command, sockets });
     }
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use arrayvec::ArrayVec;
+use bytes::Bytes;
 use foldhash::HashMap;
 use mio::unix::SourceFd;
 use mio::{Interest, Poll, Token};
@@ -16,6 +17,7 @@ use tokio::sync::mpsc;
 
 use super::Pair;
 use super::dozing::Dozing;
+use super::handover::ToGateway;
 use super::recordings::Recordings;
 use super::socket::{MAX_COPIES, Socket};
 use crate::monitor::Monitor;
@@ -34,6 +36,7 @@ pub(super) struct Sockets {
     notices: mpsc::Sender<(RoomId, Notice)>,
     recordings: Arc<Recordings>,
     monitor: Arc<dyn Monitor>,
+    gateway: ToGateway,
     /// While a packet on a floor port is being handled: when this thread woke for it.
     asked_at: Option<Instant>,
     /// Packets since the metrics were last told.
@@ -47,6 +50,7 @@ impl Sockets {
         notices: mpsc::Sender<(RoomId, Notice)>,
         recordings: Arc<Recordings>,
         monitor: Arc<dyn Monitor>,
+        gateway: ToGateway,
     ) -> Self {
         let (pairs, dozing, offered) = Default::default();
         Self {
@@ -57,6 +61,7 @@ impl Sockets {
             notices,
             recordings,
             monitor,
+            gateway,
             asked_at: None,
             received: 0,
             sent: 0,
@@ -95,6 +100,14 @@ impl Sockets {
         !is_drained
     }
 
+    /// Gives the rooms a packet that has come in memory.
+    pub fn take(&mut self, port: u16, from: SocketAddr, packet: &mut [u8], now: Instant, rooms: &mut Rooms) {
+        self.asked_at = (port & 1 == 1).then_some(now);
+        self.received += 1;
+        rooms.on_packet(port, from, packet, now, self);
+        self.asked_at = None;
+    }
+
     pub fn read_dozing(&mut self, now: Instant, rooms: &mut Rooms, buffer: &mut [u8]) {
         // One that has more wakes, and is then reported as readable.
         self.dozing.start_round(now).into_iter().for_each(|port| _ = self.read(port, now, rooms, buffer));
@@ -117,7 +130,10 @@ impl Sockets {
 
 impl Sink for Sockets {
     fn send(&mut self, from_port: u16, to: SocketAddr, packet: &[u8]) {
-        if let Some(pair) = self.pairs.get(&(from_port & !1)) {
+        if self.gateway.is_at(to) {
+            self.gateway.send(from_port, Bytes::copy_from_slice(packet));
+            self.sent += 1;
+        } else if let Some(pair) = self.pairs.get(&(from_port & !1)) {
             pair[usize::from(from_port & 1)].sender().send(packet, to);
             self.sent += 1;
         }
@@ -137,7 +153,14 @@ impl Sink for Sockets {
             for alike in batch.chunk_by(|(_, one), (_, other)| one.gets_same_copy(other)) {
                 let ((sender, listener), mut to) = (alike[0], ArrayVec::<_, MAX_COPIES>::new());
                 to.extend(alike.iter().map(|(_, listener)| listener.to));
-                listener.with_copy(packet, |copy| sender.send_to_all(copy, &to));
+                let is_for_gateway =
+                    to.iter().position(|to| self.gateway.is_at(*to)).map(|own| to.swap_remove(own)).is_some();
+                listener.with_copy(packet, |copy| {
+                    sender.send_to_all(copy, &to);
+                    if is_for_gateway {
+                        self.gateway.send(listener.port, Bytes::copy_from_slice(copy));
+                    }
+                });
             }
             self.sent += batch.len() as u64;
             if !batch.is_full() {
@@ -151,8 +174,12 @@ impl Sink for Sockets {
         let mut listeners = listeners.peekable();
         while let Some(port) = listeners.peek().map(|(listener, _)| listener.port) {
             let at_port = std::iter::from_fn(|| listeners.next_if(|(listener, _)| listener.port == port));
-            let batch: ArrayVec<_, MAX_COPIES> =
+            let mut batch: ArrayVec<_, MAX_COPIES> =
                 at_port.take(MAX_COPIES).map(|(listener, header)| (listener.to, header.to_bytes())).collect();
+            if let Some(own) = batch.iter().position(|(to, _)| self.gateway.is_at(*to)) {
+                self.gateway.send(port, [&batch.swap_remove(own).1, payload].concat().into());
+                self.sent += 1;
+            }
             if let Some(pair) = self.pairs.get(&port) {
                 pair[0].sender().send_with_headers(payload, &batch);
                 self.sent += batch.len() as u64;

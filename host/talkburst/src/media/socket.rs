@@ -48,7 +48,7 @@ impl Sender<'_> {
     ) -> usize {
         use arrayvec::ArrayVec;
         use rustix::net::{MMsgHdr, SendAncillaryBuffer, SocketAddrAny, sendmmsg};
-        if packets.len() == 1 {
+        if packets.len() <= 1 {
             return 0;
         }
         let mut parts = ArrayVec::<(SocketAddrAny, _, SendAncillaryBuffer), MAX_COPIES>::new();
@@ -83,6 +83,11 @@ impl Socket {
             socket.sender().allow_fragments(false);
         }
         Ok(socket)
+    }
+
+    #[cfg(feature = "web")]
+    pub fn duplicate(&self) -> io::Result<UdpSocket> {
+        self.0.try_clone()
     }
 
     pub fn sender(&self) -> Sender<'_> {

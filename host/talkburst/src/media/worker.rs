@@ -1,6 +1,7 @@
 //! One media thread.
 
 use std::io;
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,6 +14,7 @@ use talkburst_media::{Command, Notice, RoomId, Rooms};
 use tokio::sync::mpsc;
 
 use super::Pair;
+use super::handover::ToGateway;
 use super::recordings::Recordings;
 use super::sink::Sockets;
 use crate::monitor::Monitor;
@@ -30,6 +32,8 @@ pub(super) struct RoomCommand {
 struct Inbox {
     /// Handed over whole, so that a thread never sees half of a procedure's commands.
     commands: Mutex<Vec<RoomCommand>>,
+    /// From the gateway, each with our port and its source.
+    packets: Mutex<Vec<(u16, SocketAddr, Vec<u8>)>>,
     stop: AtomicBool,
 }
 
@@ -45,10 +49,11 @@ impl Worker {
         notices: mpsc::Sender<(RoomId, Notice)>,
         recordings: Arc<Recordings>,
         monitor: Arc<dyn Monitor>,
+        gateway: ToGateway,
     ) -> io::Result<Self> {
         let poll = Poll::new()?;
         let (waker, inbox) = (Waker::new(poll.registry(), WAKER)?, Arc::<Inbox>::default());
-        let sockets = Sockets::new(poll, notices, recordings, monitor);
+        let sockets = Sockets::new(poll, notices, recordings, monitor, gateway);
         let own_inbox = inbox.clone();
         let thread = thread::Builder::new().name("media".into()).spawn(move || run(sockets, &own_inbox))?;
         Ok(Self { unsent: Mutex::default(), inbox, waker, thread: Mutex::new(Some(thread)) })
@@ -62,6 +67,19 @@ impl Worker {
         let mut unsent = self.unsent.lock();
         if !unsent.is_empty() {
             self.inbox.commands.lock().append(&mut unsent);
+            let _ = self.waker.wake();
+        }
+    }
+
+    /// Like a socket, it drops what there is no room for.
+    #[cfg(feature = "web")]
+    pub fn hand_over(&self, port: u16, from: SocketAddr, packet: Vec<u8>) {
+        const ROOM: usize = 4096;
+        let mut packets = self.inbox.packets.lock();
+        if packets.len() < ROOM {
+            packets.push((port, from, packet));
+        }
+        if packets.len() == 1 {
             let _ = self.waker.wake();
         }
     }
@@ -83,7 +101,7 @@ fn run(mut sockets: Sockets, inbox: &Inbox) {
     let (mut rooms, mut events, mut buffer) =
         (Rooms::default(), Events::with_capacity(1024), vec![0; 65_536]);
     // Sockets are edge-triggered, so one that was not read to its end must be remembered.
-    let (mut readable, mut commands) = (Vec::<u16>::new(), Vec::new());
+    let (mut readable, mut commands, mut handed_over) = (Vec::<u16>::new(), Vec::new(), Vec::new());
     loop {
         let deadline = if readable.is_empty() {
             rooms.next_timeout().into_iter().chain(sockets.dozing.next_round()).min()
@@ -104,6 +122,10 @@ fn run(mut sockets: Sockets, inbox: &Inbox) {
         readable.sort_unstable();
         readable.dedup();
         let woke = Instant::now();
+        // Before the commands, so that those which a packet counts on are taken with it.
+        if events.iter().any(|event| event.token() == WAKER) {
+            std::mem::swap(&mut handed_over, &mut inbox.packets.lock());
+        }
         std::mem::swap(&mut commands, &mut inbox.commands.lock());
         // What a phone sent before a key must not count as said after it.
         let has_key = commands.iter().any(|queued| matches!(queued.command, Command::Press(..)));
@@ -117,6 +139,9 @@ fn run(mut sockets: Sockets, inbox: &Inbox) {
             .any(|queued| matches!(queued.command, Command::Remove(_) | Command::Vacate(_) | Command::Close))
         {
             apply(&mut commands, woke, &mut sockets, &mut rooms);
+        }
+        for (port, from, mut packet) in handed_over.drain(..) {
+            sockets.take(port, from, &mut packet, woke, &mut rooms);
         }
         readable.retain(|port| sockets.read(*port, woke, &mut rooms, &mut buffer));
         apply(&mut commands, woke, &mut sockets, &mut rooms);

@@ -104,11 +104,11 @@ enum Change {
 }
 
 impl Change {
-    /// `None` for a row that is not about people.
+    /// `None` for a row that is not the core's.
     fn of(Row { table, address, json }: &Row) -> Result<Option<Self>, String> {
         let read = || {
             Ok(Some(match table {
-                Table::Plugins => return Ok(None),
+                Table::Plugins | Table::Invitations | Table::Radios => return Ok(None),
                 Table::Contacts | Table::Settings => {
                     Self::Presence(address.parse()?, presence::parse(*table, json.as_deref())?)
                 }
@@ -127,12 +127,16 @@ impl Change {
 pub(crate) struct StoredState {
     pub(super) entries: Vec<(Address, Entry)>,
     pub(super) presences: Vec<(Address, poc::Stored)>,
+    #[cfg(feature = "web")]
+    pub(super) sign_ins: super::SignIns,
 }
 
 impl StoredState {
     pub fn read(rows: &[Row]) -> Result<Self, String> {
         let mut state = Self::default();
         for row in rows {
+            #[cfg(feature = "web")]
+            state.sign_ins.take_in(row)?;
             match Change::of(row)? {
                 Some(Change::Presence(user, part)) => state.presences.push((user, part)),
                 Some(Change::Entry(address, Some(entry))) => state.entries.push((address, entry)),
@@ -158,6 +162,10 @@ impl Shared {
     #[cfg(feature = "redis")]
     pub async fn take_in(&self, rows: &[Row]) {
         let read = |row| {
+            #[cfg(feature = "web")]
+            self.sign_ins
+                .take_in(row)
+                .unwrap_or_else(|cause| tracing::error!("the cluster's store: {cause}"));
             Change::of(row).inspect_err(|cause| tracing::error!("the cluster's store: {cause}")).ok()?
         };
         let (mut changes, mut added): (Vec<_>, _) = (rows.iter().filter_map(read).collect(), None);
@@ -182,6 +190,9 @@ impl Shared {
             .signalling
             .with(move |signalling| changes.into_iter().for_each(|one| apply(&mut signalling.core, one)))
             .await;
+        if added.is_some() {
+            self.directory_edits.send_replace(());
+        }
     }
 
     pub async fn put_user(&self, user: User) -> Result<(), Error> {
@@ -208,7 +219,13 @@ impl Shared {
             self.save(Row { table, address: address.to_string(), json: Some(json) }).await?;
             added.entries.insert(address.clone(), entry.clone());
         }
-        self.signalling.with(move |signalling| set_entry(&mut signalling.core, &address, Some(entry))).await
+        self.set_entry(address, Some(entry)).await
+    }
+
+    async fn set_entry(&self, address: Address, entry: Option<Entry>) -> Result<(), Error> {
+        self.signalling.with(move |signalling| set_entry(&mut signalling.core, &address, entry)).await?;
+        self.directory_edits.send_replace(());
+        Ok(())
     }
 
     /// Returns whether `table` had the address.
@@ -218,21 +235,20 @@ impl Shared {
         if table_of(&*self.directory().await?, &address) != Some(table) {
             return Ok(false);
         }
+        #[cfg(feature = "web")]
+        self.revoke_all(&address).await?;
         for table in [Table::Contacts, Table::Settings, table] {
             self.save(Row { table, address: address.to_string(), json: None }).await?;
         }
         added.entries.remove(&address);
-        self.signalling
-            .with(move |signalling| set_entry(&mut signalling.core, &address, None))
-            .await
-            .map(|()| true)
+        self.set_entry(address, None).await.map(|()| true)
     }
 
     pub async fn directory(&self) -> Result<Arc<poc::Directory>, Error> {
         self.signalling.with(|signalling| signalling.core.directory().clone()).await
     }
 
-    async fn save(&self, row: Row) -> Result<(), Error> {
+    pub(super) async fn save(&self, row: Row) -> Result<(), Error> {
         match &self.store {
             Some(store) => store.write(row).await,
             None => Ok(()),

@@ -4,6 +4,8 @@ mod content_probe;
 mod directory;
 mod next_hop;
 mod plugin_jobs;
+#[cfg(feature = "web")]
+mod sign_ins;
 mod signalling;
 mod start;
 mod wake_flag;
@@ -17,7 +19,7 @@ use talkburst_poc::Address;
 use talkburst_policy::Plugins;
 use talkburst_policy::log::DecisionLog;
 use talkburst_sip::{Listener, Uri};
-use tokio::sync::{Mutex, broadcast};
+use tokio::sync::{Mutex, broadcast, watch};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
@@ -25,6 +27,8 @@ pub use self::directory::Directory;
 pub(crate) use self::directory::{ExternalDirectory, RuntimeEntries, StoredState};
 use self::next_hop::NextHop;
 
+#[cfg(feature = "web")]
+pub(crate) use self::sign_ins::{Key, SignIns, USUAL_INVITATION_LIFE};
 pub(crate) use self::signalling::{GroupLocator, Signalling, SignallingHandle};
 pub(crate) use self::start::Parts;
 use crate::config::Resolved;
@@ -34,6 +38,14 @@ use crate::{Config, Error, Event};
 
 /// How long a start or a reload waits for DNS. The look-up goes on afterwards.
 const DNS_TIME: Duration = Duration::from_secs(2);
+
+/// What the radio's threads follow of a reload.
+#[cfg(feature = "web")]
+#[derive(Clone)]
+pub(crate) struct Reloaded {
+    pub tls: crate::config::Certificates,
+    pub trusted_peers: Vec<ipnet::IpNet>,
+}
 
 pub(crate) struct Shared {
     /// Without its users and groups.
@@ -47,6 +59,15 @@ pub(crate) struct Shared {
     pub draining: AtomicBool,
     pub decision_log: Option<DecisionLog>,
     pub events: broadcast::Sender<Event>,
+    /// Changes whenever a user or a group may have.
+    pub directory_edits: watch::Sender<()>,
+    #[cfg(feature = "web")]
+    pub reloaded: watch::Sender<Reloaded>,
+    #[cfg(feature = "web")]
+    pub sign_ins: SignIns,
+    /// Where people open the radio, with no slash at the end.
+    #[cfg(feature = "web")]
+    pub radio_url: Option<String>,
     factory: Address,
     media_address: IpAddr,
     next_hop: Mutex<JoinSet<()>>,
@@ -79,6 +100,15 @@ impl Shared {
         let (next_hop, plugins, mut added) =
             (core.next_hop.clone(), self.plugins.clone(), self.added.lock().await);
         added.complete(&mut directory);
+        #[cfg(feature = "web")]
+        self.reloaded.send_modify(|reloaded| {
+            // The radio's port goes on with TLS until a restart, so it keeps its last certificate.
+            let acceptor = tls.acceptor.clone().or(reloaded.tls.acceptor.take());
+            *reloaded = Reloaded {
+                tls: crate::config::Certificates { acceptor, ..tls.clone() },
+                trusted_peers: core.trusted_peers.clone(),
+            };
+        });
         let apply = |signalling: &mut Signalling| {
             signalling.transports.tls = tls;
             let old = signalling.core.directory().clone();
@@ -87,6 +117,7 @@ impl Shared {
         };
         let old = self.signalling.with(apply).await?;
         drop(added);
+        self.directory_edits.send_replace(());
         self.follow_next_hop(next_hop, &config.sip.dns_servers).await;
         // Freeing a large directory takes long enough to be heard.
         Ok(blocking(move || (drop(old), plugins.reconfigure(policy)).1).await??)

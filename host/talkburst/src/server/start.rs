@@ -29,18 +29,27 @@ pub(crate) struct Parts {
     pub recordings: Arc<Recordings>,
     /// `None` outside a cluster.
     pub locator: Option<Arc<dyn GroupLocator>>,
+    #[cfg(feature = "web")]
+    pub radio_url: Option<String>,
+}
+
+pub(crate) struct Started {
+    pub shared: Arc<Shared>,
+    pub signalling: JoinHandle<()>,
+    /// `None` if the radio is off.
+    #[cfg(feature = "web")]
+    pub gateway_ports: Option<crate::media::GatewayPorts>,
 }
 
 impl Parts {
-    /// Returns the signalling task too.
     pub fn start(
         self,
         config: Config,
         mut resolved: Resolved,
         mut added: RuntimeEntries,
         monitor: Arc<dyn Monitor>,
-    ) -> Result<(Arc<Shared>, JoinHandle<()>), Error> {
-        let Self { transports, store, stored, plugins, decision_log, recordings, locator } = self;
+    ) -> Result<Started, Error> {
+        let Self { transports, store, stored, plugins, decision_log, recordings, locator, .. } = self;
         added.entries.extend(stored.entries);
         added.complete(&mut resolved.directory);
 
@@ -54,7 +63,26 @@ impl Parts {
             &notify,
             &monitor,
         )?;
+        #[cfg(feature = "web")]
+        let (plane, gateway_ports) = {
+            let (mut plane, is_on) = (plane, config.web.address()?.is_some());
+            let ports = is_on.then(|| plane.open_gateway(resolved.core.media_address)).transpose();
+            (
+                plane,
+                ports.map_err(|error| Error::Listen("a pair of media ports for the radio".into(), error))?,
+            )
+        };
         let shared = Arc::new(Shared {
+            directory_edits: Default::default(),
+            #[cfg(feature = "web")]
+            reloaded: tokio::sync::watch::Sender::new(super::Reloaded {
+                tls: resolved.tls,
+                trusted_peers: resolved.core.trusted_peers.clone(),
+            }),
+            #[cfg(feature = "web")]
+            sign_ins: stored.sign_ins,
+            #[cfg(feature = "web")]
+            radio_url: self.radio_url,
             factory: resolved.core.conference_factory(),
             media_address: resolved.core.media_address,
             listeners: transports.listeners().to_vec(),
@@ -76,7 +104,12 @@ impl Parts {
             core.restore(user, presence);
         }
         let signalling = Signalling::new(core, transports, workers, &shared, locator, monitor);
-        Ok((shared, tokio::spawn(signalling.run(task_queue, notices))))
+        Ok(Started {
+            shared,
+            signalling: tokio::spawn(signalling.run(task_queue, notices)),
+            #[cfg(feature = "web")]
+            gateway_ports,
+        })
     }
 }
 

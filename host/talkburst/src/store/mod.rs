@@ -38,6 +38,9 @@ pub(crate) enum Table {
     Groups,
     /// Only in a cluster, and by name.
     Plugins,
+    /// These two are by the hash of a secret. A store of the first release gets them when it is opened.
+    Invitations,
+    Radios,
 }
 
 #[cfg(any(feature = "redis", feature = "sqlite"))]
@@ -49,6 +52,8 @@ impl Table {
             Self::Users => "users",
             Self::Groups => "groups",
             Self::Plugins => "plugins",
+            Self::Invitations => "invitations",
+            Self::Radios => "radios",
         }
     }
 }
@@ -65,12 +70,17 @@ pub(crate) trait Backend: Send {
     fn read(&mut self) -> Result<Vec<Row>, String>;
     /// All or none, and on the disk when it returns.
     fn write(&mut self, rows: &[Row]) -> Result<(), String>;
+    /// Deletes a row, and returns whether it was there.
+    #[cfg(feature = "web")]
+    fn take(&mut self, table: Table, address: &str) -> Result<bool, String>;
 }
 
 type Done = Box<dyn FnOnce(Result<(), String>) + Send>;
 
 enum Job {
     Write(Row, Done),
+    #[cfg(feature = "web")]
+    Take(Table, String, oneshot::Sender<Result<bool, String>>),
     Close(oneshot::Sender<()>),
 }
 
@@ -119,6 +129,15 @@ impl Store {
         outcome.map_err(|cause| Error::Store(self.location.to_string(), cause))
     }
 
+    /// Deletes a row. Of all who do so at once, on any node, one is told that it was there.
+    #[cfg(feature = "web")]
+    pub async fn take(&self, table: Table, address: String) -> Result<bool, Error> {
+        let (done, outcome) = oneshot::channel();
+        let _ = self.jobs.try_send(Job::Take(table, address, done));
+        let outcome = outcome.await.unwrap_or_else(|_| Err("too many writes are waiting".into()));
+        outcome.map_err(|cause| Error::Store(self.location.to_string(), cause))
+    }
+
     #[cfg(feature = "console")]
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()
@@ -157,15 +176,20 @@ fn run(
                     rows.push(row);
                     waiting.push(done);
                 }
+                #[cfg(feature = "web")]
+                Job::Take(table, address, done) => drop(done.send(backend.take(table, &address))),
                 Job::Close(done) => closer = Some(done),
             }
+        }
+        if rows.is_empty() {
+            continue;
         }
         let outcome = backend.write(&rows);
         match (std::mem::replace(&mut *trouble.lock(), outcome.clone().err()), &outcome) {
             (None, Err(cause)) => {
                 tracing::error!("the store {location} cannot be written, so changes are refused: {cause}")
             }
-            (Some(_), Ok(())) if !rows.is_empty() => {
+            (Some(_), Ok(())) => {
                 tracing::info!("the store {location} can be written again")
             }
             _ => {}

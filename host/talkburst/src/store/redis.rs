@@ -12,7 +12,15 @@ use super::{Backend, Row, SCHEMA_VERSION, Table};
 const PATIENCE: Duration = Duration::from_secs(1);
 /// Every node's report is announced twice a second, so a longer silence means a dead connection.
 const SILENCE: Duration = Duration::from_secs(3);
-const TABLES: [Table; 5] = [Table::Users, Table::Groups, Table::Contacts, Table::Settings, Table::Plugins];
+const TABLES: [Table; 7] = [
+    Table::Users,
+    Table::Groups,
+    Table::Contacts,
+    Table::Settings,
+    Table::Plugins,
+    Table::Invitations,
+    Table::Radios,
+];
 
 /// One connection, which is made again whenever it has failed.
 pub(crate) struct Redis {
@@ -138,5 +146,12 @@ impl Backend for Redis {
         let mut transaction = redis::pipe();
         rows.iter().for_each(|row| self.add(transaction.atomic(), row));
         if rows.is_empty() { Ok(()) } else { self.run(|redis| transaction.exec(redis)) }
+    }
+
+    #[cfg(feature = "web")]
+    fn take(&mut self, table: Table, address: &str) -> Result<bool, String> {
+        let mut transaction = redis::pipe();
+        self.add(transaction.atomic(), &Row { table, address: address.to_owned(), json: None });
+        self.run(|redis| transaction.query(redis)).map(|(deleted, _listeners): (u32, u32)| deleted > 0)
     }
 }

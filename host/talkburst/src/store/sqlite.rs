@@ -11,7 +11,8 @@ use super::{Backend, Row, SCHEMA_VERSION, Table};
 
 /// "tbst", which marks the file as ours.
 const APPLICATION_ID: i64 = 0x7462_7374;
-const TABLES: [Table; 4] = [Table::Users, Table::Groups, Table::Contacts, Table::Settings];
+const TABLES: [Table; 6] =
+    [Table::Users, Table::Groups, Table::Contacts, Table::Settings, Table::Invitations, Table::Radios];
 
 fn explain(error: rusqlite::Error) -> String {
     match error.sqlite_error_code() {
@@ -50,9 +51,12 @@ impl Sqlite {
             other => return Err(super::other_version(other)),
         }
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL").map_err(explain)?;
-        if is_new {
+        if ask("SELECT count(*) FROM sqlite_schema WHERE name = 'radios'")? == 0 {
             let create = |table: Table| {
-                format!("CREATE TABLE {} (address TEXT PRIMARY KEY, json TEXT NOT NULL);", table.name())
+                format!(
+                    "CREATE TABLE IF NOT EXISTS {} (address TEXT PRIMARY KEY, json TEXT NOT NULL);",
+                    table.name()
+                )
             };
             let marks =
                 format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {SCHEMA_VERSION};");
@@ -95,5 +99,11 @@ impl Backend for Sqlite {
             written.map_err(explain)?;
         }
         batch.commit().map_err(explain)
+    }
+
+    #[cfg(feature = "web")]
+    fn take(&mut self, table: Table, address: &str) -> Result<bool, String> {
+        let deleted = self.0.execute(&format!("DELETE FROM {} WHERE address = ?", table.name()), [address]);
+        deleted.map(|rows| rows > 0).map_err(explain)
     }
 }

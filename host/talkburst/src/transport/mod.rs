@@ -71,6 +71,8 @@ pub(crate) struct Transports {
     limits: Arc<ConnectionLimits>,
     events: (mpsc::Sender<ConnectionEvent>, mpsc::Receiver<ConnectionEvent>),
     failures: Vec<Inbound>,
+    /// The address of the clients that we play for browsers, and the way to them, which is in memory.
+    gateway: Option<(SocketAddr, mpsc::Sender<Transmit>)>,
     tasks: JoinSet<()>,
     opened: u64,
     turn: usize,
@@ -120,6 +122,7 @@ impl Transports {
             limits: Arc::new(limits),
             events: mpsc::channel(1024),
             failures: Vec::new(),
+            gateway: None,
             tasks: JoinSet::new(),
             opened: 0,
             turn: 0,
@@ -171,12 +174,39 @@ impl Transports {
         &self.listeners
     }
 
+    /// The flows in both channels are as we see them.
+    #[cfg(feature = "web")]
+    pub fn attach_gateway(
+        &mut self,
+        address: SocketAddr,
+        to_gateway: mpsc::Sender<Transmit>,
+        mut from_gateway: mpsc::Receiver<Transmit>,
+    ) {
+        self.gateway = Some((address, to_gateway));
+        let events = self.events.0.clone();
+        self.tasks.spawn(async move {
+            loop {
+                let next = tokio::select! {
+                    next = from_gateway.recv() => next,
+                    () = events.closed() => None,
+                };
+                let Some(Transmit { flow, bytes }) = next else { return };
+                let _ = events.send(ConnectionEvent::Message(bytes, flow)).await;
+            }
+        });
+    }
+
+    /// The gateway is trusted, so nothing from the network may have its address.
+    fn is_gateway(&self, address: SocketAddr) -> bool {
+        self.gateway.as_ref().is_some_and(|(own, _)| *own == address)
+    }
+
     /// Whether `receive` has a failure to report, which wakes no task.
     pub fn has_failures(&self) -> bool {
         !self.failures.is_empty()
     }
 
-    #[cfg(feature = "cli")]
+    #[cfg(any(feature = "cli", feature = "web"))]
     pub async fn receive(&mut self) -> Inbound {
         std::future::poll_fn(|context| {
             self.poll_receive(&mut Context::from_waker(context.waker()), Some(context))
@@ -213,6 +243,7 @@ impl Transports {
         loop {
             let mut buffer = ReadBuf::new(&mut self.buffer);
             match std::task::ready!(socket.poll_recv_from(context, &mut buffer)) {
+                Ok(from) if self.gateway.as_ref().is_some_and(|(own, _)| *own == from) => {}
                 // A keep-alive that asks for an answer, as on a connection.
                 Ok(from) if buffer.filled() == b"\r\n\r\n" => drop(socket.try_send_to(b"\r\n", from)),
                 Ok(from) => {
@@ -230,6 +261,7 @@ impl Transports {
         while let Some(event) = std::task::ready!(self.events.1.poll_recv(context)) {
             match event {
                 ConnectionEvent::Message(bytes, flow) => return Poll::Ready(Inbound::Message(bytes, flow)),
+                ConnectionEvent::Accepted(_, flow) if self.is_gateway(flow.remote) => {}
                 ConnectionEvent::Accepted(stream, flow) => {
                     if let Some(connection) = self.open(flow, flow.remote) {
                         self.tasks.spawn(connection.serve(stream, self.tls.acceptor.clone()));
@@ -284,7 +316,10 @@ impl Transports {
 
     /// Never waits. What cannot be sent comes back from `receive` as `Unreachable`, or is left to SIP's repeats.
     pub fn send(&mut self, Transmit { flow, bytes }: Transmit) {
-        let sent = if flow.is_reliable() {
+        let sent = if let Some((_, gateway)) = self.gateway.as_ref().filter(|_| self.is_gateway(flow.remote))
+        {
+            gateway.try_send(Transmit { flow, bytes }).is_ok()
+        } else if flow.is_reliable() {
             self.send_on_connection(flow, bytes)
         } else {
             self.send_datagram(flow, &bytes)

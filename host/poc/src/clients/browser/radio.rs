@@ -1,0 +1,282 @@
+//! One signed-in device, and what its page's orders mean for its calls.
+
+use std::sync::Arc;
+
+use talkburst_sip::{CallEvent, CallId, Flow, Method, Request, Response, Uri, preferences, write_parts};
+
+use super::call::{Call, End};
+use super::dialog::remote_sdp;
+use super::presence::{Presence, Settings};
+use super::protocol::{CallState, Crisis, News, Order, Party, Role};
+use super::sdp::{OwnSdp, is_acceptable};
+use super::wire::Wire;
+use super::{Profile, RadioId};
+use crate::directory::Address;
+use crate::offer::Qoe;
+use crate::request::{SessionId, loss, sdp_part, tags, uri_list};
+
+/// Ordinary calls of one radio. A crisis has as many places again.
+const MAX_CALLS: usize = 64;
+const NO_SUCH_CALL: &str = "That call is over";
+
+/// Whom a new call is for.
+enum Target {
+    Group(Address),
+    People(Vec<Address>),
+    Session(Uri, Flow),
+}
+
+pub(super) struct Radio {
+    id: RadioId,
+    pub profile: Profile,
+    pub presence: Presence,
+    pub calls: Vec<Call>,
+    /// False while its page is away.
+    pub is_attached: bool,
+}
+
+impl Radio {
+    pub fn new(wire: &mut Wire, id: RadioId, profile: Profile) -> Self {
+        Self { id, profile, presence: Presence::new(id, wire), calls: Vec::new(), is_attached: true }
+    }
+
+    pub fn obey(&mut self, wire: &mut Wire, order: Order) {
+        let is_crisis = matches!(order, Order::RaiseCrisis { .. });
+        if let Err(reason) = self.try_to_obey(wire, order) {
+            wire.tell(
+                self.id,
+                if is_crisis { News::CrisisFailed { reason } } else { News::Error { reason } },
+            );
+        }
+        self.calls.iter_mut().for_each(|call| call.flush(wire));
+    }
+
+    fn try_to_obey(&mut self, wire: &mut Wire, order: Order) -> Result<(), String> {
+        match order {
+            Order::Settings { automatic_answer, barred } => {
+                self.presence.set(wire, &self.profile, Settings { automatic_answer, barred })
+            }
+            Order::Call { group, people, press } => {
+                let target = match (group, people.is_empty()) {
+                    (Some(group), true) => Target::Group(wire.address(&group)?),
+                    (None, false) => {
+                        Target::People(people.iter().map(|one| wire.address(one)).collect::<Result<_, _>>()?)
+                    }
+                    _ => return Err("A call needs either a group or people".into()),
+                };
+                let id = self.join_or_call(wire, target)?;
+                if press {
+                    self.press(wire, id);
+                }
+            }
+            Order::Rejoin { session } => {
+                let is_session = |uri: &Uri| {
+                    uri.is_sip() && uri.user().is_some_and(|user| user.parse::<SessionId>().is_ok())
+                };
+                let uri = session.parse().ok().filter(is_session).ok_or(NO_SUCH_CALL)?;
+                // A page may name a node, but not just any port at a trusted host.
+                let flow =
+                    wire.way_to_node(&uri).filter(|flow| flow.remote.port() == wire.server.remote.port());
+                self.call(wire, Target::Session(uri.without_headers(), flow.unwrap_or(wire.server)), false)?;
+            }
+            Order::Answer { call } => self.answer(wire, self.named(&call)?),
+            Order::HangUp { call } => {
+                let id = self.named(&call)?;
+                wire.sip.reject(id, Response::new(603));
+                self.calls
+                    .extract_if(.., |call| call.id == id)
+                    .for_each(|call| call.end(wire, End::chosen()));
+            }
+            Order::Press { call } => {
+                let id = self.named(&call)?;
+                self.answer(wire, id);
+                self.press(wire, id);
+            }
+            Order::Release {} => self.release(wire),
+            Order::RaiseCrisis { call, group } => {
+                let call = self.raise_crisis(wire, call, group)?;
+                wire.tell(self.id, News::CrisisRaised { call });
+            }
+            Order::EndCrisis { call } => self.named_mut(&call)?.end_crisis(wire)?,
+            Order::Add { call, address } => {
+                let uri = wire.address(&address)?.uri();
+                self.named_mut(&call)?.refer(wire, &uri)?
+            }
+            Order::Expel { call, address } => {
+                let uri = wire.address(&address)?.uri().with_param("method=BYE");
+                self.named_mut(&call)?.refer(wire, &uri)?
+            }
+        }
+        Ok(())
+    }
+
+    fn named(&self, name: &str) -> Result<CallId, &'static str> {
+        self.calls.iter().find(|call| call.view.call == name).map(|call| call.id).ok_or(NO_SUCH_CALL)
+    }
+
+    fn named_mut(&mut self, name: &str) -> Result<&mut Call, &'static str> {
+        self.calls.iter_mut().find(|call| call.view.call == name).ok_or(NO_SUCH_CALL)
+    }
+
+    /// Runs `step` on a call, and ends the call if that fails.
+    pub fn with_call(
+        &mut self,
+        wire: &mut Wire,
+        id: CallId,
+        step: impl FnOnce(&mut Call, &mut Wire, &Profile) -> Result<(), End>,
+    ) {
+        let Some(position) = self.calls.iter().position(|call| call.id == id) else { return };
+        let Err(end) = step(&mut self.calls[position], wire, &self.profile) else {
+            return self.calls[position].flush(wire);
+        };
+        let call = self.calls.remove(position);
+        if call.view.crisis == Crisis::Raising {
+            let reason = end.reason.clone().unwrap_or_else(|| "The call has ended".into());
+            wire.tell(self.id, News::CrisisFailed { reason });
+        }
+        call.end(wire, end);
+    }
+
+    pub fn on_call_event(&mut self, wire: &mut Wire, id: CallId, event: CallEvent) {
+        let is_attached = self.is_attached;
+        self.with_call(wire, id, |call, wire, profile| {
+            let role = call.view.role;
+            call.on_event(wire, profile, event)?;
+            // A crisis must go to the next entity, and not wait for a page that may never come back.
+            let has_become_entity = call.view.role == Role::CrisisEntity && role != Role::CrisisEntity;
+            if has_become_entity && !is_attached { Err(End { bye: loss(), ..End::chosen() }) } else { Ok(()) }
+        });
+    }
+
+    fn answer(&mut self, wire: &mut Wire, id: CallId) {
+        self.with_call(wire, id, Call::answer);
+    }
+
+    /// The one microphone talks in one call.
+    fn press(&mut self, wire: &Wire, id: CallId) {
+        for call in &mut self.calls {
+            if call.id == id { call.plane.press(wire.now) } else { call.plane.release(wire.now) }
+        }
+    }
+
+    pub fn release(&mut self, wire: &mut Wire) {
+        for call in &mut self.calls {
+            call.plane.release(wire.now);
+            call.flush(wire);
+        }
+    }
+
+    fn call_of(&self, group: &Address) -> Option<CallId> {
+        self.calls.iter().find(|call| call.is_of_group(group.as_str())).map(|call| call.id)
+    }
+
+    fn join_or_call(&mut self, wire: &mut Wire, target: Target) -> Result<CallId, String> {
+        let Some(id) = (if let Target::Group(group) = &target { self.call_of(group) } else { None }) else {
+            return self.call(wire, target, false);
+        };
+        self.answer(wire, id);
+        Ok(id)
+    }
+
+    /// Whatever has become of the call or the group that the page names, the crisis goes out. Returns its call.
+    fn raise_crisis(
+        &mut self,
+        wire: &mut Wire,
+        call: Option<String>,
+        group: Option<String>,
+    ) -> Result<String, String> {
+        let group = group
+            .and_then(|group| wire.address(&group).ok())
+            .filter(|group| self.profile.group(group.as_str()).is_some());
+        let under_way =
+            self.calls.iter().find(|call| call.view.crisis == Crisis::Raising).map(|call| call.id);
+        let id = under_way
+            .or(call.and_then(|call| self.named(&call).ok()))
+            .or_else(|| self.call_of(group.as_ref()?));
+        id.into_iter().for_each(|id| self.answer(wire, id));
+        if let Some(position) = self.calls.iter().position(|call| Some(call.id) == id) {
+            let call = &mut self.calls[position];
+            if call.view.crisis == Crisis::Raising || call.raise_crisis(wire).is_ok() {
+                return Ok(call.view.call.clone());
+            }
+            self.calls.remove(position).end(wire, End::chosen());
+        }
+        self.call(wire, group.map_or(Target::People(Vec::new()), Target::Group), true)
+            .map(|id| id.to_string())
+    }
+
+    fn call(&mut self, wire: &mut Wire, target: Target, is_crisis: bool) -> Result<CallId, String> {
+        if self.calls.len() >= MAX_CALLS << u8::from(is_crisis) {
+            return Err(format!("A radio can be in at most {MAX_CALLS} calls"));
+        }
+        let (uri, flow, group, people) = match target {
+            Target::Group(group) => (group.uri(), wire.server, Some(group), None),
+            Target::People(people) => (wire.address("conference")?.uri(), wire.server, None, Some(people)),
+            Target::Session(uri, flow) => (uri, flow, None, None),
+        };
+        let (profile, mut sdp) = (&self.profile, OwnSdp::default());
+        let known = group.as_ref().and_then(|group| profile.group(group.as_str()));
+        let is_dispatcher = known.is_some_and(|group| group.dispatcher);
+        let mut invite = wire
+            .request(Method::Invite, uri, profile)
+            .with("Contact", wire.contact(self.id, profile, is_dispatcher))
+            .with("Accept-Contact", tags::WANTS_TALKBURST);
+        if is_crisis {
+            invite.headers.push("Priority", tags::CRISIS);
+        }
+        let mut parts = vec![sdp_part(&sdp.offer(wire, known.and_then(|group| group.qoe).map(Qoe::of)))];
+        if let Some(people) = &people {
+            let list = parts.push_mut(uri_list::of(people.iter().map(Address::as_str)));
+            list.headers.push("Content-Disposition", "recipient-list");
+        }
+        invite.body = write_parts(&mut invite.headers, &parts);
+        let id = wire.sip.invite(invite.clone(), flow);
+        let call =
+            self.calls.push_mut(Call::new(wire, self.id, (id, CallState::Calling), Arc::new(invite), sdp));
+        call.view.group = group.map(|group| profile.party(&group));
+        call.view.people = people.iter().flatten().map(|one| profile.party(one)).collect();
+        if is_crisis || known.is_some_and(|group| group.crisis) {
+            (call.view.crisis, call.view.raised) = (Crisis::Raising, true);
+        }
+        Ok(id)
+    }
+
+    /// Even an automatic answer is the page's to give, which shows that someone can hear.
+    pub fn on_invited(&mut self, wire: &mut Wire, id: CallId, invite: Arc<Request>) {
+        let (headers, is_crisis) = (&invite.headers, invite.headers.is("Priority", tags::CRISIS));
+        if self.calls.len() >= MAX_CALLS << u8::from(is_crisis) {
+            return wire.sip.reject(id, Response::new(486));
+        }
+        if is_crisis && !self.is_attached {
+            return wire.sip.reject(id, Response::new(480));
+        }
+        if !remote_sdp(invite.sdp(), invite.source).is_ok_and(|offer| is_acceptable(&offer)) {
+            return wire.sip.reject(id, Response::new(488));
+        }
+        let mut call = Call::new(wire, self.id, (id, CallState::Ringing), invite.clone(), OwnSdp::default());
+        call.note_session(&self.profile, headers);
+        let caller = headers
+            .address("From")
+            .and_then(|from| Some(Party::new(Address::of(&from.uri)?.as_str(), from.name.as_deref())));
+        call.view.people.extend(caller);
+        call.view.automatic = ["Answer-Mode", "Priv-Answer-Mode"].iter().any(|name| headers.is(name, "Auto"));
+        if preferences::demands(headers, tags::DISPATCHER) {
+            call.view.role = Role::Dispatcher;
+        }
+        if is_crisis {
+            (call.view.crisis, call.is_responder) = (Crisis::Active, true);
+        }
+        if !call.view.automatic {
+            let contact = wire.contact(self.id, &self.profile, false);
+            wire.sip.progress(id, Response::new(180).with("Contact", contact));
+        }
+        self.calls.push_mut(call).flush(wire);
+    }
+
+    /// The BYEs say that the device is gone, so a crisis turns to the next entity, and a member is called back.
+    pub fn switch_off(self, wire: &mut Wire) {
+        self.calls.into_iter().for_each(|call| call.end(wire, End { bye: loss(), ..End::chosen() }));
+        self.presence.withdraw(wire, &self.profile);
+        wire.requests.retain(|_, radio| *radio != self.id);
+    }
+}

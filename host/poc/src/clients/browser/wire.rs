@@ -1,0 +1,147 @@
+//! What all radios share: one SIP endpoint, the tables that say whose a message is, and the output.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use ipnet::IpNet;
+use rand::SeedableRng;
+use rand::rngs::StdRng;
+use sha2::{Digest, Sha256};
+use talkburst_sip::{
+    CallId, Capabilities, Endpoint, Flow, Headers, Method, NameAddr, Request, RequestId, Response, Timers,
+    Transport, Uri,
+};
+
+use super::protocol::News;
+use super::{Gateway, Output, Profile, RadioId};
+use crate::directory::Address;
+use crate::request::tags;
+
+/// The parameter of a contact's URI that says which radio it is.
+pub(super) const RADIO_PARAM: &str = "radio";
+/// In a cluster, a call whose node has died is found out within this time.
+const SILENCE_LIMIT: Duration = Duration::from_secs(20);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) enum Timer {
+    Presence(RadioId),
+    /// Its page has not come back.
+    Abandoned(RadioId),
+    Floor(CallId),
+    Subscribe(CallId),
+}
+
+pub(super) struct Wire {
+    pub sip: Endpoint,
+    /// The way to our own server.
+    pub server: Flow,
+    /// Our RTP port. Floor control has the next.
+    pub media: SocketAddr,
+    pub domain: String,
+    /// Where other nodes of the cluster may be. It is empty outside one.
+    pub nodes: Vec<IpNet>,
+    pub now: Instant,
+    /// For SRTP keys and SSRCs.
+    pub random: StdRng,
+    pub timers: Timers<Timer>,
+    pub requests: HashMap<RequestId, RadioId>,
+    pub calls: HashMap<CallId, RadioId>,
+    /// A session gives each participant at one host ports of its own, so a packet's source names the call.
+    pub sources: HashMap<SocketAddr, CallId>,
+    pub outputs: VecDeque<Output>,
+}
+
+impl Wire {
+    pub fn new(
+        Gateway { listeners, server, media, domain, is_clustered }: Gateway,
+        seed: [u8; 32],
+        now: Instant,
+    ) -> Self {
+        use Method::{Ack, Bye, Cancel, Invite, Notify, Options, Update};
+        let capabilities = Capabilities {
+            product: format!("PoC-client/OMA2.1 talkburst-radio/{}", env!("CARGO_PKG_VERSION")),
+            methods: vec![Invite, Ack, Bye, Cancel, Update, Notify, Options],
+            options: vec!["timer", "answermode", "resource-priority"],
+            advertised: "timer",
+            session_seconds: 1800,
+        };
+        let mut sip = Endpoint::new(capabilities, listeners, seed, now);
+        sip.limit_silence(is_clustered.then_some(SILENCE_LIMIT));
+        let random = StdRng::from_seed(Sha256::new_with_prefix("SRTP").chain_update(seed).finalize().into());
+        let (nodes, timers, requests, calls, sources, outputs) = Default::default();
+        Self { sip, server, media, domain, nodes, now, random, timers, requests, calls, sources, outputs }
+    }
+
+    pub fn tell(&mut self, radio: RadioId, news: News) {
+        self.outputs.push_back(Output::News(radio, Box::new(news)));
+    }
+
+    pub fn set_timer(&mut self, timer: Timer, wait: Duration) {
+        self.timers.set(timer, self.now + wait);
+    }
+
+    pub fn contact(&self, radio: RadioId, profile: &Profile, is_dispatcher: bool) -> NameAddr {
+        let uri = self
+            .sip
+            .own_uri(profile.address.user(), Some(self.server))
+            .with_param(&format!("{RADIO_PARAM}={radio}"));
+        let contact = NameAddr::new(None, uri)
+            .with_param(tags::TALKBURST)
+            .with_param(&format!("+sip.instance=\"<{}>\"", radio.instance()));
+        if is_dispatcher { contact.with_param(tags::DISPATCHER) } else { contact }
+    }
+
+    /// A request outside a dialog. The user has signed in, so we vouch for it as a proxy would (RFC 3325).
+    pub fn request(&self, method: Method, uri: Uri, profile: &Profile) -> Request {
+        let (user, to) = (NameAddr::new(None, profile.address.uri()), NameAddr::new(None, uri.bare()));
+        Request::new(method, uri).with("From", &user).with("To", to).with("P-Asserted-Identity", user)
+    }
+
+    pub fn request_for(&mut self, radio: RadioId, request: Request) {
+        let id = self.sip.request(request, self.server);
+        self.requests.insert(id, radio);
+    }
+
+    pub fn is_node(&self, address: SocketAddr) -> bool {
+        self.nodes.iter().any(|network| network.contains(&address.ip().to_canonical()))
+    }
+
+    /// The way to a URI at another node of the cluster.
+    pub fn way_to_node(&self, uri: &Uri) -> Option<Flow> {
+        let address = uri.socket_address().filter(|address| self.is_node(*address))?;
+        Flow::to(address, uri.transport().unwrap_or(Transport::Udp), self.sip.listeners())
+    }
+
+    /// What a user has typed or picked: a whole address, `bob@poc.example`, or `bob` in our own domain.
+    pub fn address(&self, text: &str) -> Result<Address, String> {
+        Address::typed(text, &self.domain).ok_or_else(|| format!("\"{text:.80}\" is not an address"))
+    }
+}
+
+/// The text of each Warning, without the number that the standard gives it.
+pub(super) fn warnings(headers: &Headers) -> Option<String> {
+    let text_of = |warning: &str| {
+        let text = warning.splitn(3, ' ').nth(2)?.trim().strip_prefix('"')?.strip_suffix('"')?;
+        let numbered =
+            text.split_once(' ').filter(|(number, _)| number.len() == 3 && number.parse::<u16>().is_ok());
+        Some(numbered.map_or(text, |(_, rest)| rest).replace("\\\"", "\"").replace("\\\\", "\\"))
+    };
+    let texts: Vec<_> = headers.list("Warning").filter_map(text_of).take(4).collect();
+    (!texts.is_empty()).then(|| format!("{:.400}", texts.join(". ")))
+}
+
+/// Why a request has failed, for someone who knows no SIP.
+pub(super) fn reason_of(failure: &Response) -> String {
+    warnings(&failure.headers).unwrap_or_else(|| match failure.status {
+        403 => "That is not allowed".into(),
+        404 | 604 => "There is no such person, group or call".into(),
+        408 | 487 | 504 => "Nobody has answered".into(),
+        480 => "Nobody can be reached".into(),
+        486 | 600 => "They are busy".into(),
+        603 => "The call was declined".into(),
+        503 => "The server cannot do that now".into(),
+        status => format!("{status} {:.80}", failure.reason),
+    })
+}

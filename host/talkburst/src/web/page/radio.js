@@ -1,0 +1,415 @@
+// The state of a radio that is signed in, and all that its user can do. It touches no element.
+
+import { save } from "./accounts.js";
+import { followCalls } from "./alarms.js";
+import { Speech } from "./speech.js";
+import { play, repeat } from "./tones.js";
+
+/**
+ * @typedef {{address: string, name: string}} Party
+ * @typedef {Party & {role: string, raised_crisis: boolean}} Participant
+ * @typedef {Party & {kind: string, dispatcher: boolean, crisis: boolean, members: Party[]}} Group
+ * @typedef {{state: string, talker?: Party | null, position?: number, reason?: string, until?: number | null}} Floor
+ * @typedef {object} Call
+ * @property {string} call
+ * @property {"calling" | "ringing" | "active"} state
+ * @property {Party | null} group
+ * @property {Party[]} people
+ * @property {boolean} automatic
+ * @property {string | null} session
+ * @property {string} role
+ * @property {"none" | "raising" | "active"} crisis
+ * @property {boolean} alarm
+ * @property {Participant[]} participants
+ * @property {Floor} floor
+  * @property {boolean} raised
+ * @property {boolean} [isAnswered]
+ * @typedef {{key: string, group: Group | null, people: Party[], call: Call | null}} Channel Something to talk on.
+ */
+
+const REJOIN_MS = 2000;
+const NOTICE_MS = 8000;
+/** How long a refusal is still shown after the button is let go. */
+const REFUSAL_MS = 2500;
+
+/** @type {(people: Party[]) => string} */
+const keyOf = (people) => people.map((one) => one.address).sort().join(" ");
+
+export class Radio {
+  /** @type {Group[]} */
+  groups = [];
+  /** @type {Party | null} */
+  user = null;
+  /** @type {Map<string, Call>} */
+  calls = new Map();
+  /** @type {"connecting" | "ready" | "lost"} */
+  link = "connecting";
+  /** Why others cannot call it. @type {string | null} */
+  unreachable = null;
+  isHeld = false;
+  /** What has come of the last press, if that failed. @type {Floor | null} */
+  refusal = null;
+  /** @type {string | null} */
+  notice = null;
+  /** Why the user's emergency has not gone through. @type {string | null} */
+  crisisFailure = null;
+  /** An emergency that waits for a connection. @type {object | null} */
+  unsentCrisis = null;
+  /** It stays when its call ends, so that words meant for one person never go to a group. @type {Omit<Channel, "call"> | null} */
+  #selection = null;
+  /** The calls that it had when the connection was lost. @type {Call[]} */
+  #before = [];
+  #isLatched = false;
+  #timers = { notice: 0, refusal: 0 };
+
+  /**
+   * @param {import("./accounts.js").Account} account
+   * @param {(message: object) => void} send
+   * @param {() => void} onChange
+   */
+  constructor(account, send, onChange) {
+    [this.account, this.send, this.onChange] = [account, send, onChange];
+    this.speech = new Speech(send, () => this.#changed());
+  }
+
+  /** Every group, then every call that is not a group's first. @returns {Channel[]} */
+  get channels() {
+    const others = new Set(this.calls.values());
+    /** @type {Channel[]} */
+    const channels = this.groups.map((group) => {
+      const call = [...others].find((call) => call.group?.address === group.address) ?? null;
+      if (call) others.delete(call);
+      return { key: group.address, group, people: [], call };
+    });
+    for (const call of others) {
+      const key = keyOf(call.people);
+      const isFree = key && !call.group && channels.every((channel) => channel.key !== key);
+      channels.push({ key: isFree ? key : call.call, group: null, people: call.people, call });
+    }
+    const kept = this.#selection;
+    if (kept?.people.length && kept.key === keyOf(kept.people) && channels.every(({ key }) => key !== kept.key)) {
+      channels.push({ ...kept, call: null });
+    }
+    return channels;
+  }
+
+  get selected() {
+    return this.channels.find((channel) => channel.key === this.#selection?.key) ?? null;
+  }
+
+  /** What has come of the button. @returns {Floor | null} */
+  get turn() {
+    if (this.refusal || !this.isHeld) return this.refusal;
+    return [...this.calls.values()].find((call) => call.floor.state !== "idle")?.floor ?? { state: "requesting" };
+  }
+
+  /** The calls that wait for the user. */
+  get ringing() {
+    return [...this.calls.values()].filter((call) => call.state === "ringing" && !call.isAnswered && (!call.automatic || this.speech.isMuted));
+  }
+
+  /** @param {any} message */
+  take(message) {
+    const call = this.calls.get(message.call);
+    switch (message.type) {
+      case "signed-in":
+        this.#before.push(...this.calls.values());
+        this.calls.clear();
+        this.speech.connect();
+        return this.#sendSettings();
+      case "answer":
+        return this.speech.takeAnswer(message.sdp);
+      case "directory":
+        this.#takeDirectory(message);
+        break;
+      case "ready":
+        this.#resume();
+        break;
+      case "presence":
+        this.unreachable = message.online ? null : message.reason;
+        break;
+      case "call":
+        this.#takeCall(call, message);
+        break;
+      case "participants":
+        if (call) call.participants = message.participants;
+        break;
+      case "floor":
+        if (call) this.#takeFloor(call, message);
+        break;
+      case "ended":
+        if (call) this.#takeEnd(call, message);
+        break;
+      case "crisis-raised":
+        this.unsentCrisis = null;
+        break;
+      case "crisis-failed":
+        [this.crisisFailure, this.unsentCrisis] = [message.reason, null];
+        play("denied");
+        break;
+      case "error":
+        if (this.turn?.state === "requesting") this.#refuse("denied", message.reason);
+        else this.#notify(message.reason);
+        break;
+      default:
+        return;
+    }
+    this.#changed();
+  }
+
+  loseLink() {
+    if (this.isHeld) this.#refuse("revoked", "The connection is lost");
+    this.link = "lost";
+    this.speech.disconnect();
+    this.#changed();
+  }
+
+  /** @param {{user: Party, groups: Group[], crisis_entity: boolean}} directory */
+  #takeDirectory({ user, groups, crisis_entity }) {
+    [this.user, this.groups] = [user, groups];
+    const watchesAll = crisis_entity || groups.some((group) => group.dispatcher);
+    this.account.listening ??= watchesAll ? groups.filter((group) => group.kind === "chat").map((group) => group.address) : [];
+    const group = groups.find((group) => group.address === this.account.selected);
+    if (group) this.#selection ??= { key: group.address, group, people: [] };
+    if (this.link === "ready") this.#joinChats();
+  }
+
+  /** A radio that has restarted, or is now on another node, has none of the calls that the page remembers. */
+  #resume() {
+    this.link = "ready";
+    const missing = this.#before.splice(0).filter((call) => !this.calls.has(call.call));
+    const crisis = missing.find((call) => call.raised);
+    if (crisis) this.unsentCrisis ??= { type: "raise-crisis", group: crisis.group?.address };
+    if (this.unsentCrisis) this.send(this.unsentCrisis);
+    for (const call of missing) {
+      const isChat = this.groups.some((group) => group.address === call.group?.address && this.#isWanted(group));
+      if (call.state === "active" && call.session && call !== crisis && !isChat) this.send({ type: "rejoin", session: call.session });
+    }
+    this.#joinChats();
+  }
+
+  /** Joining a crisis group would raise a crisis. @param {Group} group */
+  #isWanted(group) {
+    return group.kind === "chat" && !group.crisis && !!this.account.listening?.includes(group.address);
+  }
+
+  #joinChats() {
+    for (const { group, call } of this.channels) {
+      if (group && !call && this.#isWanted(group)) this.send({ type: "call", group: group.address });
+    }
+  }
+
+  /** @param {Call | undefined} known @param {Call} news */
+  #takeCall(known, news) {
+    const call = { ...news, participants: known?.participants ?? [], floor: known?.floor ?? { state: "idle" }, isAnswered: known?.isAnswered };
+    this.calls.set(call.call, call);
+    if (call.raised && !known?.raised) this.#selectCall(call);
+  }
+
+  /** @param {Call} call @param {Floor & {seconds?: number | null}} news */
+  #takeFloor(call, news) {
+    const before = call.floor;
+    call.floor = { ...news, until: typeof news.seconds === "number" ? performance.now() + news.seconds * 1000 : null };
+    if (news.state === before.state) {
+      if (before.talker && !news.talker && !this.isHeld) play("over");
+    } else if (this.isHeld && (news.state === "denied" || news.state === "revoked")) {
+      this.#refuse(news.state, news.reason ?? "");
+    } else if (this.isHeld && (news.state === "granted" || news.state === "queued")) {
+      play(news.state);
+    }
+  }
+
+  /** @param {Call} call @param {{reason: string | null, temporary: boolean}} end */
+  #takeEnd(call, { reason, temporary }) {
+    this.calls.delete(call.call);
+    const title = call.group?.name ?? call.people.map((one) => one.name).join(", ");
+    if (this.isHeld && call.floor.state !== "idle") this.#refuse(call.state === "active" ? "revoked" : "denied", reason ?? "The call has ended");
+    else if (call.state === "ringing" && !call.alarm) this.#notify(`You have missed a call from ${title}.`, Infinity);
+    else if (reason && title && call.crisis !== "raising") this.#notify(`${title}: ${reason}`);
+    if (!temporary) return;
+    // The node that had the session may have died, and a crisis must not die with it.
+    if (call.raised && call.state === "active") this.send({ type: "raise-crisis", group: call.group?.address });
+    setTimeout(() => this.link === "ready" && this.#joinChats(), REJOIN_MS);
+  }
+
+  /** Does all that follows from the state, and has it shown. */
+  #changed() {
+    const canHear = this.link === "ready" && this.speech.isConnected && !this.speech.isMuted;
+    for (const call of this.calls.values()) {
+      if (canHear && call.state === "ringing" && call.automatic && !call.isAnswered) {
+        call.isAnswered = true;
+        this.send({ type: "answer", call: call.call });
+        if (!this.isHeld && (!call.group || !this.selected?.call)) this.#selectCall(call);
+      }
+    }
+    if (this.turn?.state === "granted" && !this.speech.isConnected) this.#refuse("revoked", "The connection for speech is lost");
+    this.speech.transmit(this.turn?.state === "granted");
+    if (this.link === "ready") this.account.alarms = followCalls(this.account.alarms, [...this.calls.values()]);
+    const isAlarmed = this.account.alarms.some((alarm) => !alarm.isTaken);
+    repeat(this.isHeld ? null : isAlarmed ? "alarm" : this.link === "ready" && this.ringing.length > 0 ? "ring" : null);
+    save(this.account);
+    this.onChange();
+  }
+
+  /** @param {string | null} text */
+  #notify(text, milliseconds = NOTICE_MS) {
+    this.notice = text;
+    clearTimeout(this.#timers.notice);
+    if (text && milliseconds < Infinity) this.#timers.notice = window.setTimeout(() => this.dismissNotice(), milliseconds);
+  }
+
+  dismissNotice() {
+    this.#notify(null);
+    this.#changed();
+  }
+
+  dismissCrisisFailure() {
+    this.crisisFailure = null;
+    this.#changed();
+  }
+
+  /** @param {"denied" | "revoked"} state @param {string} reason */
+  #refuse(state, reason) {
+    if (this.refusal) return;
+    this.refusal = { state, reason };
+    this.send({ type: "release" });
+    play(state);
+    if (this.#isLatched) this.release();
+  }
+
+  /** @param {Call} call */
+  #selectCall(call) {
+    const channel = this.channels.find((channel) => channel.call?.call === call.call);
+    if (channel) this.#choose(channel);
+  }
+
+  /** @param {Channel} channel */
+  #choose({ key, group, people }) {
+    if (key !== this.#selection?.key) this.release();
+    this.#selection = { key, group, people };
+    this.account.selected = group?.address ?? null;
+  }
+
+  /** @param {Channel} channel */
+  select(channel) {
+    this.#choose(channel);
+    if (channel.group?.kind === "chat" && !channel.group.crisis) this.listen(channel, true);
+    this.#changed();
+  }
+
+  /** @param {Channel} channel @param {boolean} isListening */
+  listen({ group, call }, isListening) {
+    if (group) {
+      const others = (this.account.listening ?? []).filter((address) => address !== group.address);
+      this.account.listening = isListening ? [...others, group.address] : others;
+      if (isListening) this.send({ type: "call", group: group.address });
+    }
+    if (call && !isListening) this.hangUp(call);
+    this.#changed();
+  }
+
+  /** @param {Party[]} people */
+  callPeople(people) {
+    this.#choose({ key: keyOf(people), group: null, people });
+    if (this.link !== "ready") this.#notify("There is no connection, so the call was not made.");
+    else if (!this.selected?.call) this.send({ type: "call", people: people.map((one) => one.address) });
+    this.#changed();
+  }
+
+  /** @param {Call} call */
+  answer(call) {
+    this.speech.unmute();
+    call.isAnswered = true;
+    this.send({ type: "answer", call: call.call });
+    this.#selectCall(call);
+    this.#changed();
+  }
+
+  /** @param {Call} call */
+  hangUp(call) {
+    if (this.link !== "ready") return;
+    if (call.floor.state !== "idle") this.release();
+    this.calls.delete(call.call);
+    this.send({ type: "hang-up", call: call.call });
+    this.#changed();
+  }
+
+  /** Why a press cannot work now. */
+  get obstacle() {
+    if (this.link !== "ready") return "There is no connection";
+    if (!this.selected) return "Choose a group first";
+    if (this.speech.microphone !== "ready") return "The microphone is not available";
+    return this.speech.isConnected ? null : "Speech is not connected yet";
+  }
+
+  press() {
+    if (this.isHeld) return;
+    clearTimeout(this.#timers.refusal);
+    [this.isHeld, this.refusal] = [true, null];
+    const [channel, obstacle] = [this.selected, this.obstacle];
+    // What the server has said of an earlier press says nothing of this one.
+    for (const { floor } of this.calls.values()) floor.state = "idle";
+    if (obstacle) this.#refuse("denied", obstacle);
+    else if (channel?.call) this.send({ type: "press", call: channel.call.call });
+    else this.send({ type: "call", group: channel?.group?.address, people: channel?.people.map((one) => one.address), press: true });
+    this.#changed();
+  }
+
+  release() {
+    if (!this.isHeld) return;
+    [this.isHeld, this.#isLatched] = [false, false];
+    this.speech.transmit(false);
+    this.send({ type: "release" });
+    this.#timers.refusal = window.setTimeout(() => {
+      this.refusal = null;
+      this.#changed();
+    }, REFUSAL_MS);
+    this.#changed();
+  }
+
+  /** For whoever cannot hold the button. It lets go by itself if the floor is refused. */
+  toggle() {
+    if (this.isHeld) return this.release();
+    this.#isLatched = true;
+    this.press();
+  }
+
+  raiseCrisis() {
+    const channel = this.selected;
+    const order = { type: "raise-crisis", call: channel?.call?.call, group: channel?.group?.address };
+    [this.crisisFailure, this.unsentCrisis] = [null, order];
+    play("alarm");
+    // A connection may be dead without our knowing yet, so the order is kept until the server has acted on it.
+    if (this.link === "ready") this.send(order);
+    this.#changed();
+  }
+
+
+  /** @param {import("./alarms.js").Alarm} alarm */
+  takeAlarm(alarm) {
+    const call = alarm.isOver ? undefined : this.calls.get(alarm.call);
+    const isSame = (/** @type {typeof alarm} */ other) => other.call === alarm.call && other.time === alarm.time;
+    this.account.alarms = this.account.alarms.flatMap((other) => (!isSame(other) ? other : other.isOver ? [] : { ...other, isTaken: true }));
+    if (call) return this.answer(call);
+    if (alarm.raisers.length > 0) this.#choose({ key: keyOf(alarm.raisers), group: null, people: alarm.raisers });
+    this.#changed();
+  }
+
+  /** @param {"automaticAnswer" | "barred" | "headset"} name @param {boolean} value */
+  set(name, value) {
+    this.account[name] = value;
+    if (name !== "headset") this.#sendSettings();
+    this.#changed();
+  }
+
+  #sendSettings() {
+    this.send({ type: "settings", automatic_answer: this.account.automaticAnswer, barred: this.account.barred });
+  }
+
+  stop() {
+    Object.values(this.#timers).forEach(clearTimeout);
+    [this.link, this.isHeld] = ["lost", false];
+    this.speech.stop();
+    repeat(null);
+  }
+}

@@ -1,0 +1,157 @@
+// Shows a radio's state: its banners, its channels, and the deck with the Talk button.
+
+import { describe } from "./alarms.js";
+import { byId, classes, element, inputOf, keyedList, setText } from "./dom.js";
+import { showPeople } from "./people.js";
+import { play } from "./tones.js";
+
+/**
+ * @typedef {import("./radio.js").Radio} Radio
+ * @typedef {import("./radio.js").Channel} Channel
+ * @typedef {{key: string, kind?: string, text: string, actions?: [string, () => void][]}} Banner
+ */
+
+/** The last seconds of talk time are counted down with a tone. */
+const WARNING_SECONDS = 3;
+let countdown = 0;
+
+/** @type {(people: {name: string}[]) => string} */
+const names = (people) => people.map((one) => one.name).join(", ");
+
+/** @type {(radio: Radio, channel: Channel) => string} */
+function titleOf(radio, { group, people, call }) {
+  const others = call?.participants.filter((one) => one.address !== radio.account.address) ?? [];
+  const who = names(others.length > 0 && !call?.group ? others : people);
+  return group?.name ?? ([call?.group?.name, who].filter(Boolean).join(": ") || (call?.crisis === "none" ? "Call" : "Emergency call"));
+}
+
+/** @type {(radio: Radio, channel: Channel) => string} */
+function stateOf(radio, { group, call }) {
+  if (radio.link !== "ready") return "No connection";
+  if (!call && group?.crisis) return "Talking here raises an emergency";
+  if (!call) return group?.kind === "chat" ? "Not listening" : group?.kind === "dispatch" && !group.dispatcher ? "Talking calls the dispatcher" : "Talking starts a call";
+  if (call.state !== "active") return call.state === "calling" ? "Calling…" : "Ringing…";
+  if (call.floor.state === "granted") return "You are talking";
+  if (call.floor.talker) return `${call.floor.talker.name} is talking`;
+  return call.participants.length === 1 ? "Only you are here" : call.participants.length > 1 ? `${call.participants.length} listening` : "Listening";
+}
+
+/** @type {(radio: Radio) => Banner[]} */
+function bannersOf(radio) {
+  const { speech, account } = radio;
+  /** @type {Banner[]} */
+  const banners = account.alarms
+    .filter((alarm) => !alarm.isTaken)
+    .map((alarm) => ({ key: `alarm ${alarm.call} ${alarm.time}`, kind: "alarm", text: describe(alarm), actions: [["Take", () => radio.takeAlarm(alarm)]] }));
+  /** @type {(isShown: unknown, key: string, text: string, kind?: string, ...actions: [string, () => void][]) => void} */
+  const add = (isShown, key, text, kind, ...actions) => void (isShown && banners.push({ key, kind, text, actions }));
+  const [isReady, own] = [radio.link === "ready", [...radio.calls.values()].find((call) => call.raised)];
+  const entity = names(own?.participants.filter((one) => one.role === "crisis-entity") ?? []);
+  add(radio.unsentCrisis && !isReady, "unsent", "Your emergency has not been sent yet. It will be, as soon as there is a connection.", "crisis");
+  add(radio.crisisFailure, "failed", `Your emergency has reached nobody. Get help some other way. (${radio.crisisFailure})`, "crisis", ["OK", () => radio.dismissCrisisFailure()]);
+  add(isReady && own?.crisis === "raising", "own", "Emergency raised. Calling for help…", "crisis");
+  add(isReady && own?.crisis === "active", "own", `Emergency raised. ${entity || "Help"} is on the line: hold Talk and speak.`, "crisis");
+  for (const call of radio.ringing.filter((call) => isReady && !call.alarm)) {
+    const text = `${names(call.people) || "Someone"} is calling${call.group ? ` ${call.group.name}` : ""}`;
+    add(true, call.call, text, "call", ["Decline", () => radio.hangUp(call)], ["Answer", () => radio.answer(call)]);
+  }
+  add(radio.link === "lost", "link", "The connection is lost. You cannot hear or be heard. Trying again…");
+  add(isReady && speech.isStruggling, "speech", "Speech cannot get through this network. You cannot hear or be heard. Trying again…");
+  add(isReady && radio.unreachable, "presence", `Others cannot call you. ${radio.unreachable}.`);
+  add(speech.isMuted, "muted", "Your browser has turned the sound off.", "", ["Turn on", () => speech.unmute()]);
+  const trouble = {
+    refused: "The microphone is refused, so you can only listen. Allow it in your browser's settings for this site.",
+    missing: "There is no microphone that works, so you can only listen.",
+    asking: "",
+    ready: "",
+  }[speech.microphone];
+  add(trouble, "microphone", trouble, "", ["Try again", () => speech.openMicrophone()]);
+  add(radio.notice, "notice", radio.notice ?? "", "", ["OK", () => radio.dismissNotice()]);
+  return banners;
+}
+
+const showBanners = keyedList(byId("banners"), () => {
+  const [text, buttons] = [element("p"), [element("button"), element("button")]];
+  const row = element("div", "", text, ...buttons);
+  text.setAttribute("role", "alert");
+  return [row, (/** @type {Banner} */ { kind, text: words, actions = [] }) => {
+    row.className = classes("banner", kind);
+    setText(text, words);
+    // The last button is the usual choice.
+    buttons.forEach((button, position) => {
+      const [label, act] = actions[position + actions.length - buttons.length] ?? ["", null];
+      [button.hidden, button.onclick] = [!act, act];
+      setText(button, label);
+    });
+  }];
+});
+
+let rowsMade = 0;
+const showChannels = keyedList(byId("channel-list"), () => {
+  const [name, state, listens] = [element("button", "name"), element("p", "state"), element("input")];
+  const row = element("li", "", element("div", "", name, state), listens);
+  [listens.type, listens.role, state.id] = ["checkbox", "switch", `state-${rowsMade++}`];
+  name.setAttribute("aria-describedby", state.id);
+  return [row, (/** @type {Channel & {radio: Radio, isChosen: boolean}} */ channel) => {
+    const { radio, group, call, isChosen } = channel;
+    const isInCrisis = !!call && call.crisis !== "none";
+    row.className = classes("channel", isChosen && "chosen", isInCrisis && "in-crisis", (!!call?.floor.talker || call?.floor.state === "granted") && "talking");
+    setText(name, titleOf(radio, channel));
+    setText(state, (isInCrisis ? "Emergency · " : "") + stateOf(radio, channel));
+    name.setAttribute("aria-current", String(isChosen));
+    name.onclick = () => radio.select(channel);
+    listens.hidden = group?.kind !== "chat" || group.crisis;
+    listens.checked = !!call;
+    listens.setAttribute("aria-label", (listens.title = `Listen to ${group?.name}`));
+    listens.onchange = () => radio.listen(channel, listens.checked);
+  }];
+});
+
+/** @type {(radio: Radio, selected: Channel | null) => void} */
+function showDeck(radio, selected) {
+  const { turn, obstacle } = radio;
+  /** @type {Record<string, string | undefined>} */
+  const words = {
+    requesting: selected?.call?.state === "active" ? "Wait…" : "Calling… keep holding",
+    queued: `Queued: number ${turn?.position}. Keep holding.`,
+    granted: "Go ahead",
+    denied: `Denied. ${turn?.reason}`,
+    revoked: `Stopped. ${turn?.reason}`,
+  };
+  const talker = radio.link === "ready" && selected?.call?.floor.talker;
+  setText(byId("selected"), selected ? titleOf(radio, selected) : "No group chosen");
+  setText(byId("turn-text"), words[turn?.state ?? ""] ?? (selected && (talker || !obstacle) ? stateOf(radio, selected) : (obstacle ?? "")));
+  byId("deck").dataset.turn = turn?.state ?? (obstacle ? "off" : talker ? "taken" : "idle");
+  byId("talk").setAttribute("aria-pressed", String(radio.isHeld));
+  showTimeLeft(turn?.state === "granted" ? turn.until : null);
+}
+
+/** @param {number | null | undefined} until */
+function showTimeLeft(until) {
+  clearTimeout(countdown);
+  const left = Math.max(0, (until ?? 0) - performance.now());
+  const [seconds, node] = [Math.ceil(left / 1000), byId("time-left")];
+  const text = until ? `· ${seconds} s left` : "";
+  if (node.textContent && node.textContent !== text && seconds > 0 && seconds <= WARNING_SECONDS) play("ending");
+  setText(node, text);
+  if (left > 0) countdown = window.setTimeout(() => showTimeLeft(until), (left % 1000) + 10);
+}
+
+/** @param {Radio} radio */
+export function show(radio) {
+  const { account, selected, speech, link, channels } = radio;
+  const name = radio.user?.name ?? account.address.replace(/^sip:|@.*/g, "");
+  const banners = bannersOf(radio);
+  document.title = `${banners.some(({ kind }) => kind === "alarm") ? "EMERGENCY · " : ""}${name} · Radio`;
+  setText(byId("user"), name);
+  setText(byId("own-address"), account.address);
+  const isUp = link === "ready" && speech.isConnected;
+  setText(byId("link"), link === "lost" ? "Offline" : !isUp ? "Connecting…" : account.barred ? "Calls barred" : "Online");
+  byId("link").className = classes("pill", link === "lost" && "bad", isUp && !account.barred && "good");
+  for (const setting of /** @type {const} */ (["automaticAnswer", "barred", "headset"])) inputOf(setting).checked = account[setting];
+  showBanners(banners);
+  showChannels(channels.map((channel) => ({ ...channel, radio, isChosen: channel.key === selected?.key })));
+  byId("no-channels").hidden = channels.length > 0 || link !== "ready";
+  showPeople(radio, selected);
+  showDeck(radio, selected);
+}
