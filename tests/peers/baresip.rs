@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use talkburst_system_tests::*;
 
-const SENTENCES: [&str; 4] = [
+pub const SENTENCES: [&str; 4] = [
     "Engine four is at the gate.",
     "We need more water here.",
     "Stay back from the roof.",
@@ -22,7 +22,7 @@ fn write_words(path: &Path, samples: impl Iterator<Item = i16>) {
     write_wav(path, &samples.map(f64::from).collect::<Vec<_>>(), 8000, 1);
 }
 
-struct Baresip {
+pub struct Baresip {
     process: Process,
     control: TcpStream,
     dir: PathBuf,
@@ -30,7 +30,7 @@ struct Baresip {
 
 impl Baresip {
     /// Registers as user `number`. Its microphone repeats that sentence.
-    fn start(server: &Server, number: usize, account: &str) -> Self {
+    pub fn start(server: &Server, number: usize, account: &str) -> Self {
         let (port, folder) = (free_port(), server.path(&format!("u{number}")));
         fs::create_dir(&folder).unwrap();
         write_words(
@@ -61,13 +61,13 @@ impl Baresip {
         Self { process, control: TcpStream::connect(("127.0.0.1", port + 5)).unwrap(), dir: folder }
     }
 
-    fn command(&mut self, command: &str, argument: &str) {
+    pub fn command(&mut self, command: &str, argument: &str) {
         let json = serde_json::json!({ "command": command, "params": argument }).to_string();
         self.control.write_all(format!("{}:{json},", json.len()).as_bytes()).unwrap();
     }
 
     /// Hangs up, and gives all that it has decoded.
-    fn earpiece(mut self) -> Vec<i16> {
+    pub fn earpiece(mut self) -> Vec<i16> {
         self.process.stop();
         let mut files = fs::read_dir(&self.dir).unwrap().map(|file| file.unwrap().path());
         played(&files.find(|path| path.to_string_lossy().ends_with("-dec.wav")).unwrap())

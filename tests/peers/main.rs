@@ -11,6 +11,7 @@ mod narrow_path;
 mod nat;
 mod openssl;
 mod players;
+mod radio;
 mod redis;
 mod sipp;
 mod terminal;

@@ -1,5 +1,7 @@
 //! Runs talkburst and its peers as processes on loopback, and stops each when its handle is dropped.
 
+mod bot;
+mod browser;
 mod certificate;
 pub mod load;
 pub mod member;
@@ -15,6 +17,8 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU16, Ordering};
 use std::time::{Duration, Instant};
 
+pub use bot::Bot;
+pub use browser::Browser;
 pub use certificate::write_certificate;
 pub use namespace::is_in_own_network;
 pub use process::Process;

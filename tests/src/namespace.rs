@@ -11,10 +11,15 @@ pub fn is_in_own_network(setup: &str) -> bool {
     }
     let mut again = Command::new("unshare");
     again.args(["--map-root-user", "--net", "--mount", "sh", "-ec", &format!("{setup}\nexec \"$@\""), "-"]);
-    again.arg(std::env::current_exe().unwrap()).args(["--exact", std::thread::current().name().unwrap()]);
+    again.arg(std::env::current_exe().unwrap()).args([
+        "--nocapture",
+        "--exact",
+        std::thread::current().name().unwrap(),
+    ]);
     let output = again.env(INSIDE, "yes").output().unwrap();
     let printed =
         [output.stdout, output.stderr].map(|bytes| String::from_utf8_lossy(&bytes).into_owned()).concat();
-    assert!(printed.contains("ok. 1 passed"), "{printed}");
+    print!("{printed}");
+    assert!(printed.contains("ok. 1 passed"));
     false
 }

@@ -110,6 +110,21 @@ impl Server {
         body
     }
 
+    /// A link to the radio of a user in poc.example.
+    #[track_caller]
+    pub fn invite(&self, name: &str) -> String {
+        let (status, made) = self.api("POST", &format!("users/sip:{name}@poc.example/invitations"), "");
+        assert_eq!(status, 200, "{made}");
+        made["url"].as_str().unwrap().to_owned()
+    }
+
+    /// Where the radio's page is served.
+    pub fn radio_address(&self) -> SocketAddr {
+        let output = self.process.output();
+        let line = output.lines().find(|line| line.starts_with("the radio is at ")).unwrap();
+        line.rsplit(' ').next().unwrap().parse().unwrap()
+    }
+
     /// The sum of the metrics whose line starts so.
     pub fn metric(&self, start: &str) -> f64 {
         let text = String::from_utf8(self.http("GET", "/metrics", &[], b"").1).unwrap();

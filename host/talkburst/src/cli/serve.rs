@@ -66,7 +66,9 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
     let server = Server::builder(config).start_resolved(resolved).await?;
     let console = server.admin_address().map(|address| format!(" http://{address}")).unwrap_or_default();
     #[cfg(feature = "web")]
-    server.radio_url().iter().for_each(|url| say!("the radio is at {url}"));
+    if let Some((url, bound)) = server.radio_url().zip(server.web_address()) {
+        say!("the radio is at {url}, served on {bound}");
+    }
     say!("talkburst ready on {}{console}", server.listeners().join(" "));
     let drains = tokio::select! {
         _ = interrupt.recv() => false,

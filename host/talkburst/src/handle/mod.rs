@@ -64,6 +64,12 @@ impl Server {
         self.admin_address
     }
 
+    /// The address that the radio's page is served on, with the port that was really bound.
+    #[cfg(feature = "web")]
+    pub fn web_address(&self) -> Option<SocketAddr> {
+        self.web.as_ref().map(|web| web.address)
+    }
+
     /// Where people open the radio in a browser, such as `https://radio.poc.example`, if there is one.
     #[cfg(feature = "web")]
     pub fn radio_url(&self) -> Option<&str> {

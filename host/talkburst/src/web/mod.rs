@@ -48,6 +48,7 @@ pub(crate) struct WebPorts {
     speech_udp: UdpSocket,
     /// Where browsers are told to send speech.
     candidate: SocketAddr,
+    bound: SocketAddr,
     pub url: String,
 }
 
@@ -88,21 +89,24 @@ impl WebPorts {
             format!("{scheme}://{}", if bound.ip().is_loopback() { bound } else { reachable(bound) })
         };
         let url = config.web.origin()?.map_or_else(own_url, |(origin, _)| origin);
-        Ok(Some(Self { page, speech_tcp, speech_udp, candidate, url }))
+        Ok(Some(Self { page, speech_tcp, speech_udp, candidate, bound, url }))
     }
 }
 
 /// The radio's threads. They stop when this is dropped.
 pub(crate) struct Web {
+    pub address: SocketAddr,
     stop: watch::Sender<()>,
     threads: Vec<JoinHandle<()>>,
 }
 
 impl Web {
     pub async fn start(server: &Arc<Shared>, sockets: WebPorts, ports: GatewayPorts) -> Result<Self, Error> {
-        let WebPorts { page, speech_tcp, speech_udp, candidate, .. } = sockets;
-        let (mut web, (hub, inputs)) =
-            (Self { stop: watch::Sender::new(()), threads: Vec::new() }, mpsc::channel(QUEUE));
+        let WebPorts { page, speech_tcp, speech_udp, candidate, bound, .. } = sockets;
+        let (mut web, (hub, inputs)) = (
+            Self { address: bound, stop: watch::Sender::new(()), threads: Vec::new() },
+            mpsc::channel(QUEUE),
+        );
         let shared = server.clone();
         web.spawn("radios", async move || {
             Ok(Hub::start(&shared, (speech_udp, candidate), ports).await?.run(inputs))

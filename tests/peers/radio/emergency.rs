@@ -1,0 +1,79 @@
+//! The emergency button, and the page of whoever it calls.
+
+use super::*;
+
+fn raise(browser: &mut Browser, outcome: &str) {
+    browser.run(&["hold", "Hold for emergency"]);
+    browser.shows("#banners", outcome);
+    browser.let_go();
+}
+
+#[test]
+fn a_crisis_reaches_the_dispatchers_page_whose_alarm_stays_until_it_is_taken() {
+    if !is_inside() {
+        return;
+    }
+    let server = Server::start(PEOPLE);
+    let [mut ann, mut desk] =
+        [("ann", 0), ("desk", 2)].map(|(name, sentence)| radio(&server, name, sentence));
+    let _bob = server.client("bob", &[]);
+    ann.click("Crew");
+    ann.shows("#turn", "2 listening");
+    ann.click("Hold for emergency");
+    sleep(Duration::from_secs(2));
+    assert_eq!(server.get("sessions")[0]["crisis"], false);
+
+    raise(&mut ann, "Desk is on the line");
+    desk.shows("#banners", "Emergency from Ann in Crew");
+    desk.run(&["reload"]);
+    desk.shows("#link", "Online");
+    desk.shows("#banners", "Emergency from Ann in Crew");
+    desk.photograph("alarm");
+    ann.photograph("emergency-raised");
+    assert_heard(&mut ann, 0, &mut desk);
+    desk.click("Take");
+    desk.lacks("#banners", "Emergency");
+    desk.shows("#selected", "Crew");
+
+    desk.click("Add Bob");
+    ann.shows("#people", "Who is here (3)");
+    desk.photograph("dispatching");
+    desk.click("Expel Bob");
+    ann.shows("#people", "Who is here (2)");
+    ann.press("Go ahead");
+    desk.press("Go ahead");
+    ann.shows("#turn", "Someone with priority has cut in");
+    [&mut ann, &mut desk].into_iter().for_each(Browser::let_go);
+    desk.click("End the emergency");
+    ann.lacks("#banners", "Emergency");
+    desk.lacks("#channels", "Emergency");
+}
+
+#[test]
+fn a_crisis_that_is_missed_or_reaches_nobody_says_so_and_one_raised_offline_is_sent_later() {
+    if !is_inside() {
+        return;
+    }
+    let mut server = Server::start(PEOPLE);
+    let mut ann = radio(&server, "ann", 0);
+    raise(&mut ann, "Your emergency has reached nobody");
+    ann.photograph("emergency-failed");
+
+    // The desk is in sessions already, so the stock policy has it ring.
+    let mut desk = radio(&server, "desk", 2);
+    desk.shows("#channels", "Only you are here");
+    ann.click("Rescue");
+    raise(&mut ann, "Calling for help");
+    desk.shows("#banners", "Emergency from Ann in Rescue");
+    ann.click("Leave");
+    desk.shows("#banners", "Missed emergency from Ann in Rescue");
+    desk.click("Take");
+    desk.shows("#selected", "Ann");
+
+    server.process.stop();
+    ann.shows("#link", "Offline");
+    raise(&mut ann, "has not been sent yet");
+    drop(desk);
+    let _server = server.restart();
+    ann.shows("#banners", "Your emergency has reached nobody");
+}
