@@ -16,7 +16,7 @@ const chromium = {
   args: [
     ...(process.getuid() === 0 ? ["--no-sandbox"] : []),
     "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*, EXCLUDE 10.18.*",
     "--disable-gpu",
     "--allow-loopback-in-peer-connection",
     "--use-fake-device-for-media-stream",
@@ -30,7 +30,6 @@ const firefox = {
   extraPrefsFirefox: {
     "media.navigator.streams.fake": true,
     "media.navigator.permission.disabled": true,
-    "media.peerconnection.ice.loopback": true,
     // A machine with no sound card has no clock for audio otherwise.
     "media.cubeb.force_mock_context": true,
   },
@@ -81,7 +80,7 @@ async function newTab() {
   page.setDefaultTimeout(PATIENCE_MS);
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (line) => /Content.Security.Policy/.test(line.text()) && faults.push(line.text()));
-  page.on("request", (request) => /^(https?:\/\/127\.|blob:|data:)/.test(request.url()) || faults.push(request.url()));
+  page.on("request", (request) => /^(https?:\/\/(127|10\.18)\.|blob:|data:)/.test(request.url()) || faults.push(request.url()));
   await page.evaluateOnNewDocument(spy);
 }
 await newTab();

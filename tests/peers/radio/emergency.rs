@@ -23,7 +23,7 @@ fn a_crisis_reaches_the_dispatchers_page_whose_alarm_stays_until_it_is_taken() {
     sleep(Duration::from_secs(2));
     assert_eq!(server.get("sessions")[0]["crisis"], false);
 
-    raise(&mut ann, "Desk is on the line");
+    raise(&mut ann, "has reached Desk");
     desk.shows("#banners", "Emergency from Ann in Crew");
     desk.run(&["reload"]);
     desk.shows("#link", "Online");
@@ -45,7 +45,7 @@ fn a_crisis_reaches_the_dispatchers_page_whose_alarm_stays_until_it_is_taken() {
     ann.shows("#turn", "Someone with priority has cut in");
     [&mut ann, &mut desk].into_iter().for_each(Browser::let_go);
     desk.click("End the emergency");
-    ann.lacks("#banners", "Emergency");
+    ann.lacks("#banners", "emergency");
     desk.lacks("#channels", "Emergency");
 }
 

@@ -1,4 +1,4 @@
-//! The radio in real browsers, each test in a network namespace with only loopback. Screenshots go to `target/radio`.
+//! The radio in real browsers, each test in a network namespace of its own. Screenshots go to `target/radio`.
 
 mod emergency;
 mod https;
@@ -15,8 +15,8 @@ use talkburst_system_tests::*;
 
 use crate::baresip::SENTENCES;
 
-/// Measured: the words through a browser's echo canceller and Opus are above 0.8, other words below 0.6.
-const HEARD: f32 = 0.7;
+/// Measured: the words through a browser are above 0.9, even with a tenth of the packets lost. Other words are below 0.6.
+const HEARD: f32 = 0.75;
 
 const PEOPLE: &str = r#"
 [web]
@@ -72,6 +72,17 @@ pub fn take_turn() -> MutexGuard<'static, ()> {
 fn is_inside() -> bool {
     let _turn = take_turn();
     is_in_own_network("ip link set lo up")
+}
+
+/// Firefox, and a Chromium that may not use the microphone, find no way for speech on a machine with only loopback.
+/// This namespace has a network card too, which leads nowhere.
+#[track_caller]
+fn is_inside_with_network_card() -> bool {
+    let _turn = take_turn();
+    is_in_own_network(
+        "ip link set lo up; ip link add card type veth peer name far; ip address add 10.18.0.1/24 dev card
+         ip link set card up; ip link set far up; ip route add default via 10.18.0.2",
+    )
 }
 
 fn words(sentence: usize) -> Vec<i16> {

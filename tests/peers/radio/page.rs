@@ -63,7 +63,7 @@ fn try_prints_links_and_codes_that_lead_to_speech_over_its_own_certificate() {
 
 #[test]
 fn a_link_works_once_and_the_device_stays_until_it_is_revoked() {
-    if !is_inside() {
+    if !is_inside_with_network_card() {
         return;
     }
     let mut server = Server::start(PEOPLE);

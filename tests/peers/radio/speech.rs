@@ -166,12 +166,15 @@ fn two_groups_are_heard_at_once_and_speech_goes_to_the_chosen_one() {
 
 #[test]
 fn firefox_hears_chromium_and_is_heard() {
-    if !is_inside() {
+    if !is_inside_with_network_card() {
         return;
     }
-    let server = Server::start(PEOPLE);
-    let (mut ann, mut bob) = (radio(&server, "ann", 0), Browser::firefox());
-    bob.open(&server.invite("bob"));
+    let (folder, mut program) =
+        (tempfile::tempdir().unwrap(), Process::start(talkburst().args(["try", "--network"])));
+    let (mut ann, mut bob) = (speaker(folder.path(), 0), Browser::firefox());
+    for (browser, name) in [(&mut ann, "  Ann"), (&mut bob, "  Bob")] {
+        browser.open(program.prints(name).split_whitespace().last().unwrap());
+    }
     [&mut ann, &mut bob].into_iter().for_each(|browser| browser.click("Crew"));
     bob.shows("#turn", "2 listening");
     assert_heard(&mut ann, 0, &mut bob);

@@ -107,8 +107,9 @@ fn start_log(level: &str, format: serve::LogFormat) -> tracing_appender::non_blo
     let (writer, guard) = tracing_appender::non_blocking::NonBlockingBuilder::default()
         .buffered_lines_limit(8192)
         .finish(std::io::stderr());
+    // The WebRTC libraries warn of packets that anyone can send.
     let filter = EnvFilter::try_from_env("TALKBURST_LOG")
-        .unwrap_or_else(|_| EnvFilter::new(format!("warn,talkburst={level}")));
+        .unwrap_or_else(|_| EnvFilter::new(format!("warn,str0m=off,dimpl=off,is=off,talkburst={level}")));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(writer).with_target(false);
     match format {
         serve::LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),

@@ -210,6 +210,7 @@ export class Radio {
   #takeFloor(call, news) {
     const before = call.floor;
     call.floor = { ...news, until: typeof news.seconds === "number" ? performance.now() + news.seconds * 1000 : null };
+    if (news.talker && !before.talker && !this.isHeld) this.refusal = null;
     if (news.state === before.state) {
       if (before.talker && !news.talker && !this.isHeld) play("over");
     } else if (this.isHeld && (news.state === "denied" || news.state === "revoked")) {

@@ -89,8 +89,9 @@ export class Speech {
     this.disconnect();
     const peer = (this.#peer = new RTCPeerConnection({ bundlePolicy: "max-bundle" }));
     this.#speakers.forEach((speaker, position) => {
-      const { receiver } = peer.addTransceiver("audio", { direction: position === 0 ? "sendrecv" : "recvonly" });
-      speaker.srcObject = new MediaStream([receiver.track]);
+      const line = peer.addTransceiver("audio", { direction: position === 0 ? "sendrecv" : "recvonly" });
+      line.setCodecPreferences?.(RTCRtpReceiver.getCapabilities("audio")?.codecs.filter(({ mimeType }) => mimeType === "audio/opus") ?? []);
+      speaker.srcObject = new MediaStream([line.receiver.track]);
     });
     this.#route();
     this.unmute();

@@ -50,13 +50,14 @@ function bannersOf(radio) {
   add(radio.unsentCrisis && !isReady, "unsent", "Your emergency has not been sent yet. It will be, as soon as there is a connection.", "crisis");
   add(radio.crisisFailure, "failed", `Your emergency has reached nobody. Get help some other way. (${radio.crisisFailure})`, "crisis", ["OK", () => radio.dismissCrisisFailure()]);
   add(isReady && own?.crisis === "raising", "own", "Emergency raised. Calling for help…", "crisis");
-  add(isReady && own?.crisis === "active", "own", `Emergency raised. ${entity || "Help"} is on the line: hold Talk and speak.`, "crisis");
+  add(isReady && own?.crisis === "active", "own", `Your emergency has reached ${entity || "help"}. Hold Talk and speak.`, "crisis");
   for (const call of radio.ringing.filter((call) => isReady && !call.alarm)) {
     const text = `${names(call.people) || "Someone"} is calling${call.group ? ` ${call.group.name}` : ""}`;
     add(true, call.call, text, "call", ["Decline", () => radio.hangUp(call)], ["Answer", () => radio.answer(call)]);
   }
   add(radio.link === "lost", "link", "The connection is lost. You cannot hear or be heard. Trying again…");
-  add(isReady && speech.isStruggling, "speech", "Speech cannot get through this network. You cannot hear or be heard. Trying again…");
+  const advice = /^(127\.|localhost$|\[::1\])/.test(location.hostname) ? "Firefox needs the radio on a network address, as with talkburst try --network." : "Trying again…";
+  add(isReady && speech.isStruggling, "speech", `Speech cannot get through. You cannot hear or be heard. ${advice}`);
   add(isReady && radio.unreachable, "presence", `Others cannot call you. ${radio.unreachable}.`);
   add(speech.isMuted, "muted", "Your browser has turned the sound off.", "", ["Turn on", () => speech.unmute()]);
   const trouble = {
@@ -98,7 +99,8 @@ const showChannels = keyedList(byId("channel-list"), () => {
     row.className = classes("channel", isChosen && "chosen", isInCrisis && "in-crisis", (!!call?.floor.talker || call?.floor.state === "granted") && "talking");
     setText(name, titleOf(radio, channel));
     setText(state, (isInCrisis ? "Emergency · " : "") + stateOf(radio, channel));
-    name.setAttribute("aria-current", String(isChosen));
+    if (isChosen && name.ariaCurrent !== "true") queueMicrotask(() => row.scrollIntoView({ block: "nearest" }));
+    name.ariaCurrent = String(isChosen);
     name.onclick = () => radio.select(channel);
     listens.hidden = group?.kind !== "chat" || group.crisis;
     listens.checked = !!call;
