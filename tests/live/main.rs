@@ -6,6 +6,7 @@ mod calls;
 mod devices;
 mod logins;
 mod program;
+mod radio;
 mod released;
 mod rollout;
 mod slow_plugins;

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use serde_json::json;
 use talkburst_system_tests::*;
 
 use crate::any_store::{has_the_released_rows, released};
@@ -13,6 +14,22 @@ fn a_store_of_schema_1_opens_whole() {
     let script = fs::read_to_string(released("store-1.sql")).unwrap();
     rusqlite::Connection::open(dir.path().join("talkburst.db")).unwrap().execute_batch(&script).unwrap();
     has_the_released_rows(dir, "");
+}
+
+#[test]
+fn a_store_of_schema_1_takes_sign_ins_and_those_of_version_1_work() {
+    let start = |scripts: &[&str]| {
+        let dir = tempfile::tempdir().unwrap();
+        let script: String = scripts.iter().map(|name| fs::read_to_string(released(name)).unwrap()).collect();
+        rusqlite::Connection::open(dir.path().join("talkburst.db")).unwrap().execute_batch(&script).unwrap();
+        Server::start_in(dir, &Server::config(&format!("[web]\nlisten = \"127.0.0.1:0\"\n{CREW}")))
+    };
+    Bot::online(&start(&["store-1.sql"]), "ann");
+    let server = start(&["store-1.sql", "sign-ins-1.sql"]);
+    for (proof, user) in [(json!({ "invitation": "link" }), "ann"), (json!({ "token": "token" }), "bob")] {
+        Bot::connect(&server, proof)
+            .gets(json!({ "type": "signed-in", "address": format!("sip:{user}@poc.example") }));
+    }
 }
 
 #[test]

@@ -30,7 +30,9 @@ fn a_full_disk_refuses_writes_says_so_and_loses_nothing() {
     assert!(stored > 0 && refusal.status == 503 && refusal.headers.has("Retry-After"));
     assert!(server.process.prints("cannot be written").contains("is the disk full?"));
     assert_eq!(server.http("GET", "/readyz", &[], b"").0, 503);
-    assert_eq!(server.api("PUT", "users/sip:eve@poc.example", "{}").0, 503);
+    // A write that is smaller than the one that failed may still fit.
+    let eve = format!("{{\"name\": \"{}\"}}", "e".repeat(20_000));
+    assert_eq!(server.api("PUT", "users/sip:eve@poc.example", eve).0, 503);
     assert_eq!(server.get("status")["registered"], stored);
     assert_eq!(crash(server).get("status")["registered"], stored);
 }

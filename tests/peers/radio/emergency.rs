@@ -45,7 +45,7 @@ fn a_crisis_reaches_the_dispatchers_page_whose_alarm_stays_until_it_is_taken() {
     ann.shows("#turn", "Someone with priority has cut in");
     [&mut ann, &mut desk].into_iter().for_each(Browser::let_go);
     desk.click("End the emergency");
-    ann.lacks("#banners", "emergency");
+    ann.shows("#banners", "Your emergency has been ended");
     desk.lacks("#channels", "Emergency");
 }
 
@@ -58,6 +58,8 @@ fn a_crisis_that_is_missed_or_reaches_nobody_says_so_and_one_raised_offline_is_s
     let mut ann = radio(&server, "ann", 0);
     raise(&mut ann, "Your emergency has reached nobody");
     ann.photograph("emergency-failed");
+
+    ann.click("Stop");
 
     // The desk is in sessions already, so the stock policy has it ring.
     let mut desk = radio(&server, "desk", 2);
@@ -74,6 +76,54 @@ fn a_crisis_that_is_missed_or_reaches_nobody_says_so_and_one_raised_offline_is_s
     ann.shows("#link", "Offline");
     raise(&mut ann, "has not been sent yet");
     drop(desk);
-    let _server = server.restart();
+    let server = server.restart();
     ann.shows("#banners", "Your emergency has reached nobody");
+    // It keeps trying.
+    let mut desk = Bot::online(&server, "desk");
+    desk.answers();
+    ann.shows("#banners", "has reached Desk");
+}
+
+#[test]
+fn an_emergency_outlasts_a_restart_and_a_closed_tab_and_the_page_says_only_what_is_true() {
+    if !is_inside() {
+        return;
+    }
+    let mut server = Server::start(PEOPLE);
+    let [mut ann, mut desk] =
+        [("ann", 0), ("desk", 2)].map(|(name, sentence)| radio(&server, name, sentence));
+    ann.click("Crew");
+    ann.shows("#turn", "2 listening");
+    raise(&mut ann, "in Crew has reached Desk");
+    desk.click("Take");
+    server.process.stop();
+    desk.shows("#link", "Offline");
+    let server = server.restart();
+    desk.shows("#banners", "Emergency from Ann in Crew");
+    desk.click("Take");
+    ann.shows("#banners", "in Crew has reached Desk");
+
+    ann.click("Rescue");
+    raise(&mut ann, "in Rescue is raised. Calling for help");
+    ann.shows("#banners", "in Crew has reached Desk. Choose it");
+    desk.shows("#banners", "Emergency from Ann in Rescue");
+    desk.click("Take");
+    desk.run(&["reload"]);
+    desk.shows("#selected", "Rescue");
+
+    ann.run(&["open", "about:blank"]);
+    eventually("her radio to go", || {
+        (server.get("registrations?search=ann") == serde_json::json!([])).then_some(())
+    });
+    ann.open("http://127.0.0.1:8443/");
+    ann.shows("#banners", "in Rescue has reached Desk");
+    ann.lacks("#banners", "Missed");
+    desk.click("Hang up");
+    ann.shows("#banners", "Your emergency call has ended");
+
+    desk.click("Yard");
+    raise(&mut desk, "has alarmed nobody");
+    desk.click("Settings");
+    desk.run(&["click", "Bar incoming calls You still hear the groups that you are in.", "switch"]);
+    desk.shows("#banners", "Calls are barred");
 }

@@ -111,6 +111,17 @@ fn browsers_on_two_nodes_share_groups_and_calls_and_outlive_the_host() {
     ann.let_go();
     assert_heard(&mut bob, 1, &mut ann);
 
+    // A device that has been at another node for a while is reached here again.
+    let (mut here, token) = Bot::with_token(&first, "desk");
+    let mut there = eventually("the token", || {
+        let mut bot = Bot::connect(&second, serde_json::json!({ "token": token }));
+        bot.gets(serde_json::json!({}))["radio"].is_string().then_some(bot)
+    });
+    there.settle(serde_json::json!({}));
+    here.catch_up();
+    there.socket.close(None).unwrap();
+    here.gets(serde_json::json!({ "type": "presence", "online": true }));
+
     first.process.signal("KILL");
     eventually("the chat to move", || (hosted(&second) == 1).then_some(()));
     let first = first.restart();

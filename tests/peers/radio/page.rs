@@ -196,3 +196,58 @@ fn names_stay_text_and_an_edit_shows_at_once() {
     assert_eq!(server.api("DELETE", "users/sip:eve@poc.example", "").0, 204);
     eve.shows("#welcome", "signed out");
 }
+
+#[test]
+fn the_example_bot_says_who_talks() {
+    let server = Server::start(&PEOPLE.replace(":8443", ":0"));
+    let mut python = Command::new(build_folder().with_file_name("tools/python/bin/python"));
+    python.arg(repository().join("examples/bot/watch.py")).arg(format!("ws://{}", server.radio_address()));
+    let mut bot =
+        Process::start(python.args(["ann", "crew"]).env("TALKBURST_PASSWORD", "secret").env("no_proxy", "*"));
+    bot.prints("here: Ann");
+    write_speech(&server.path("0.wav"), 0, 8000, 1);
+    server.client("bob", &["--script", "call crew; talk 0.wav"]).succeeds();
+    bot.prints("Bob is talking");
+}
+
+#[test]
+fn a_dispatchers_rows_a_recorder_a_twin_and_the_keyboard_are_what_they_seem() {
+    if !is_inside() {
+        return;
+    }
+    let fleet = "[[group]]\naddress = \"sip:vans@poc.example\"\nname = \"Vans\"\nkind = \"prearranged\"\n\
+             members = [\"sip:ann@poc.example\"]\ndispatchers = [\"sip:bob@poc.example\"]\n[box]\nalert_seconds = 1\n";
+    let server =
+        Server::start(&(PEOPLE.replace("name = \"Cat\"", "name = \"Cat\"\nnetwork_box = true") + fleet));
+    let (mut bob, mut ann) = (radio(&server, "bob", 1), Bot::online(&server, "ann"));
+    ann.send(json!({ "type": "call", "group": "vans" }));
+    bob.click("Answer");
+bob.shows("#selected", "Vans: Ann");
+    bob.click("Vans");
+    bob.shows("#turn", "Talking starts a call");
+
+    // By keyboard, the space bar chooses a group, and talks only on the chosen one.
+    ["keyDown", "keyUp"].iter().for_each(|stroke| drop(bob.run(&[stroke, "Tab"])));
+    bob.run(&[
+        "evaluate",
+        "[...document.querySelectorAll('button.name')].find((one) => one.textContent === 'Yard').focus()",
+    ]);
+    ["keyDown", "keyUp"].iter().for_each(|stroke| drop(bob.run(&[stroke, "Space"])));
+    bob.shows("#selected", "Yard");
+    bob.run(&["keyDown", "Space"]);
+    bob.shows("#turn", "Nobody else is in the session");
+    bob.run(&["keyUp", "Space"]);
+
+    let (mut twin, mut desk) = (Bot::online(&server, "bob"), Bot::online(&server, "desk"));
+    twin.settle(json!({}));
+    desk.send(json!({ "type": "call", "people": ["bob"] }));
+    bob.shows("#banners", "Desk is calling");
+    twin.answers();
+    bob.lacks("#banners", "Desk");
+
+    Bot::online(&server, "cat").settle(json!({ "barred": true }));
+    bob.click("Crew");
+    bob.click("Call Cat");
+    bob.shows("#turn", "you can leave a message");
+    bob.photograph("recorder");
+}

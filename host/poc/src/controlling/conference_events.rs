@@ -179,7 +179,8 @@ impl Session {
                 Role::CrisisEntity => Some(tags::CRISIS_ENTITY_ROLE),
             };
             let has_raised = self.is_raiser(participant.call).then_some(tags::CRISIS_RAISER_ROLE);
-            [leads, has_raised].map(|role| role.map(|role| (participant.shown().address, role)))
+            [leads, has_raised, participant.is_box.then_some(tags::BOX_ROLE)]
+                .map(|role| role.map(|role| (participant.shown().address, role)))
         };
         self.joined().flat_map(roles_of).flatten().collect()
     }

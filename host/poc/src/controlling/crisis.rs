@@ -160,14 +160,26 @@ impl Session {
                 entities.push_front(entity);
             } else if Some(&entity) == first.as_ref() || !raisers.contains(&present.call) {
                 // Someone who stands in for the first entity is of no help in its own crisis.
-                let asking = (template.decider.branch(), template.inviter.invitation.clone());
-                if !raisers.contains(&present.call) {
-                    node.calls.sip.doubt(present.call, ENTITY_PATIENCE);
-                    // It gets no invitation, and would otherwise never learn that it is needed.
-                    let news = Request::new(Method::Update, self.target.uri()).with("Priority", tags::CRISIS);
-                    node.calls.sip.modify(present.call, news);
+                let address = present.identity.address.clone();
+                let is_its = |one: &Participant| {
+                    one.identity.address == address && !one.is_box && !matches!(one.state, State::Invited(_))
+                };
+                let devices: Vec<_> = (0..self.participants.len())
+                    .filter(|position| is_its(&self.participants[*position]))
+                    .collect();
+                for position in devices {
+                    let call = self.participants[position].call;
+                    if !raisers.contains(&call) {
+                        node.calls.sip.doubt(call, ENTITY_PATIENCE);
+                        // It gets no invitation, and would otherwise never learn that it is needed.
+                        node.calls.sip.modify(
+                            call,
+                            Request::new(Method::Update, self.target.uri()).with("Priority", tags::CRISIS),
+                        );
+                    }
+                    let asking = (template.decider.branch(), template.inviter.invitation.clone());
+                    self.change_role(node, position, Role::CrisisEntity, asking);
                 }
-                self.change_role(node, position, Role::CrisisEntity, asking);
                 return self.on_entity_present(node);
             }
         }

@@ -87,7 +87,7 @@ impl Session {
                 Participant { call, state: State::Invited(_), .. } => {
                     self.on_declined(node, *call, &talkburst_sip::Response::new(403))
                 }
-                _ => drop(self.remove(node, position, &Headers::default())),
+                _ => drop(self.remove(node, position, &expulsion(&node.context))),
             }
         }
         has_found
@@ -143,4 +143,12 @@ impl Session {
         let invitation = self.invitation_by(&self.participants[position]);
         self.change_role(node, position, role, (decider, invitation));
     }
+}
+
+/// The headers of the BYE to someone who is put out of a session.
+pub(super) fn expulsion(context: &crate::context::Context) -> Headers {
+    let mut bye = Headers::default();
+    let warning = crate::request::Warning::Plain("You have been removed from the session".into());
+    bye.push("Warning", warning.header(&context.config, &Headers::default()));
+    bye
 }

@@ -143,6 +143,11 @@ impl Controlling {
         true
     }
 
+    pub fn end_with(&mut self, node: &mut Node, id: SessionId, bye: &talkburst_sip::Headers) {
+        self.sessions.entry(id).and_modify(|session| session.bye_headers.append(bye.clone()));
+        self.end(node, id);
+    }
+
     pub fn expel(&mut self, node: &mut Node, id: SessionId, address: &Address) -> bool {
         let expel = |session: &mut Session, node: &mut Node| {
             session.remove_all(node, |one| one.identity.address == *address)

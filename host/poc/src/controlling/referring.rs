@@ -6,6 +6,7 @@ use talkburst_policy::wit::floor_policy::Role;
 use talkburst_sip::{CallId, Headers, Request, RequestId, Response, Uri};
 
 use super::crisis::Crisis;
+use super::edits::expulsion;
 use super::participant::{Invited, Participant};
 use super::session::Session;
 use crate::context::Context;
@@ -37,7 +38,7 @@ impl Session {
             .map(|uri| self.authorize_expulsion(&node.context, referrer, uri))
             .collect::<Result<_, _>>()?;
         coming.iter().try_for_each(|uri| self.authorize_addition(&node.context, referrer, uri))?;
-        let is_entity = referrer.role == Role::CrisisEntity;
+        let (is_entity, own_call) = (referrer.role == Role::CrisisEntity, referrer.call);
         // No group's limit stands in the entity's way.
         let places = if is_entity {
             node.context.config.max_participants.saturating_sub(self.participants.len())
@@ -56,7 +57,8 @@ impl Session {
         }
         for call in expelled.into_iter().flatten() {
             let Some(position) = self.position(call) else { continue };
-            let gone = self.remove(node, position, &Headers::default());
+            let bye = if call == own_call { Headers::default() } else { expulsion(&node.context) };
+            let gone = self.remove(node, position, &bye);
             self.excuse(&gone);
             if let Some(emergency) =
                 self.emergency.as_mut().filter(|_| is_entity && gone.role != Role::CrisisEntity)

@@ -38,7 +38,7 @@ use crate::node::{
 use crate::offer::UserPlane;
 use crate::participating::Participating;
 use crate::presence::{Binding, Presence, Presences, Stored};
-use crate::request::{SessionId, tags};
+use crate::request::{SessionId, cause, reason, tags};
 
 /// Call `advance` with the time before each batch of inputs. Afterwards drain `poll_transmit` and
 /// `poll_output`, and come back by `next_timeout`.
@@ -349,10 +349,12 @@ impl Core {
     /// Hangs up every call, as before a shutdown.
     pub fn end_everything(&mut self) {
         self.abandon_all();
+        let bye = reason(cause::SERVER_STOPPING, "The server is stopping");
         for session in self.sessions() {
-            self.end_session(session.id);
+            self.controlling.end_with(&mut self.node, session.id, &bye);
+            self.run();
         }
-        self.participating.end_all(&mut self.node);
+        self.participating.end_all(&mut self.node, &bye);
         self.run();
     }
 

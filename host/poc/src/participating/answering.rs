@@ -18,7 +18,7 @@ use crate::decider::{Decider, Halt};
 use crate::directory::Device;
 use crate::node::{Node, Timer};
 use crate::offer::{Qoe, RemoteSdp};
-use crate::request::{Refusal, SessionKind, Warning, answer_in, tags};
+use crate::request::{Refusal, SessionKind, Warning, answer_in, cause, reason, tags};
 
 impl Leg {
     pub fn on_client_event(
@@ -87,6 +87,15 @@ impl Leg {
         pre_established: &mut PreEstablishedSessions,
         branch: Branch,
     ) -> Target {
+        // So that the user's other devices show no missed call.
+        for other in self
+            .branches
+            .iter()
+            .filter(|other| !other.is_pre_established())
+            .filter_map(|other| other.client.id())
+        {
+            node.calls.hang_up(other, reason(cause::ANSWERED_ELSEWHERE, "Call completed elsewhere"));
+        }
         self.stop_inviting(node, pre_established);
         self.count_as_session(&mut node.load, None);
         (self.client, self.is_poc_1) = (branch.client, branch.target.callee.settings.is_poc_1());
@@ -166,7 +175,12 @@ impl Leg {
         }
         let remote = answer_in(&node.context, answer)?;
         if callee.delivery == Delivery::Manual {
-            check_session_limit(node, callee, device)?;
+            check_session_limit(node, callee, device).inspect_err(|refusal| {
+                // Its user has just answered, and is owed the reason too.
+                if let Client::OnDemand(call) = self.client {
+                    node.calls.hang_up(call, refusal.warning(&node.context.config));
+                }
+            })?;
         }
         let qoe = self.authorize_answer(&node.context, &setup.decider, callee, &remote)?;
         if let Client::PreEstablished(call) = self.client {

@@ -34,7 +34,7 @@ impl Branch {
         Self { target, client, re_invite: None, sent: context.now.instant }
     }
 
-    fn is_pre_established(&self) -> bool {
+    pub fn is_pre_established(&self) -> bool {
         matches!(self.client, Client::PreEstablished(_))
     }
 

@@ -182,9 +182,9 @@ impl Participating {
         });
     }
 
-    pub fn end_all(&mut self, node: &mut Node) {
+    pub fn end_all(&mut self, node: &mut Node, bye: &Headers) {
         for user in self.by_user.keys().cloned().collect::<Vec<_>>() {
-            self.end_calls_of(node, &user);
+            self.with_legs_of(&user, |leg, pre_established| leg.release(node, pre_established, bye));
         }
         self.pre_established.end_all(&mut node.calls, &mut node.media);
     }

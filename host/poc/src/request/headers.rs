@@ -42,22 +42,38 @@ pub(crate) fn lifetime(config: &Config, asked: Option<u32>) -> Result<u32, Refus
     }
 }
 
-/// The headers of a BYE that ends a call because its other side has vanished (RFC 3326).
-pub(crate) fn loss() -> Headers {
+/// The statuses that a Reason gives (RFC 3326), for a call that nobody has chosen to end.
+pub(crate) mod cause {
+    pub const ANSWERED_ELSEWHERE: u16 = 200;
+    pub const DEVICE_GONE: u16 = 408;
+    pub const SERVER_STOPPING: u16 = 503;
+}
+
+pub(crate) fn reason(cause: u16, text: &str) -> Headers {
     let mut headers = Headers::default();
-    headers.push("Reason", "SIP;cause=408;text=\"The device is gone\"");
+    headers.push("Reason", format_args!("SIP;cause={cause};text=\"{text}\""));
     headers
+}
+
+/// The headers of a BYE that ends a call because its other side has vanished.
+pub(crate) fn loss() -> Headers {
+    reason(cause::DEVICE_GONE, "The device is gone")
+}
+
+pub(crate) fn has_cause(ending: &Ending, cause: u16) -> bool {
+    let says_so = |reason| {
+        let (protocol, params) = Params::split(reason);
+        protocol.eq_ignore_ascii_case("SIP")
+            && params.get("cause").is_some_and(|own| own.parse() == Ok(cause))
+    };
+    match ending {
+        Ending::Lost => cause == cause::DEVICE_GONE,
+        Ending::Bye(bye) => bye.headers.list("Reason").any(says_so),
+        Ending::Cancelled(reason) => reason.as_deref().is_some_and(says_so),
+    }
 }
 
 /// Whether a call has ended because a device vanished, and not because anyone chose to end it.
 pub(crate) fn is_loss(ending: &Ending) -> bool {
-    let says_so = |reason| {
-        let (protocol, params) = Params::split(reason);
-        protocol.eq_ignore_ascii_case("SIP") && params.get("cause").is_some_and(|cause| cause == "408")
-    };
-    match ending {
-        Ending::Lost => true,
-        Ending::Bye(bye) => bye.headers.list("Reason").any(says_so),
-        Ending::Cancelled => false,
-    }
+    !matches!(ending, Ending::Cancelled(_)) && has_cause(ending, cause::DEVICE_GONE)
 }

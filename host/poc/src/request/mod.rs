@@ -14,7 +14,9 @@ pub(crate) mod uri_list;
 pub mod xml;
 
 pub(crate) use content::{Content, sdp_part};
-pub(crate) use headers::{claims, contact_claims, is_loss, lifetime, loss, priority_of, wants_privacy};
+pub(crate) use headers::{
+    cause, claims, contact_claims, has_cause, is_loss, lifetime, loss, priority_of, reason, wants_privacy,
+};
 pub(crate) use identity::Identity;
 pub(crate) use invite::Invite;
 pub(crate) use refer::{Referral, Referred, asks_for_bye};

@@ -14,6 +14,7 @@ pub const CRISIS: &str = "crisisevent";
 /// The roles of a user in conference events (RFC 4575 5.6.3).
 pub(crate) const DISPATCHER_ROLE: &str = "dispatcher";
 pub(crate) const CRISIS_ENTITY_ROLE: &str = "crisis-entity";
+pub(crate) const BOX_ROLE: &str = "box";
 pub(crate) const CRISIS_RAISER_ROLE: &str = "crisis-raiser";
 
 pub const SETTINGS_EVENT: &str = "poc-settings";

@@ -165,13 +165,13 @@ impl Endpoint {
         }
     }
 
-    pub(super) fn on_cancel(&mut self, cancel: TxId, target: Option<(TxId, CallId)>) {
+    pub(super) fn on_cancel(&mut self, cancel: TxId, reason: Option<&str>, target: Option<(TxId, CallId)>) {
         let Some((invite, call)) = target else { return self.reply(cancel, Response::new(481)) };
         self.reply(cancel, Response::new(200));
         // A re-INVITE is left to finish: its change may already have been made (RFC 6141 3.8).
         if matches!(self.calls.get(&call), Some(Call::Answering(answering)) if answering.tx == invite) {
             self.reject(call, Response::new(487));
-            self.tell(call, CallEvent::Ended(Ending::Cancelled));
+            self.tell(call, CallEvent::Ended(Ending::Cancelled(reason.map(str::to_owned))));
         }
     }
 

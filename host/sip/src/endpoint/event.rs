@@ -81,7 +81,8 @@ pub enum Stranger {
 
 #[derive(Debug)]
 pub enum Ending {
-    Cancelled,
+    /// With the Reason of the CANCEL.
+    Cancelled(Option<String>),
     Bye(Arc<Request>),
     /// No ACK, no PRACK, no session refresh, no sign of life, or the peer no longer knows the dialog.
     Lost,

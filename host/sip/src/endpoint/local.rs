@@ -57,7 +57,7 @@ impl Endpoint {
             let bye = Request { headers, ..Request::new(Method::Bye, self.placeholder()) };
             CallEvent::Ended(Ending::Bye(Arc::new(bye)))
         } else if link.is_caller {
-            CallEvent::Ended(Ending::Cancelled)
+            CallEvent::Ended(Ending::Cancelled(None))
         } else {
             CallEvent::Failed(Response::new(480))
         };

@@ -257,7 +257,7 @@ impl Endpoint {
         self.reply(TxId(id.0), response);
     }
 
-    /// Ends a call in whatever state it is, and reports nothing more of it. A BYE gets `headers`.
+    /// Ends a call in whatever state it is, and reports nothing more of it. A BYE gets `headers`, and a CANCEL their Reason.
     pub fn hang_up(&mut self, call: CallId, headers: Headers) {
         self.events.retain(|event| match event {
             // A request still needs its answer.
@@ -270,7 +270,7 @@ impl Endpoint {
                 &Call::Calling(calling::Calling { tx, .. }) | &Call::Forwarding(proxy::Forwarding { tx, .. }),
             ) => {
                 self.calls.remove(&call);
-                self.clients.cancel(tx, self.now, &mut self.transmits);
+                self.clients.cancel(tx, headers.get("Reason"), self.now, &mut self.transmits);
             }
             Some(Call::Answering(_)) => self.reject(call, Response::new(480)),
             Some(Call::Established(_)) => self.say_bye(call, headers),

@@ -58,7 +58,7 @@ impl Endpoint {
         };
         established.modifications[index].retries = MAX_RETRIES;
         if let Stage::Sent(tx) = established.modifications[index].stage {
-            return self.clients.cancel(tx, self.now, &mut self.transmits);
+            return self.clients.cancel(tx, None, self.now, &mut self.transmits);
         }
         established.modifications.remove(index);
         self.tell(call, CallEvent::Response(id, Response::new(487)));

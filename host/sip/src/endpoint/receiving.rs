@@ -128,7 +128,7 @@ impl Endpoint {
         let request = Arc::new(request);
         self.servers.start(marks, request.clone(), source, tag, self.now);
         if request.method == Method::Cancel {
-            return self.on_cancel(tx, cancelled);
+            return self.on_cancel(tx, request.headers.get("Reason"), cancelled);
         }
         if let (None, Some(relay)) = (call, relay) {
             return self.relay_in_dialog(relay, tx, &request);

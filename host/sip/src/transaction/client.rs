@@ -29,6 +29,8 @@ enum State {
         bytes: Bytes,
         heard: bool,
         cancelled: bool,
+        /// For the CANCEL (RFC 3326).
+        reason: Option<Box<str>>,
     },
     /// An INVITE failed; this ACK answers each copy of the response.
     Completed(Bytes),
@@ -123,7 +125,13 @@ impl<P: Copy> Clients<P> {
         out: &mut VecDeque<Transmit>,
     ) {
         fallbacks.reverse();
-        let state = State::Waiting { request: Arc::new(request), bytes, heard: false, cancelled: false };
+        let state = State::Waiting {
+            request: Arc::new(request),
+            bytes,
+            heard: false,
+            cancelled: false,
+            reason: None,
+        };
         self.all.insert(
             tx,
             Box::new(Client { purpose, flow, fallbacks, attempt: 0, state, schedule: Schedule::until(now) }),
@@ -153,7 +161,7 @@ impl<P: Copy> Clients<P> {
     /// Returns whether there was another way to try.
     fn fall_back(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) -> bool {
         let Some(Client {
-            state: State::Waiting { request, bytes, heard, cancelled: false },
+            state: State::Waiting { request, bytes, heard, cancelled: false, .. },
             flow,
             fallbacks,
             attempt,
@@ -171,26 +179,29 @@ impl<P: Copy> Clients<P> {
     }
 
     /// Cancels an INVITE. The CANCEL is held until a provisional response has come.
-    pub fn cancel(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
-        if let Some(Client { state: State::Waiting { request, heard, cancelled, .. }, .. }) =
+    pub fn cancel(&mut self, tx: TxId, why: Option<&str>, now: Instant, out: &mut VecDeque<Transmit>) {
+        if let Some(Client { state: State::Waiting { request, heard, cancelled, reason, .. }, .. }) =
             self.all.get_mut(&tx).map(Box::as_mut)
             && request.method == Method::Invite
             && !std::mem::replace(cancelled, true)
-            && *heard
         {
-            self.send_cancel(tx, now, out);
+            *reason = why.map(Box::from);
+            if *heard {
+                self.send_cancel(tx, now, out);
+            }
         }
     }
 
     fn send_cancel(&mut self, tx: TxId, now: Instant, out: &mut VecDeque<Transmit>) {
-        let Some(Client { state: State::Waiting { request, .. }, flow, schedule, .. }) =
+        let Some(Client { state: State::Waiting { request, reason, .. }, flow, schedule, .. }) =
             self.all.get_mut(&tx).map(Box::as_mut)
         else {
             return;
         };
         *schedule = Schedule::until(now + TIMEOUT);
         self.timers.set(tx, schedule.wake());
-        let (cancel, flow) = (companion(Method::Cancel, request, request.headers.get("To")), *flow);
+        let (mut cancel, flow) = (companion(Method::Cancel, request, request.headers.get("To")), *flow);
+        reason.iter().for_each(|reason| cancel.headers.push("Reason", reason));
         let bytes = cancel.to_bytes();
         self.start(tx.of_cancel(), (cancel, bytes), (flow, Vec::new()), None, now, out);
     }
@@ -324,7 +335,7 @@ impl<P: Copy> Clients<P> {
                 State::Waiting { request, heard: true, cancelled: false, .. }
                     if request.method == Method::Invite =>
                 {
-                    self.cancel(tx, now, out);
+                    self.cancel(tx, None, now, out);
                 }
                 _ => {
                     if let Some(answer) = self.give_up(tx, 408, now, out) {

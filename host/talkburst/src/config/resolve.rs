@@ -89,8 +89,12 @@ impl Config {
         self.check_web()?;
         let mut directory = self.directory(&core)?;
         let skipped = self.documents.as_ref().map(|dir| documents::load(dir, &core.domain, &mut directory));
+        let mut doubts = doubts(&core, &directory, skipped.transpose()?.unwrap_or_default());
+        if self.web.listen.is_none() && self.web != super::Web::default() && !self.is_clustered() {
+            doubts.push("[web] has no listen, so there is no radio".into());
+        }
         Ok(Resolved {
-            doubts: doubts(&core, &directory, skipped.transpose()?.unwrap_or_default()),
+            doubts,
             tls: Certificates::load(&self.tls)?,
             directory,
             core,

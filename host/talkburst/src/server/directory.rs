@@ -182,8 +182,18 @@ impl Shared {
                 !is_configured
             });
         }
-        let apply = |core: &mut poc::Core, change| match change {
-            Change::Presence(user, part) => core.restore(user, part),
+        #[cfg(feature = "web")]
+        let removed = self.contacts_removed.clone();
+        let apply = move |core: &mut poc::Core, change| match change {
+            Change::Presence(user, part) => {
+                #[cfg(feature = "web")]
+                if let (poc::Stored::Contacts(after), Some(before)) = (&part, core.presences().get(&user))
+                    && after.len() < before.bindings.len()
+                {
+                    let _ = removed.send(user.clone());
+                }
+                core.restore(user, part)
+            }
             Change::Entry(address, entry) => set_entry(core, &address, entry),
         };
         let _ = self

@@ -65,6 +65,9 @@ pub(crate) struct Shared {
     pub reloaded: watch::Sender<Reloaded>,
     #[cfg(feature = "web")]
     pub sign_ins: SignIns,
+    /// Each user of whom some node has removed a contact.
+    #[cfg(feature = "web")]
+    pub contacts_removed: broadcast::Sender<Address>,
     /// Where people open the radio, with no slash at the end.
     #[cfg(feature = "web")]
     pub radio_url: Option<String>,
@@ -116,6 +119,8 @@ impl Shared {
             old
         };
         let old = self.signalling.with(apply).await?;
+        #[cfg(feature = "web")]
+        self.sign_out_removed_users(&old).await;
         drop(added);
         self.directory_edits.send_replace(());
         self.follow_next_hop(next_hop, &config.sip.dns_servers).await;

@@ -32,6 +32,9 @@ pub(crate) struct Grant {
     /// The User-Agent that it signed in with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub agent: Option<String>,
+    /// Nobody was given its token, and it ends with its connection.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    transient: bool,
 }
 
 /// The hash of a secret, in hex.
@@ -126,6 +129,7 @@ impl Grant {
             created: unix_time().as_secs_f64(),
             expires: None,
             agent: None,
+            transient: false,
         }
     }
 
@@ -169,23 +173,35 @@ impl Shared {
         if !was_stored.unwrap_or(was_known) {
             return Ok(None);
         }
-        self.sign_in(&user, agent).await.map(|token| Some((user, token)))
+        self.sign_in(&user, agent, false).await.map(|token| Some((user, token)))
     }
 
     /// Returns the new device's token.
-    pub async fn sign_in(&self, user: &Address, agent: Option<String>) -> Result<String, Error> {
-        self.grant(Table::Radios, user, Grant { agent, ..Grant::new(user) }).await
+    pub async fn sign_in(
+        &self,
+        user: &Address,
+        agent: Option<String>,
+        transient: bool,
+    ) -> Result<String, Error> {
+        self.grant(Table::Radios, user, Grant { agent, transient, ..Grant::new(user) }).await
     }
 
     async fn grant(&self, table: Table, user: &Address, grant: Grant) -> Result<String, Error> {
         let secret = hex::encode(rand::random::<[u8; 16]>());
-        let key = Key::of(&secret);
+        let (key, transient) = (Key::of(&secret), grant.transient);
         self.save(Row { table, address: key.0.clone(), json: Some(serde_json::json!(grant).to_string()) })
             .await?;
         self.sign_ins.set(table, key, Some(grant));
         let (valid, expired): (Vec<_>, Vec<_>) =
             self.sign_ins.of_user(table, user).into_iter().partition(|(_, one)| one.is_valid());
-        for (key, _) in valid.into_iter().rev().skip(MAX_PER_USER).chain(expired) {
+        // However often a bot signs in, it pushes no device out.
+        for (key, _) in valid
+            .into_iter()
+            .filter(|(_, one)| one.transient == transient)
+            .rev()
+            .skip(MAX_PER_USER)
+            .chain(expired)
+        {
             self.revoke(table, key).await?;
         }
         Ok(secret)
@@ -195,6 +211,35 @@ impl Shared {
         self.save(Row { table, address: key.0.clone(), json: None }).await?;
         self.sign_ins.set(table, key, None);
         Ok(())
+    }
+
+    /// Otherwise their devices would work again for whoever is given one of those addresses next.
+    pub(super) async fn sign_out_removed_users(&self, before: &talkburst_poc::Directory) {
+        let Ok(now) = self.directory().await else { return };
+        let signed_in: Vec<Address> =
+            self.sign_ins.grants.lock().by_user.keys().filter_map(|user| user.parse().ok()).collect();
+        for user in signed_in.iter().filter(|user| before.users.contains_key(*user) && !now.has_user(user)) {
+            self.revoke_all(user)
+                .await
+                .unwrap_or_else(|error| tracing::warn!("the radios of {user} are not signed out: {error}"));
+        }
+    }
+
+    /// Forgets the connections of an earlier run. In a cluster they may be another node's, and are left to give way.
+    pub async fn forget_transient_sign_ins(&self) {
+        let is_stale = |grant: &Grant| grant.transient && !self.started_with.is_clustered();
+        let stale: Vec<_> = self
+            .sign_ins
+            .grants
+            .lock()
+            .by_key
+            .iter()
+            .filter(|(_, grant)| is_stale(grant))
+            .map(|(place, _)| place.clone())
+            .collect();
+        for (table, key) in stale {
+            let _ = self.revoke(table, key).await;
+        }
     }
 
     /// Signs all of a user's devices out, and withdraws its invitations.

@@ -83,6 +83,8 @@ impl Parts {
             sign_ins: stored.sign_ins,
             #[cfg(feature = "web")]
             radio_url: self.radio_url,
+            #[cfg(feature = "web")]
+            contacts_removed: broadcast::Sender::new(1024),
             factory: resolved.core.conference_factory(),
             media_address: resolved.core.media_address,
             listeners: transports.listeners().to_vec(),

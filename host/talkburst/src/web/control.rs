@@ -90,11 +90,14 @@ pub(super) async fn serve(app: &App, mut socket: WebSocket, visitor: Visitor) {
             };
             let Err(ending) = connection.run().await;
             let patience = match ending {
-                Ending::Lost if connection.signed_in.key.is_some() => AFTER_LOSS,
-                Ending::Closed if connection.signed_in.key.is_some() => AFTER_CLOSING,
+                Ending::Lost if connection.signed_in.is_remembered => AFTER_LOSS,
+                Ending::Closed if connection.signed_in.is_remembered => AFTER_CLOSING,
                 _ => Duration::ZERO,
             };
             let _ = connection.tell_hub(PageInput::Detach(patience)).await;
+            if !connection.signed_in.is_remembered {
+                let _ = app.server.revoke(Table::Radios, connection.signed_in.key).await;
+            }
             ending
         }
     };
@@ -130,7 +133,7 @@ impl Connection<'_> {
                     ToPage::Replaced => return Err(Closing("replaced", "This radio is now open somewhere else.".into()).into()),
                 },
                 _ = revocations.changed() => {
-                    if self.signed_in.key.as_ref().is_some_and(|key| server.sign_ins.user_of(Table::Radios, key).is_none()) {
+                    if server.sign_ins.user_of(Table::Radios, &self.signed_in.key).is_none() {
                         return Err(Closing::signed_out().into());
                     }
                 }
@@ -197,9 +200,7 @@ impl Connection<'_> {
                 self.tell_hub(PageInput::Offer(sdp)).await
             }
             Ok(Ok(Own::SignOut {})) => {
-                if let Some(key) = self.signed_in.key.clone() {
-                    self.app.server.revoke(Table::Radios, key).await?;
-                }
+                self.app.server.revoke(Table::Radios, self.signed_in.key.clone()).await?;
                 Err(Closing::signed_out().into())
             }
             Ok(Err(order)) => self.tell_hub(PageInput::Order(order)).await,

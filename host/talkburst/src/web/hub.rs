@@ -8,9 +8,10 @@ use bytes::Bytes;
 use foldhash::HashMap;
 use serde_json::json;
 use talkburst_media::webrtc::{self, Links, Voice, Way};
+use talkburst_poc::Address;
 use talkburst_poc::browser::{self, Gateway, Order, Profile, RadioId, Radios};
 use tokio::net::UdpSocket;
-use tokio::sync::{mpsc, watch};
+use tokio::sync::{broadcast, mpsc, watch};
 
 use super::sip_link::{Arrival, SipLink};
 use crate::Error;
@@ -56,6 +57,7 @@ enum Waking {
     /// With its length and source. It is in the buffer of that socket.
     Datagram(usize, (usize, SocketAddr)),
     Reloaded,
+    ContactRemoved(Address),
     Timer,
 }
 
@@ -73,6 +75,7 @@ pub(super) struct Hub {
     /// The sender is gone if the page has fallen behind.
     pages: HashMap<RadioId, (u64, Option<mpsc::Sender<ToPage>>)>,
     reloaded: watch::Receiver<Reloaded>,
+    contacts_removed: broadcast::Receiver<Address>,
 }
 
 impl Hub {
@@ -105,6 +108,7 @@ impl Hub {
             ports,
             tcp: HashMap::default(),
             pages: HashMap::default(),
+            contacts_removed: shared.contacts_removed.subscribe(),
             reloaded,
         })
     }
@@ -125,6 +129,7 @@ impl Hub {
                 Ok(read) = self.sockets[1].recv_from(rtp) => Waking::Datagram(1, read),
                 Ok(read) = self.sockets[2].recv_from(floor) => Waking::Datagram(2, read),
                 Ok(()) = self.reloaded.changed() => Waking::Reloaded,
+                Ok(user) = self.contacts_removed.recv() => Waking::ContactRemoved(user),
                 () = &mut alarm, if due.is_some() => Waking::Timer,
             };
             let now = Instant::now();
@@ -149,6 +154,7 @@ impl Hub {
                     _ = self.radios.receive_media(from, Bytes::copy_from_slice(&buffers[socket][..length]))
                 }
                 Waking::Reloaded => self.radios.set_nodes(&self.reloaded.borrow().trusted_peers),
+                Waking::ContactRemoved(user) => self.radios.register_again(&user),
                 Waking::Timer => {}
             }
             self.flush(now);

@@ -107,6 +107,7 @@ impl Web {
             Self { address: bound, stop: watch::Sender::new(()), threads: Vec::new() },
             mpsc::channel(QUEUE),
         );
+        server.forget_transient_sign_ins().await;
         let shared = server.clone();
         web.spawn("radios", async move || {
             Ok(Hub::start(&shared, (speech_udp, candidate), ports).await?.run(inputs))

@@ -34,8 +34,9 @@ enum Hello {
 pub(super) struct SignedIn {
     pub user: Address,
     pub radio: RadioId,
-    /// `None` for a device that is not remembered.
-    pub key: Option<Key>,
+    pub key: Key,
+    /// Its sign-in outlasts the connection.
+    pub is_remembered: bool,
     pub new_token: Option<String>,
 }
 
@@ -63,7 +64,7 @@ impl From<Error> for Closing {
 impl SignedIn {
     fn by_token(user: Address, token: String, is_new: bool) -> Self {
         let key = Key::of(&token);
-        Self { user, radio: key.radio(), key: Some(key), new_token: is_new.then_some(token) }
+        Self { user, radio: key.radio(), key, is_remembered: true, new_token: is_new.then_some(token) }
     }
 }
 
@@ -98,11 +99,8 @@ pub(super) async fn sign_in(
         (None, None, Some((address, password))) => {
             let user = check_password(app, source, &address, &password).await?;
             tracing::info!("{user} has signed in a radio by password, from {source}");
-            if !remember {
-                return Ok(SignedIn { user, radio: RadioId(rand::random()), key: None, new_token: None });
-            }
-            let token = app.server.sign_in(&user, agent).await?;
-            Ok(SignedIn::by_token(user, token, true))
+            let token = app.server.sign_in(&user, agent, !remember).await?;
+            Ok(SignedIn { is_remembered: remember, ..SignedIn::by_token(user, token, remember) })
         }
         _ => {
             Err(Closing::bad_message("sign-in needs a token, or an invitation, or an address and a password"))

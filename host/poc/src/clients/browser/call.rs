@@ -38,6 +38,8 @@ pub(super) struct Call {
 
     /// A crisis in this call is this user's business, whatever its role.
     pub is_responder: bool,
+    /// The server has answered for those who are called, and none of them has come yet.
+    pub is_unconfirmed: bool,
     /// What the page was told last.
     shown: Option<CallView>,
     shown_floor: Option<FloorView>,
@@ -47,12 +49,17 @@ pub(super) struct Call {
 pub(super) struct End {
     pub reason: Option<String>,
     pub is_temporary: bool,
+    pub is_answered_elsewhere: bool,
     pub bye: Headers,
 }
 
 impl End {
     pub fn chosen() -> Self {
-        Self { reason: None, is_temporary: false, bye: Headers::default() }
+        Self { reason: None, is_temporary: false, is_answered_elsewhere: false, bye: Headers::default() }
+    }
+
+    pub fn temporary(reason: &str) -> Self {
+        Self { is_temporary: true, ..Self::because(reason.into()) }
     }
 
     pub fn because(reason: String) -> Self {
@@ -74,6 +81,7 @@ impl Call {
             call: id.to_string(),
             state,
             group: None,
+            subgroup: false,
             people: Vec::new(),
             automatic: false,
             session: None,
@@ -94,13 +102,16 @@ impl Call {
             under_way: Vec::new(),
 
             is_responder: false,
+            is_unconfirmed: false,
             shown: None,
             shown_floor: None,
         }
     }
 
+    /// A dispatcher's call with one of its fleet is not the group's.
     pub fn is_of_group(&self, address: &str) -> bool {
-        self.view.group.as_ref().is_some_and(|group| group.address == address)
+        !(self.view.subgroup && self.view.role != Role::Member)
+            && self.view.group.as_ref().is_some_and(|group| group.address == address)
     }
 
     pub fn connect(&mut self, wire: &mut Wire, far: FarEnd) {
@@ -161,11 +172,20 @@ impl Call {
         self.show_roster(wire);
     }
 
-    pub fn end(self, wire: &mut Wire, End { reason, is_temporary, bye }: End) {
+    pub fn end(self, wire: &mut Wire, End { reason, is_temporary, is_answered_elsewhere, bye }: End) {
+        let (radio, call) = (self.radio, self.hang_up(wire, bye));
+        wire.tell(
+            radio,
+            News::Ended { call, reason, temporary: is_temporary, answered_elsewhere: is_answered_elsewhere },
+        );
+    }
+
+    /// Tells the page nothing, and returns the name that it knows the call by.
+    pub fn hang_up(self, wire: &mut Wire, bye: Headers) -> String {
         wire.sip.hang_up(self.id, bye);
         self.forget_sources(wire);
         wire.calls.remove(&self.id);
         [Timer::Floor(self.id), Timer::Subscribe(self.id)].iter().for_each(|timer| wire.timers.cancel(timer));
-        wire.tell(self.radio, News::Ended { call: self.view.call, reason, temporary: is_temporary });
+        self.view.call
     }
 }

@@ -15,7 +15,7 @@ use super::protocol::{CallState, Crisis, News, Party, Role};
 use super::wire::{Timer, Wire, reason_of, warnings};
 use crate::directory::Address;
 use crate::offer::RemoteSdp;
-use crate::request::{SessionKind, is_loss, tags};
+use crate::request::{SessionKind, cause, has_cause, is_loss, tags};
 
 /// When a group is called, all answer at once. Subscribing after that spares each a NOTIFY for every other.
 const SUBSCRIBE_DELAY: Duration = Duration::from_millis(200);
@@ -36,12 +36,17 @@ impl Call {
         let is_group =
             |asserted: &NameAddr| SessionKind::named_in(&asserted.uri).is_some_and(SessionKind::has_group);
         let asserted = headers.address("P-Asserted-Identity").filter(is_group);
+        self.view.subgroup = asserted.as_ref().and_then(|group| SessionKind::named_in(&group.uri))
+            == Some(SessionKind::DispatchSubgroup);
         if let Some((address, name)) =
             asserted.and_then(|asserted| Some((Address::of(&asserted.uri)?, asserted.name)))
         {
             let known = profile.group(address.as_str());
             self.is_responder |= known.is_some_and(|group| group.dispatcher);
-            let unknown = || Party::new(address.as_str(), name.as_deref());
+            // A group with no name is asserted under that of whoever has called it.
+            let from = headers.address("From").and_then(|from| from.name);
+            let unknown =
+                || Party::new(address.as_str(), name.as_deref().filter(|name| from.as_deref() != Some(name)));
             self.view.group = Some(known.map_or_else(unknown, |group| group.party.clone()));
         }
     }
@@ -53,7 +58,7 @@ impl Call {
         let response = self.answer_offer(wire, &invite).map_err(End::because)?;
         let contact = wire.contact(self.radio, profile, self.view.role == Role::Dispatcher);
         wire.sip.accept(self.id, response.with("Contact", contact), Refresher::Callee);
-        self.begin(wire);
+        self.begin(wire, invite.source);
         Ok(())
     }
 
@@ -69,7 +74,9 @@ impl Call {
         Ok(())
     }
 
-    fn begin(&mut self, wire: &mut Wire) {
+    fn begin(&mut self, wire: &mut Wire, peer: Option<Flow>) {
+        // Our own server cannot die without us.
+        wire.sip.set_watched(self.id, peer.is_some_and(|peer| peer.remote != wire.server.remote));
         (self.view.state, self.invite) = (CallState::Active, None);
         wire.set_timer(Timer::Subscribe(self.id), SUBSCRIBE_DELAY);
     }
@@ -128,7 +135,8 @@ impl Call {
             CallEvent::Answered(answer) => {
                 self.take_answer(wire, &answer)?;
                 self.note_session(profile, &answer.headers);
-                self.begin(wire);
+                self.is_unconfirmed = answer.headers.is("P-Answer-State", "Unconfirmed");
+                self.begin(wire, answer.source);
             }
             CallEvent::AnswerChanged(answer) => self.take_answer(wire, &answer)?,
             CallEvent::Failed(failure) => {
@@ -152,17 +160,26 @@ impl Call {
             CallEvent::Response(id, response) if !response.is_provisional() => {
                 self.on_response(wire, id, &response)
             }
-            CallEvent::Ended(ending) if is_loss(&ending) => {
-                return Err(End { is_temporary: true, ..End::because("The call was lost".into()) });
-            }
-            CallEvent::Ended(Ending::Bye(bye)) => {
-                return Err(End { reason: warnings(&bye.headers), ..End::chosen() });
-            }
-            CallEvent::Ended(_) => return Err(End::chosen()),
+            CallEvent::Ended(ending) => return Err(self.end_for(&ending)),
             CallEvent::Invited(_) | CallEvent::Progress(_) | CallEvent::Response(..) | CallEvent::Sign(_) => {
             }
         }
         Ok(())
+    }
+
+    fn end_for(&self, ending: &Ending) -> End {
+        let warned = if let Ending::Bye(bye) = ending { warnings(&bye.headers) } else { None };
+        match warned {
+            _ if has_cause(ending, cause::SERVER_STOPPING) => End::temporary("The server is stopping"),
+            Some(warning) => End::because(warning),
+            None if self.is_unconfirmed && self.roster.0.len() == 1 => {
+                End::because("Nobody has answered".into())
+            }
+            None if is_loss(ending) => End::temporary("The call was lost"),
+            None => {
+                End { is_answered_elsewhere: has_cause(ending, cause::ANSWERED_ELSEWHERE), ..End::chosen() }
+            }
+        }
     }
 
     /// In a cluster, a 302 names the node that has the group's session.
@@ -205,6 +222,7 @@ impl Call {
                 self.view.role = own.role;
                 self.view.raised |= own.raised_crisis;
             }
+            self.is_unconfirmed &= self.roster.0.len() <= 1;
             self.show_roster(wire);
         } else if notify.headers.is("Event", "refer")
             && let Some(failure) = failure_in(&String::from_utf8_lossy(&notify.body))

@@ -29,6 +29,7 @@ use self::protocol::Crisis;
 pub use self::protocol::{News, Order};
 use self::radio::Radio;
 use self::wire::{RADIO_PARAM, Timer, Wire};
+use crate::directory::Address;
 
 /// A signed-in device. It is the same on every node and in every run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -101,7 +102,7 @@ impl Radios {
         let wire = &mut self.wire;
         wire.timers.cancel(&Timer::Abandoned(id));
         let radio = self.radios.entry(id).or_insert_with(|| Radio::new(wire, id, profile.clone()));
-        (radio.is_attached, radio.profile) = (true, profile.clone());
+        (radio.abandoned_at, radio.profile) = (None, profile.clone());
         wire.tell(id, News::Directory(profile));
         for call in &mut radio.calls {
             call.plane.release(wire.now);
@@ -113,7 +114,7 @@ impl Radios {
     /// The page has gone. The radio lets go of the floor, and stays in its calls for as long as `patience`.
     pub fn detach(&mut self, id: RadioId, patience: Duration) {
         let Some(radio) = self.radios.get_mut(&id) else { return };
-        radio.is_attached = false;
+        radio.abandoned_at = Some(self.wire.now + patience);
         radio.release(&mut self.wire);
         self.wire.set_timer(Timer::Abandoned(id), patience);
     }
@@ -125,6 +126,17 @@ impl Radios {
             radio.presence.refresh(&mut self.wire, &profile);
         }
         self.wire.tell(id, News::Directory(profile));
+    }
+
+    /// One of the user's contacts has gone. It may be that of a radio here, whose device has left another node since.
+    pub fn register_again(&mut self, user: &Address) {
+        for radio in self
+            .radios
+            .values_mut()
+            .filter(|radio| radio.profile.address == *user && radio.abandoned_at.is_none())
+        {
+            radio.presence.refresh(&mut self.wire, &radio.profile);
+        }
     }
 
     pub fn obey(&mut self, id: RadioId, order: Order) {
@@ -189,7 +201,8 @@ impl Radios {
             match timer {
                 // While its page is away, the device may have registered through another node.
                 Timer::Presence(id) => {
-                    if let Some(radio) = self.radios.get_mut(&id).filter(|radio| radio.is_attached) {
+                    if let Some(radio) = self.radios.get_mut(&id).filter(|radio| radio.abandoned_at.is_none())
+                    {
                         radio.presence.refresh(&mut self.wire, &radio.profile);
                     }
                 }

@@ -76,6 +76,7 @@ pub enum News {
         reason: Option<String>,
         /// Nobody chose this, so calling again soon may work.
         temporary: bool,
+        answered_elsewhere: bool,
     },
     /// The answer to `RaiseCrisis`, unless that fails at once.
     CrisisRaised {
@@ -100,6 +101,8 @@ pub struct CallView {
     pub call: String,
     pub state: CallState,
     pub group: Option<Party>,
+    /// It is a call with only some of a dispatch group.
+    pub subgroup: bool,
     /// Whoever has called, or those who are called.
     pub people: Vec<Party>,
     /// `answer-mode` has decided that it is to be answered without the user.
@@ -145,6 +148,9 @@ pub struct Participant {
     pub party: Party,
     pub role: Role,
     pub raised_crisis: bool,
+    /// A PoC Box has answered in this person's place.
+    #[serde(rename = "box")]
+    pub is_box: bool,
 }
 
 #[derive(Debug, Serialize)]

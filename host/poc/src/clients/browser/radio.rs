@@ -1,7 +1,9 @@
 //! One signed-in device, and what its page's orders mean for its calls.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use talkburst_media::floor::Turn;
 use talkburst_sip::{CallEvent, CallId, Flow, Method, Request, Response, Uri, preferences, write_parts};
 
 use super::call::{Call, End};
@@ -9,14 +11,16 @@ use super::dialog::remote_sdp;
 use super::presence::{Presence, Settings};
 use super::protocol::{CallState, Crisis, News, Order, Party, Role};
 use super::sdp::{OwnSdp, is_acceptable};
-use super::wire::Wire;
+use super::wire::{Timer, Wire};
 use super::{Profile, RadioId};
 use crate::directory::Address;
 use crate::offer::Qoe;
-use crate::request::{SessionId, loss, sdp_part, tags, uri_list};
+use crate::request::{SessionId, cause, loss, reason, sdp_part, tags, uri_list};
 
 /// Ordinary calls of one radio. A crisis has as many places again.
 const MAX_CALLS: usize = 64;
+/// How long a crisis waits for a page that is away, as in a reload or a change of network, before it turns to the next entity.
+const CRISIS_PATIENCE: Duration = Duration::from_secs(5);
 const NO_SUCH_CALL: &str = "That call is over";
 
 /// Whom a new call is for.
@@ -31,13 +35,13 @@ pub(super) struct Radio {
     pub profile: Profile,
     pub presence: Presence,
     pub calls: Vec<Call>,
-    /// False while its page is away.
-    pub is_attached: bool,
+    /// While its page is away: when the radio is switched off.
+    pub abandoned_at: Option<Instant>,
 }
 
 impl Radio {
     pub fn new(wire: &mut Wire, id: RadioId, profile: Profile) -> Self {
-        Self { id, profile, presence: Presence::new(id, wire), calls: Vec::new(), is_attached: true }
+        Self { id, profile, presence: Presence::new(id, wire), calls: Vec::new(), abandoned_at: None }
     }
 
     pub fn obey(&mut self, wire: &mut Wire, order: Order) {
@@ -138,14 +142,25 @@ impl Radio {
     }
 
     pub fn on_call_event(&mut self, wire: &mut Wire, id: CallId, event: CallEvent) {
-        let is_attached = self.is_attached;
-        self.with_call(wire, id, |call, wire, profile| {
-            let role = call.view.role;
-            call.on_event(wire, profile, event)?;
-            // A crisis must go to the next entity, and not wait for a page that may never come back.
-            let has_become_entity = call.view.role == Role::CrisisEntity && role != Role::CrisisEntity;
-            if has_become_entity && !is_attached { Err(End { bye: loss(), ..End::chosen() }) } else { Ok(()) }
-        });
+        let is_refused =
+            matches!(&event, CallEvent::Failed(failure) if matches!(failure.status, 403 | 404 | 486 | 488));
+        let is_crisis_in_group =
+            |call: &Call| call.id == id && call.view.crisis == Crisis::Raising && call.view.group.is_some();
+        // A group that will not have its caller must not keep it from help.
+        if let Some(position) = self.calls.iter().position(is_crisis_in_group).filter(|_| is_refused) {
+            self.calls.remove(position).end(wire, End::chosen());
+            return self.obey(wire, Order::RaiseCrisis { call: None, group: None });
+        }
+        self.with_call(wire, id, |call, wire, profile| call.on_event(wire, profile, event));
+        self.hurry_if_needed(wire);
+    }
+
+    fn hurry_if_needed(&mut self, wire: &mut Wire) {
+        if let Some(at) = self.abandoned_at.as_mut().filter(|_| self.calls.iter().any(|call| call.view.alarm))
+        {
+            *at = (wire.now + CRISIS_PATIENCE).min(*at);
+            wire.timers.set(Timer::Abandoned(self.id), *at);
+        }
     }
 
     fn answer(&mut self, wire: &mut Wire, id: CallId) {
@@ -211,7 +226,7 @@ impl Radio {
         }
         let (uri, flow, group, people) = match target {
             Target::Group(group) => (group.uri(), wire.server, Some(group), None),
-            Target::People(people) => (wire.address("conference")?.uri(), wire.server, None, Some(people)),
+            Target::People(people) => (wire.conference_factory().uri(), wire.server, None, Some(people)),
             Target::Session(uri, flow) => (uri, flow, None, None),
         };
         let (profile, mut sdp) = (&self.profile, OwnSdp::default());
@@ -224,7 +239,9 @@ impl Radio {
         if is_crisis {
             invite.headers.push("Priority", tags::CRISIS);
         }
-        let mut parts = vec![sdp_part(&sdp.offer(wire, known.and_then(|group| group.qoe).map(Qoe::of)))];
+        // A crisis needs no profile, and asking for one that the user lacks would have it refused.
+        let qoe = known.filter(|group| !is_crisis && !group.crisis).and_then(|group| group.qoe).map(Qoe::of);
+        let mut parts = vec![sdp_part(&sdp.offer(wire, qoe))];
         if let Some(people) = &people {
             let list = parts.push_mut(uri_list::of(people.iter().map(Address::as_str)));
             list.headers.push("Content-Disposition", "recipient-list");
@@ -247,9 +264,7 @@ impl Radio {
         if self.calls.len() >= MAX_CALLS << u8::from(is_crisis) {
             return wire.sip.reject(id, Response::new(486));
         }
-        if is_crisis && !self.is_attached {
-            return wire.sip.reject(id, Response::new(480));
-        }
+
         if !remote_sdp(invite.sdp(), invite.source).is_ok_and(|offer| is_acceptable(&offer)) {
             return wire.sip.reject(id, Response::new(488));
         }
@@ -265,12 +280,46 @@ impl Radio {
         }
         if is_crisis {
             (call.view.crisis, call.is_responder) = (Crisis::Active, true);
+            // One who has raised it and vanished is called back in its own name.
+            call.view.raised =
+                call.view.people.iter().any(|caller| caller.address == self.profile.address.as_str());
+        } else if self.give_way_to(wire, &mut call) {
+            self.calls.push(call);
+            return self.answer(wire, id);
         }
         if !call.view.automatic {
             let contact = wire.contact(self.id, &self.profile, false);
             wire.sip.progress(id, Response::new(180).with("Contact", contact));
         }
         self.calls.push_mut(call).flush(wire);
+        self.hurry_if_needed(wire);
+    }
+
+    /// When two people call each other at once, the one with the later address takes the other's call as its own.
+    fn give_way_to(&mut self, wire: &mut Wire, incoming: &mut Call) -> bool {
+        let [caller] = &incoming.view.people[..] else { return false };
+        let is_crossed = |own: &Call| {
+            let is_to_caller = matches!(&own.view.people[..], [called] if called.address == caller.address);
+            is_to_caller
+                && own.view.group.is_none()
+                && own.view.crisis == Crisis::None
+                && (own.view.state == CallState::Calling || own.is_unconfirmed && own.roster.0.is_empty())
+        };
+        let yields = incoming.view.group.is_none() && self.profile.address.as_str() > caller.address.as_str();
+        let Some(own) = self
+            .calls
+            .iter()
+            .position(is_crossed)
+            .filter(|_| yields)
+            .map(|position| self.calls.remove(position))
+        else {
+            return false;
+        };
+        if own.plane.view().turn != Turn::Idle {
+            incoming.plane.press(wire.now);
+        }
+        incoming.view.call = own.hang_up(wire, reason(cause::ANSWERED_ELSEWHERE, "The calls have crossed"));
+        true
     }
 
     /// The BYEs say that the device is gone, so a crisis turns to the next entity, and a member is called back.

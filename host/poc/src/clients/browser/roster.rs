@@ -35,6 +35,7 @@ impl Roster {
                     (_, true) => Role::Dispatcher,
                     _ => Role::Member,
                 },
+                is_box: has(tags::BOX_ROLE),
                 raised_crisis: has(tags::CRISIS_RAISER_ROLE),
             });
         }

@@ -22,7 +22,7 @@ use crate::request::tags;
 /// The parameter of a contact's URI that says which radio it is.
 pub(super) const RADIO_PARAM: &str = "radio";
 /// In a cluster, a call whose node has died is found out within this time.
-const SILENCE_LIMIT: Duration = Duration::from_secs(20);
+const SILENCE_LIMIT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) enum Timer {
@@ -116,7 +116,13 @@ impl Wire {
 
     /// What a user has typed or picked: a whole address, `bob@poc.example`, or `bob` in our own domain.
     pub fn address(&self, text: &str) -> Result<Address, String> {
-        Address::typed(text, &self.domain).ok_or_else(|| format!("\"{text:.80}\" is not an address"))
+        let address =
+            Address::typed(text, &self.domain).filter(|address| *address != self.conference_factory());
+        address.ok_or_else(|| format!("\"{text:.80}\" is not an address"))
+    }
+
+    pub fn conference_factory(&self) -> Address {
+        Address::from_parts(Some("conference"), &self.domain, None)
     }
 }
 
@@ -134,7 +140,15 @@ pub(super) fn warnings(headers: &Headers) -> Option<String> {
 
 /// Why a request has failed, for someone who knows no SIP.
 pub(super) fn reason_of(failure: &Response) -> String {
-    warnings(&failure.headers).unwrap_or_else(|| match failure.status {
+    let is_about_focus = |text: &String| text.contains("Isfocus") || text.contains("being a focus");
+    let plainer = |text| {
+        if is_about_focus(&text) {
+            "A person cannot be called as a group, nor a group as a person".into()
+        } else {
+            text
+        }
+    };
+    warnings(&failure.headers).map(plainer).unwrap_or_else(|| match failure.status {
         403 => "That is not allowed".into(),
         404 | 604 => "There is no such person, group or call".into(),
         408 | 487 | 504 => "Nobody has answered".into(),

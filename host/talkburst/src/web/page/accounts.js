@@ -6,7 +6,7 @@
  * @property {string} token
  * @property {string} [invitation] The spent link that made it, which may be opened here again.
  * @property {string[]} [listening] The chats to be in.
- * @property {string | null} [selected] The address of a group.
+  * @property {{key: string, people: import("./radio.js").Party[]}} [selection]
  * @property {boolean} automaticAnswer
  * @property {boolean} barred
  * @property {boolean} headset

@@ -30,7 +30,9 @@ export function followCalls(alarms, calls) {
     const group = call.group?.name ?? null;
     return { call: call.call, group, raisers, time: known?.time ?? Date.now(), isTaken: !isNews && !!known?.isTaken, isOver: false };
   });
-  return [...current, ...past.filter((alarm) => !alarm.isTaken).map((alarm) => ({ ...alarm, isOver: true }))].slice(0, MAX_ALARMS);
+  // One that has been raised again, as after a restart, was not missed.
+  const isRepeated = (/** @type {Alarm} */ alarm) => alarm.raisers.length > 0 && current.some((other) => describe({ ...other, time: 0 }) === describe({ ...alarm, time: 0, isOver: false }));
+  return [...current, ...past.filter((alarm) => !alarm.isTaken && !isRepeated(alarm)).map((alarm) => ({ ...alarm, isOver: true }))].slice(0, MAX_ALARMS);
 }
 
 /** @type {(alarm: Alarm) => string} */

@@ -65,7 +65,7 @@ export function wireButtons(radio) {
   const isTalkKey = ({ key, target, ctrlKey, altKey, metaKey }) => {
     if (!radio() || ctrlKey || altKey || metaKey) return false;
     if (HEADSET_KEYS.includes(key) || (key === "Enter" && target === talk)) return true;
-    const isOtherControl = target instanceof Element && target.matches("button:not(#talk, .name), input");
+    const isOtherControl = target instanceof Element && target.matches("button:not(#talk, [aria-current=true]), input");
     return key === " " && !document.querySelector("dialog[open]") && !(usesKeyboard && isOtherControl);
   };
   onHold(talk, isTalkKey, {

@@ -7,14 +7,15 @@ import { play, repeat } from "./tones.js";
 
 /**
  * @typedef {{address: string, name: string}} Party
- * @typedef {Party & {role: string, raised_crisis: boolean}} Participant
+ * @typedef {Party & {role: string, raised_crisis: boolean, box: boolean}} Participant
  * @typedef {Party & {kind: string, dispatcher: boolean, crisis: boolean, members: Party[]}} Group
  * @typedef {{state: string, talker?: Party | null, position?: number, reason?: string, until?: number | null}} Floor
  * @typedef {object} Call
  * @property {string} call
  * @property {"calling" | "ringing" | "active"} state
  * @property {Party | null} group
- * @property {Party[]} people
+  * @property {boolean} subgroup
+* @property {Party[]} people
  * @property {boolean} automatic
  * @property {string | null} session
  * @property {string} role
@@ -28,6 +29,8 @@ import { play, repeat } from "./tones.js";
  */
 
 const REJOIN_MS = 2000;
+/** An emergency that has reached nobody is raised again after the first of these, and then after twice as long each time. */
+const [FIRST_RETRY_MS, LONGEST_RETRY_MS] = [2000, 16000];
 const NOTICE_MS = 8000;
 /** How long a refusal is still shown after the button is let go. */
 const REFUSAL_MS = 2500;
@@ -46,6 +49,7 @@ export class Radio {
   link = "connecting";
   /** Why others cannot call it. @type {string | null} */
   unreachable = null;
+  isEntity = false;
   isHeld = false;
   /** What has come of the last press, if that failed. @type {Floor | null} */
   refusal = null;
@@ -53,14 +57,13 @@ export class Radio {
   notice = null;
   /** Why the user's emergency has not gone through. @type {string | null} */
   crisisFailure = null;
-  /** An emergency that waits for a connection. @type {object | null} */
-  unsentCrisis = null;
-  /** It stays when its call ends, so that words meant for one person never go to a group. @type {Omit<Channel, "call"> | null} */
-  #selection = null;
+  /** The order for an emergency that has reached nobody so far. @type {object | null} */
+  wantedCrisis = null;
+  #crisisRetry = FIRST_RETRY_MS;
   /** The calls that it had when the connection was lost. @type {Call[]} */
   #before = [];
   #isLatched = false;
-  #timers = { notice: 0, refusal: 0 };
+  #timers = { notice: 0, refusal: 0, crisis: 0 };
 
   /**
    * @param {import("./accounts.js").Account} account
@@ -77,7 +80,8 @@ export class Radio {
     const others = new Set(this.calls.values());
     /** @type {Channel[]} */
     const channels = this.groups.map((group) => {
-      const call = [...others].find((call) => call.group?.address === group.address) ?? null;
+      // A dispatcher's call with one of its fleet is not the group's.
+      const call = [...others].find((call) => call.group?.address === group.address && !(call.subgroup && call.role !== "member")) ?? null;
       if (call) others.delete(call);
       return { key: group.address, group, people: [], call };
     });
@@ -86,15 +90,16 @@ export class Radio {
       const isFree = key && !call.group && channels.every((channel) => channel.key !== key);
       channels.push({ key: isFree ? key : call.call, group: null, people: call.people, call });
     }
-    const kept = this.#selection;
-    if (kept?.people.length && kept.key === keyOf(kept.people) && channels.every(({ key }) => key !== kept.key)) {
-      channels.push({ ...kept, call: null });
+    // The choice stays when its call ends, so that words meant for one person never go to a group.
+    const kept = this.account.selection;
+    if (kept?.people.length && kept.key === keyOf(kept.people) && !kept.key.includes("anonymous.invalid") && channels.every(({ key }) => key !== kept.key)) {
+      channels.push({ ...kept, group: null, call: null });
     }
     return channels;
   }
 
   get selected() {
-    return this.channels.find((channel) => channel.key === this.#selection?.key) ?? null;
+    return this.channels.find((channel) => channel.key === this.account.selection?.key) ?? null;
   }
 
   /** What has come of the button. @returns {Floor | null} */
@@ -141,11 +146,10 @@ export class Radio {
         if (call) this.#takeEnd(call, message);
         break;
       case "crisis-raised":
-        this.unsentCrisis = null;
+        this.#noteCrisis(call);
         break;
       case "crisis-failed":
-        [this.crisisFailure, this.unsentCrisis] = [message.reason, null];
-        play("denied");
+        this.#takeCrisisFailure(message.reason);
         break;
       case "error":
         if (this.turn?.state === "requesting") this.#refuse("denied", message.reason);
@@ -169,8 +173,7 @@ export class Radio {
     [this.user, this.groups] = [user, groups];
     const watchesAll = crisis_entity || groups.some((group) => group.dispatcher);
     this.account.listening ??= watchesAll ? groups.filter((group) => group.kind === "chat").map((group) => group.address) : [];
-    const group = groups.find((group) => group.address === this.account.selected);
-    if (group) this.#selection ??= { key: group.address, group, people: [] };
+    this.isEntity = crisis_entity;
     if (this.link === "ready") this.#joinChats();
   }
 
@@ -179,8 +182,8 @@ export class Radio {
     this.link = "ready";
     const missing = this.#before.splice(0).filter((call) => !this.calls.has(call.call));
     const crisis = missing.find((call) => call.raised);
-    if (crisis) this.unsentCrisis ??= { type: "raise-crisis", group: crisis.group?.address };
-    if (this.unsentCrisis) this.send(this.unsentCrisis);
+    if (crisis) this.wantedCrisis ??= { type: "raise-crisis", group: crisis.group?.address };
+    this.#sendCrisis();
     for (const call of missing) {
       const isChat = this.groups.some((group) => group.address === call.group?.address && this.#isWanted(group));
       if (call.state === "active" && call.session && call !== crisis && !isChat) this.send({ type: "rejoin", session: call.session });
@@ -204,6 +207,29 @@ export class Radio {
     const call = { ...news, participants: known?.participants ?? [], floor: known?.floor ?? { state: "idle" }, isAnswered: known?.isAnswered };
     this.calls.set(call.call, call);
     if (call.raised && !known?.raised) this.#selectCall(call);
+    if (call.raised && known?.crisis !== "active") this.#noteCrisis(call);
+    if (known?.raised && known.crisis === "active" && call.crisis === "none") this.#notify("Your emergency has been ended.", Infinity);
+    // One who has vanished from its own emergency is called back.
+    if (call.raised && call.state === "ringing") call.automatic = true;
+  }
+
+  /** @param {Call | undefined} call One in which the user has raised an emergency. */
+  #noteCrisis(call) {
+    if (call?.crisis === "active") this.giveUpCrisis();
+  }
+
+  /** @param {string} reason */
+  #takeCrisisFailure(reason) {
+    if (!this.crisisFailure) play("denied");
+    this.crisisFailure = reason;
+    this.wantedCrisis ??= { type: "raise-crisis", group: this.selected?.group?.address };
+    clearTimeout(this.#timers.crisis);
+    this.#timers.crisis = window.setTimeout(() => this.#sendCrisis(), this.#crisisRetry);
+    this.#crisisRetry = Math.min(this.#crisisRetry * 2, LONGEST_RETRY_MS);
+  }
+
+  #sendCrisis() {
+    if (this.wantedCrisis && this.link === "ready") this.send(this.wantedCrisis);
   }
 
   /** @param {Call} call @param {Floor & {seconds?: number | null}} news */
@@ -220,16 +246,22 @@ export class Radio {
     }
   }
 
-  /** @param {Call} call @param {{reason: string | null, temporary: boolean}} end */
-  #takeEnd(call, { reason, temporary }) {
+  /** @param {Call} call @param {{reason: string | null, temporary: boolean, answered_elsewhere: boolean}} end */
+  #takeEnd(call, { reason, temporary, answered_elsewhere }) {
     this.calls.delete(call.call);
     const title = call.group?.name ?? call.people.map((one) => one.name).join(", ");
+    const wasOwnCrisis = call.raised && call.crisis === "active";
     if (this.isHeld && call.floor.state !== "idle") this.#refuse(call.state === "active" ? "revoked" : "denied", reason ?? "The call has ended");
+    if (answered_elsewhere) this.account.alarms = this.account.alarms.filter((alarm) => alarm.call !== call.call);
+    else if (wasOwnCrisis && !temporary) this.#notify(`Your emergency call has ended. ${reason ?? ""}`, Infinity);
     else if (call.state === "ringing" && !call.alarm) this.#notify(`You have missed a call from ${title}.`, Infinity);
-    else if (reason && title && call.crisis !== "raising") this.#notify(`${title}: ${reason}`);
+    else if (reason && call.crisis !== "raising" && !this.refusal) {
+      this.#notify(title ? `${title}: ${reason}` : "A call was lost.", call.state === "active" && !temporary ? Infinity : NOTICE_MS);
+    }
     if (!temporary) return;
-    // The node that had the session may have died, and a crisis must not die with it.
-    if (call.raised && call.state === "active") this.send({ type: "raise-crisis", group: call.group?.address });
+    // The node that had the session has died or is stopping, and a crisis must not end with it.
+    if (wasOwnCrisis) this.wantedCrisis ??= { type: "raise-crisis", group: call.group?.address };
+    if (wasOwnCrisis) this.#sendCrisis();
     setTimeout(() => this.link === "ready" && this.#joinChats(), REJOIN_MS);
   }
 
@@ -264,8 +296,9 @@ export class Radio {
     this.#changed();
   }
 
-  dismissCrisisFailure() {
-    this.crisisFailure = null;
+  giveUpCrisis() {
+    clearTimeout(this.#timers.crisis);
+    [this.crisisFailure, this.wantedCrisis, this.#crisisRetry] = [null, null, FIRST_RETRY_MS];
     this.#changed();
   }
 
@@ -284,11 +317,10 @@ export class Radio {
     if (channel) this.#choose(channel);
   }
 
-  /** @param {Channel} channel */
-  #choose({ key, group, people }) {
-    if (key !== this.#selection?.key) this.release();
-    this.#selection = { key, group, people };
-    this.account.selected = group?.address ?? null;
+  /** @param {{key: string, people: Party[]}} channel */
+  #choose({ key, people }) {
+    if (key !== this.account.selection?.key) this.release();
+    this.account.selection = { key, people };
   }
 
   /** @param {Channel} channel */
@@ -311,7 +343,7 @@ export class Radio {
 
   /** @param {Party[]} people */
   callPeople(people) {
-    this.#choose({ key: keyOf(people), group: null, people });
+    this.#choose({ key: keyOf(people), people });
     if (this.link !== "ready") this.#notify("There is no connection, so the call was not made.");
     else if (!this.selected?.call) this.send({ type: "call", people: people.map((one) => one.address) });
     this.#changed();
@@ -330,6 +362,7 @@ export class Radio {
   hangUp(call) {
     if (this.link !== "ready") return;
     if (call.floor.state !== "idle") this.release();
+    if (call.raised) this.giveUpCrisis();
     this.calls.delete(call.call);
     this.send({ type: "hang-up", call: call.call });
     this.#changed();
@@ -377,11 +410,11 @@ export class Radio {
 
   raiseCrisis() {
     const channel = this.selected;
-    const order = { type: "raise-crisis", call: channel?.call?.call, group: channel?.group?.address };
-    [this.crisisFailure, this.unsentCrisis] = [null, order];
+    this.giveUpCrisis();
+    // A connection may be dead without our knowing yet, so the order is kept until it has reached someone.
+    this.wantedCrisis = { type: "raise-crisis", call: channel?.call?.call, group: channel?.group?.address };
+    this.#sendCrisis();
     play("alarm");
-    // A connection may be dead without our knowing yet, so the order is kept until the server has acted on it.
-    if (this.link === "ready") this.send(order);
     this.#changed();
   }
 
@@ -392,7 +425,7 @@ export class Radio {
     const isSame = (/** @type {typeof alarm} */ other) => other.call === alarm.call && other.time === alarm.time;
     this.account.alarms = this.account.alarms.flatMap((other) => (!isSame(other) ? other : other.isOver ? [] : { ...other, isTaken: true }));
     if (call) return this.answer(call);
-    if (alarm.raisers.length > 0) this.#choose({ key: keyOf(alarm.raisers), group: null, people: alarm.raisers });
+    if (alarm.raisers.length > 0) this.#choose({ key: keyOf(alarm.raisers), people: alarm.raisers });
     this.#changed();
   }
 

@@ -33,7 +33,17 @@ function stateOf(radio, { group, call }) {
   if (call.state !== "active") return call.state === "calling" ? "Calling…" : "Ringing…";
   if (call.floor.state === "granted") return "You are talking";
   if (call.floor.talker) return `${call.floor.talker.name} is talking`;
+  if (call.participants.length === 2 && call.participants.some((one) => one.box)) return "Nobody answered: you can leave a message";
   return call.participants.length === 1 ? "Only you are here" : call.participants.length > 1 ? `${call.participants.length} listening` : "Listening";
+}
+
+/** @type {(radio: Radio, channel: Channel, call: import("./radio.js").Call) => string} */
+function ownCrisisText(radio, { key }, { group, crisis, role, participants }) {
+  const yours = `Your emergency${group ? ` in ${group.name}` : ""}`;
+  if (crisis === "raising") return `${yours} is raised. Calling for help…`;
+  if (role === "crisis-entity") return `${yours} has alarmed nobody, since you are the one who handles emergencies. Add people, or get help some other way.`;
+  const entity = names(participants.filter((one) => one.role === "crisis-entity")) || "help";
+  return `${yours} has reached ${entity}. ${key === radio.selected?.key ? "Hold Talk and speak." : "Choose it to speak there."}`;
 }
 
 /** @type {(radio: Radio) => Banner[]} */
@@ -45,12 +55,15 @@ function bannersOf(radio) {
     .map((alarm) => ({ key: `alarm ${alarm.call} ${alarm.time}`, kind: "alarm", text: describe(alarm), actions: [["Take", () => radio.takeAlarm(alarm)]] }));
   /** @type {(isShown: unknown, key: string, text: string, kind?: string, ...actions: [string, () => void][]) => void} */
   const add = (isShown, key, text, kind, ...actions) => void (isShown && banners.push({ key, kind, text, actions }));
-  const [isReady, own] = [radio.link === "ready", [...radio.calls.values()].find((call) => call.raised)];
-  const entity = names(own?.participants.filter((one) => one.role === "crisis-entity") ?? []);
-  add(radio.unsentCrisis && !isReady, "unsent", "Your emergency has not been sent yet. It will be, as soon as there is a connection.", "crisis");
-  add(radio.crisisFailure, "failed", `Your emergency has reached nobody. Get help some other way. (${radio.crisisFailure})`, "crisis", ["OK", () => radio.dismissCrisisFailure()]);
-  add(isReady && own?.crisis === "raising", "own", "Emergency raised. Calling for help…", "crisis");
-  add(isReady && own?.crisis === "active", "own", `Your emergency has reached ${entity || "help"}. Hold Talk and speak.`, "crisis");
+  const isReady = radio.link === "ready";
+  add(radio.wantedCrisis && !isReady, "unsent", "Your emergency has not been sent yet. It will be, as soon as there is a connection.", "crisis", ["Cancel", () => radio.giveUpCrisis()]);
+  const failure = `Your emergency has reached nobody. Get help some other way; the radio keeps trying. (${radio.crisisFailure})`;
+  add(radio.crisisFailure && isReady, "failed", failure, "crisis", ["Stop", () => radio.giveUpCrisis()]);
+  for (const channel of radio.channels) {
+    const { key, call } = channel;
+    if (isReady && call?.raised && (call.crisis === "active" || !radio.crisisFailure)) add(true, `own ${key}`, ownCrisisText(radio, channel, call), "crisis");
+  }
+  add(radio.isEntity && account.barred, "barred", "Calls are barred, so emergencies reach you only in the chats that you listen to.", "", ["Allow calls", () => radio.set("barred", false)]);
   for (const call of radio.ringing.filter((call) => isReady && !call.alarm)) {
     const text = `${names(call.people) || "Someone"} is calling${call.group ? ` ${call.group.name}` : ""}`;
     add(true, call.call, text, "call", ["Decline", () => radio.hangUp(call)], ["Answer", () => radio.answer(call)]);
@@ -151,7 +164,10 @@ export function show(radio) {
   setText(byId("link"), link === "lost" ? "Offline" : !isUp ? "Connecting…" : account.barred ? "Calls barred" : "Online");
   byId("link").className = classes("pill", link === "lost" && "bad", isUp && !account.barred && "good");
   for (const setting of /** @type {const} */ (["automaticAnswer", "barred", "headset"])) inputOf(setting).checked = account[setting];
+  const wasInBanner = byId("banners").contains(document.activeElement);
   showBanners(banners);
+  // Whoever has answered by keyboard wants to talk next.
+  if (wasInBanner && !byId("banners").contains(document.activeElement)) byId("talk").focus();
   showChannels(channels.map((channel) => ({ ...channel, radio, isChosen: channel.key === selected?.key })));
   byId("no-channels").hidden = channels.length > 0 || link !== "ready";
   showPeople(radio, selected);
