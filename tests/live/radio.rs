@@ -390,3 +390,23 @@ fn a_bot_can_be_seen_and_signed_out_and_an_address_that_is_used_again_inherits_n
     server.edit(|text| text + DAN);
     assert_closed(&mut Bot::connect(&server, json!({ "token": token })), "signed-out");
 }
+
+#[test]
+fn a_radio_that_has_lost_a_call_rejoins_it_and_starts_no_new_one_once_it_is_over() {
+    let server = start("", "");
+    let [mut ann, mut bob, mut cat] = ["ann", "bob", "cat"].map(|name| Bot::online(&server, name));
+    let own = ann.join("fire");
+    let (call, cats) = (bob.answers(), cat.answers());
+    ann.gets(json!({ "type": "participants", "participants": [party("ann"), party("bob"), party("cat")] }));
+    bob.order("hang-up", &call["call"]);
+    bob.gets(json!({ "type": "ended" }));
+    bob.catch_up();
+    let rejoin = json!({ "type": "rejoin", "session": call["session"] });
+    bob.send(rejoin.clone());
+    bob.gets(json!({ "type": "call", "state": "active", "group": party("fire") }));
+    ann.order("hang-up", &own);
+    cat.order("hang-up", &cats["call"]);
+    bob.gets(json!({ "type": "ended", "reason": null }));
+    bob.send(rejoin);
+    bob.gets(json!({ "type": "ended", "reason": "There is no such person, group or call" }));
+}

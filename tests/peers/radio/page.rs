@@ -222,7 +222,7 @@ fn a_dispatchers_rows_a_recorder_a_twin_and_the_keyboard_are_what_they_seem() {
     let (mut bob, mut ann) = (radio(&server, "bob", 1), Bot::online(&server, "ann"));
     ann.send(json!({ "type": "call", "group": "vans" }));
     bob.click("Answer");
-bob.shows("#selected", "Vans: Ann");
+    bob.shows("#selected", "Vans: Ann");
     bob.click("Vans");
     bob.shows("#turn", "Talking starts a call");
 
@@ -248,6 +248,6 @@ bob.shows("#selected", "Vans: Ann");
     Bot::online(&server, "cat").settle(json!({ "barred": true }));
     bob.click("Crew");
     bob.click("Call Cat");
-    bob.shows("#turn", "you can leave a message");
+    bob.shows("#turn", "You can leave a message");
     bob.photograph("recorder");
 }

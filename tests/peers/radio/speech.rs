@@ -136,6 +136,9 @@ fn touch_a_headset_and_a_screen_reader_talk_too_and_leaving_the_page_lets_go() {
         eventually("a free floor", || server.get("sessions")[0]["talker"].is_null().then_some(()));
     }
     assert_eq!(ann.run(&["evaluate", "seen.wakeLocks"]), json!(1));
+    ann.run(&["evaluate", "document.getElementById('emergency').click()"]);
+    ann.click("Raise it");
+    ann.shows("#banners", "Your emergency");
 }
 
 #[test]

@@ -168,3 +168,57 @@ impl FloorClient {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const GRANTED: Tbcp = Tbcp::Granted { seconds: None, participants: None };
+    const REQUEST: Tbcp = Tbcp::Request { priority: None, time: None };
+
+    /// Runs every timer that falls due within `millis`, and returns what was sent.
+    fn sent_within(client: &mut FloorClient, start: Instant, millis: u64) -> Vec<Tbcp> {
+        while let Some(due) =
+            client.next_timeout().filter(|due| *due <= start + Duration::from_millis(millis))
+        {
+            client.on_timeout(due);
+        }
+        client.outbox.drain(..).collect()
+    }
+
+    #[test]
+    fn a_request_is_repeated_and_with_no_answer_is_denied_and_withdrawn() {
+        let (mut client, start) = (FloorClient::default(), Instant::now());
+        client.press(start);
+        assert_eq!(sent_within(&mut client, start, 2900), [REQUEST; 6]);
+        assert_eq!(sent_within(&mut client, start, 60_000), [const { Tbcp::Release { last: None } }; 6]);
+        assert!(matches!(client.view.turn, Turn::Denied(_)) && client.next_timeout().is_none());
+    }
+
+    #[test]
+    fn the_last_words_follow_a_release_and_a_press_within_them_keeps_the_floor() {
+        let (mut client, start) = (FloorClient::default(), Instant::now());
+        client.press(start);
+        client.on_message(GRANTED, start);
+        client.release(start);
+        client.press(start);
+        assert_eq!(
+            (sent_within(&mut client, start, 1000), &client.view.turn),
+            (vec![], &Turn::Granted(None))
+        );
+        client.release(start);
+        assert!(client.may_talk());
+        [u16::MAX, 1, 0].into_iter().for_each(|sequence| client.note_sent(sequence));
+        assert_eq!(sent_within(&mut client, start, 200), [Tbcp::Release { last: Some(1) }]);
+        client.on_message(Tbcp::Idle, start);
+        assert!(!client.may_talk() && client.next_timeout().is_none());
+    }
+
+    #[test]
+    fn a_floor_that_comes_with_the_button_up_is_given_back() {
+        let (mut client, start) = (FloorClient::default(), Instant::now());
+        client.on_message(GRANTED, start);
+        assert!(!client.may_talk());
+        assert_eq!(sent_within(&mut client, start, 0), [Tbcp::Release { last: None }]);
+    }
+}

@@ -62,6 +62,10 @@ impl Link {
         offer: &str,
         now: Instant,
     ) -> Result<(Self, String), String> {
+        // Those that it has announced keep their places, whatever is forged under its address.
+        let announced =
+            offer.lines().filter_map(|line| line.strip_prefix("a=ssrc:")?.split(' ').next()?.parse().ok());
+        let sources = announced.take(MAX_SOURCES / 2).collect();
         let offer = SdpOffer::from_sdp_string(&trimmed(offer)?).map_err(|error| error.to_string())?;
         let credentials = IceCreds::new();
         let mut rtc = RtcConfig::new()
@@ -85,14 +89,7 @@ impl Link {
         let speakers = Speakers::new(
             mids.filter(|mid| rtc.media(*mid).is_some_and(|line| line.direction().is_sending())),
         );
-        let link = Self {
-            rtc,
-            username: credentials.ufrag,
-            opus,
-            speakers,
-            sources: Vec::new(),
-            received: (now, 0),
-        };
+        let link = Self { rtc, username: credentials.ufrag, opus, speakers, sources, received: (now, 0) };
         Ok((link, answer))
     }
 

@@ -20,7 +20,8 @@ pub use self::speakers::Voice;
 use crate::rtp::Header;
 
 /// The addresses that one connection is known at. A browser tries one for each of its networks and transports.
-const MAX_WAYS: usize = 16;
+/// The ICE agent never forgets one, so any more are not let in, and a browser that needs them connects anew.
+const MAX_WAYS: usize = 32;
 
 /// The far end of a UDP flow or of a TCP connection.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -37,8 +38,7 @@ pub enum Output {
 
 struct Entry {
     link: Link,
-    /// The oldest first.
-    ways: VecDeque<Way>,
+    ways: Vec<Way>,
     due: Option<Instant>,
 }
 
@@ -70,7 +70,7 @@ impl Links {
             catch_unwind(AssertUnwindSafe(accept)).unwrap_or_else(|_| Err("it is malformed".into()))?;
         self.remove(id);
         self.by_username.insert(link.username.clone(), id);
-        self.entries.insert(id, Entry { link, ways: VecDeque::new(), due: None });
+        self.entries.insert(id, Entry { link, ways: Vec::new(), due: None });
         self.with_link(id, now, |_| {});
         Ok(answer)
     }
@@ -95,17 +95,12 @@ impl Links {
     /// A connectivity check with the right password ties its source to a connection.
     fn learn(&mut self, way: Way, packet: &[u8], now: Instant) -> Option<()> {
         let id = *self.by_username.get(StunMessage::parse(packet).ok()?.split_username()?.0)?;
-        let is_new = self.by_way.get(&way) != Some(&id);
-        (is_new && self.entries.get(&id)?.link.accepts(way, self.address, packet, now)).then_some(())?;
-        if let Some(other) = self.by_way.insert(way, id).and_then(|other| self.entries.get_mut(&other)) {
-            other.ways.retain(|known| *known != way);
-        }
-        let ways = &mut self.entries.get_mut(&id)?.ways;
-        ways.push_back(way);
-        // The ICE agent remembers every address, so a peer that keeps changing its own must start again.
-        if ways.len() > MAX_WAYS {
-            self.remove(id);
-        }
+        let Entry { link, ways, .. } = self.entries.get_mut(&id)?;
+        (ways.len() < MAX_WAYS && !ways.contains(&way) && link.accepts(way, self.address, packet, now))
+            .then_some(())?;
+        ways.push(way);
+        let other = self.by_way.insert(way, id)?;
+        self.entries.get_mut(&other)?.ways.retain(|known| *known != way);
         Some(())
     }
 

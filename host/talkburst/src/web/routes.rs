@@ -34,8 +34,8 @@ const FILES: &[(&str, &str, &[u8])] = files! {
     "image/svg+xml": "icon.svg";
     "image/png": "icon.png";
     "text/javascript; charset=utf-8":
-        "accounts.js" "alarms.js" "buttons.js" "connection.js" "device.js" "dom.js" "main.js" "offline.js" "people.js"
-        "radio.js" "speech.js" "tones.js" "view.js";
+        "accounts.js" "alarms.js" "buttons.js" "connection.js" "device.js" "dom.js" "emergency.js" "main.js"
+        "offline.js" "people.js" "radio.js" "speech.js" "tones.js" "view.js";
 };
 
 pub(super) fn all(app: Arc<App>) -> Router {

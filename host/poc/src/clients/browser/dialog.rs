@@ -90,7 +90,7 @@ impl Call {
         headers: &[(&'static str, &str)],
     ) -> Result<(), String> {
         let mut request = Request::new(method.clone(), wire.sip.own_uri("", None));
-        headers.iter().for_each(|(name, value)| request.headers.push(*name, value));
+        headers.iter().for_each(|(name, value)| request.headers.push(name, value));
         let sent = match method {
             _ if self.under_way.len() >= MAX_UNDER_WAY && purpose != Purpose::RaiseCrisis => None,
             Method::Update => wire.sip.modify(self.id, request),

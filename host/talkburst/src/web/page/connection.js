@@ -30,7 +30,9 @@ export class Connection {
    * @param {() => void} onLost
    */
   constructor(hello, onMessage, onLost) {
-    [this.hello, this.onMessage, this.onLost] = [hello, onMessage, onLost];
+    this.hello = hello;
+    this.onMessage = onMessage;
+    this.onLost = onLost;
     this.#timer = window.setInterval(() => this.#watch(), 200);
     const hurry = () => {
       [this.#failures, this.#nextAttempt, this.#heardAt] = [0, 0, -Infinity];

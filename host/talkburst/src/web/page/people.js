@@ -30,7 +30,8 @@ export function showPeople(radio, channel) {
   byId("people").hidden = !channel;
   if (!channel) return;
   const { group, call } = channel;
-  const [present, isUp] = [call?.participants ?? [], call?.state === "active" && radio.link === "ready"];
+  const present = call?.participants ?? [];
+  const isUp = call !== null && call.state === "active" && radio.link === "ready";
   const absent = (group?.members ?? channel.people).filter((one) => present.every((other) => other.address !== one.address));
   const leads = isUp && (call.role === "crisis-entity" || (call.role === "dispatcher" && call.crisis === "none"));
   const order = (/** @type {string} */ type, /** @type {Party} */ { address }) => radio.send({ type, call: call?.call, address });

@@ -2,6 +2,7 @@
 
 import { save } from "./accounts.js";
 import { followCalls } from "./alarms.js";
+import { Emergency } from "./emergency.js";
 import { Speech } from "./speech.js";
 import { play, repeat } from "./tones.js";
 
@@ -29,8 +30,6 @@ import { play, repeat } from "./tones.js";
  */
 
 const REJOIN_MS = 2000;
-/** An emergency that has reached nobody is raised again after the first of these, and then after twice as long each time. */
-const [FIRST_RETRY_MS, LONGEST_RETRY_MS] = [2000, 16000];
 const NOTICE_MS = 8000;
 /** How long a refusal is still shown after the button is let go. */
 const REFUSAL_MS = 2500;
@@ -55,15 +54,10 @@ export class Radio {
   refusal = null;
   /** @type {string | null} */
   notice = null;
-  /** Why the user's emergency has not gone through. @type {string | null} */
-  crisisFailure = null;
-  /** The order for an emergency that has reached nobody so far. @type {object | null} */
-  wantedCrisis = null;
-  #crisisRetry = FIRST_RETRY_MS;
   /** The calls that it had when the connection was lost. @type {Call[]} */
   #before = [];
   #isLatched = false;
-  #timers = { notice: 0, refusal: 0, crisis: 0 };
+  #timers = { notice: 0, refusal: 0 };
 
   /**
    * @param {import("./accounts.js").Account} account
@@ -71,7 +65,10 @@ export class Radio {
    * @param {() => void} onChange
    */
   constructor(account, send, onChange) {
-    [this.account, this.send, this.onChange] = [account, send, onChange];
+    this.account = account;
+    this.send = send;
+    this.onChange = onChange;
+    this.emergency = new Emergency((message) => this.link === "ready" && send(message));
     this.speech = new Speech(send, () => this.#changed());
   }
 
@@ -146,10 +143,10 @@ export class Radio {
         if (call) this.#takeEnd(call, message);
         break;
       case "crisis-raised":
-        this.#noteCrisis(call);
+        if (call?.crisis === "active") this.emergency.settle();
         break;
       case "crisis-failed":
-        this.#takeCrisisFailure(message.reason);
+        this.emergency.fail(message.reason, this.selected?.group?.address);
         break;
       case "error":
         if (this.turn?.state === "requesting") this.#refuse("denied", message.reason);
@@ -182,8 +179,7 @@ export class Radio {
     this.link = "ready";
     const missing = this.#before.splice(0).filter((call) => !this.calls.has(call.call));
     const crisis = missing.find((call) => call.raised);
-    if (crisis) this.wantedCrisis ??= { type: "raise-crisis", group: crisis.group?.address };
-    this.#sendCrisis();
+    this.emergency.raise(crisis && { group: crisis.group?.address });
     for (const call of missing) {
       const isChat = this.groups.some((group) => group.address === call.group?.address && this.#isWanted(group));
       if (call.state === "active" && call.session && call !== crisis && !isChat) this.send({ type: "rejoin", session: call.session });
@@ -207,29 +203,10 @@ export class Radio {
     const call = { ...news, participants: known?.participants ?? [], floor: known?.floor ?? { state: "idle" }, isAnswered: known?.isAnswered };
     this.calls.set(call.call, call);
     if (call.raised && !known?.raised) this.#selectCall(call);
-    if (call.raised && known?.crisis !== "active") this.#noteCrisis(call);
+    if (call.raised && call.crisis === "active" && known?.crisis !== "active") this.emergency.settle();
     if (known?.raised && known.crisis === "active" && call.crisis === "none") this.#notify("Your emergency has been ended.", Infinity);
     // One who has vanished from its own emergency is called back.
     if (call.raised && call.state === "ringing") call.automatic = true;
-  }
-
-  /** @param {Call | undefined} call One in which the user has raised an emergency. */
-  #noteCrisis(call) {
-    if (call?.crisis === "active") this.giveUpCrisis();
-  }
-
-  /** @param {string} reason */
-  #takeCrisisFailure(reason) {
-    if (!this.crisisFailure) play("denied");
-    this.crisisFailure = reason;
-    this.wantedCrisis ??= { type: "raise-crisis", group: this.selected?.group?.address };
-    clearTimeout(this.#timers.crisis);
-    this.#timers.crisis = window.setTimeout(() => this.#sendCrisis(), this.#crisisRetry);
-    this.#crisisRetry = Math.min(this.#crisisRetry * 2, LONGEST_RETRY_MS);
-  }
-
-  #sendCrisis() {
-    if (this.wantedCrisis && this.link === "ready") this.send(this.wantedCrisis);
   }
 
   /** @param {Call} call @param {Floor & {seconds?: number | null}} news */
@@ -260,8 +237,7 @@ export class Radio {
     }
     if (!temporary) return;
     // The node that had the session has died or is stopping, and a crisis must not end with it.
-    if (wasOwnCrisis) this.wantedCrisis ??= { type: "raise-crisis", group: call.group?.address };
-    if (wasOwnCrisis) this.#sendCrisis();
+    if (wasOwnCrisis) this.emergency.raise({ group: call.group?.address });
     setTimeout(() => this.link === "ready" && this.#joinChats(), REJOIN_MS);
   }
 
@@ -297,8 +273,7 @@ export class Radio {
   }
 
   giveUpCrisis() {
-    clearTimeout(this.#timers.crisis);
-    [this.crisisFailure, this.wantedCrisis, this.#crisisRetry] = [null, null, FIRST_RETRY_MS];
+    this.emergency.settle();
     this.#changed();
   }
 
@@ -362,7 +337,7 @@ export class Radio {
   hangUp(call) {
     if (this.link !== "ready") return;
     if (call.floor.state !== "idle") this.release();
-    if (call.raised) this.giveUpCrisis();
+    if (call.raised) this.emergency.settle();
     this.calls.delete(call.call);
     this.send({ type: "hang-up", call: call.call });
     this.#changed();
@@ -410,14 +385,11 @@ export class Radio {
 
   raiseCrisis() {
     const channel = this.selected;
-    this.giveUpCrisis();
-    // A connection may be dead without our knowing yet, so the order is kept until it has reached someone.
-    this.wantedCrisis = { type: "raise-crisis", call: channel?.call?.call, group: channel?.group?.address };
-    this.#sendCrisis();
+    this.emergency.settle();
+    this.emergency.raise({ call: channel?.call?.call, group: channel?.group?.address });
     play("alarm");
     this.#changed();
   }
-
 
   /** @param {import("./alarms.js").Alarm} alarm */
   takeAlarm(alarm) {
@@ -443,6 +415,7 @@ export class Radio {
   stop() {
     Object.values(this.#timers).forEach(clearTimeout);
     [this.link, this.isHeld] = ["lost", false];
+    this.emergency.settle();
     this.speech.stop();
     repeat(null);
   }

@@ -31,7 +31,8 @@ export class Speech {
    * @param {() => void} onChange
    */
   constructor(send, onChange) {
-    [this.send, this.onChange] = [send, onChange];
+    this.send = send;
+    this.onChange = onChange;
     this.openMicrophone();
     const retry = () => this.microphone !== "ready" && this.openMicrophone();
     navigator.mediaDevices?.addEventListener("devicechange", retry);

@@ -33,7 +33,7 @@ function stateOf(radio, { group, call }) {
   if (call.state !== "active") return call.state === "calling" ? "Calling…" : "Ringing…";
   if (call.floor.state === "granted") return "You are talking";
   if (call.floor.talker) return `${call.floor.talker.name} is talking`;
-  if (call.participants.length === 2 && call.participants.some((one) => one.box)) return "Nobody answered: you can leave a message";
+  if (call.participants.length === 2 && call.participants.some((one) => one.box)) return "No answer. You can leave a message";
   return call.participants.length === 1 ? "Only you are here" : call.participants.length > 1 ? `${call.participants.length} listening` : "Listening";
 }
 
@@ -48,7 +48,7 @@ function ownCrisisText(radio, { key }, { group, crisis, role, participants }) {
 
 /** @type {(radio: Radio) => Banner[]} */
 function bannersOf(radio) {
-  const { speech, account } = radio;
+  const { speech, account, emergency } = radio;
   /** @type {Banner[]} */
   const banners = account.alarms
     .filter((alarm) => !alarm.isTaken)
@@ -56,12 +56,12 @@ function bannersOf(radio) {
   /** @type {(isShown: unknown, key: string, text: string, kind?: string, ...actions: [string, () => void][]) => void} */
   const add = (isShown, key, text, kind, ...actions) => void (isShown && banners.push({ key, kind, text, actions }));
   const isReady = radio.link === "ready";
-  add(radio.wantedCrisis && !isReady, "unsent", "Your emergency has not been sent yet. It will be, as soon as there is a connection.", "crisis", ["Cancel", () => radio.giveUpCrisis()]);
-  const failure = `Your emergency has reached nobody. Get help some other way; the radio keeps trying. (${radio.crisisFailure})`;
-  add(radio.crisisFailure && isReady, "failed", failure, "crisis", ["Stop", () => radio.giveUpCrisis()]);
+  add(emergency.wanted && !isReady, "unsent", "Your emergency has not been sent yet. It will be, as soon as there is a connection.", "crisis", ["Cancel", () => radio.giveUpCrisis()]);
+  const failure = `Your emergency has reached nobody. Get help some other way; the radio keeps trying. (${emergency.failure})`;
+  add(emergency.failure && isReady, "failed", failure, "crisis", ["Stop", () => radio.giveUpCrisis()]);
   for (const channel of radio.channels) {
     const { key, call } = channel;
-    if (isReady && call?.raised && (call.crisis === "active" || !radio.crisisFailure)) add(true, `own ${key}`, ownCrisisText(radio, channel, call), "crisis");
+    if (isReady && call?.raised && (call.crisis === "active" || !emergency.failure)) add(true, `own ${key}`, ownCrisisText(radio, channel, call), "crisis");
   }
   add(radio.isEntity && account.barred, "barred", "Calls are barred, so emergencies reach you only in the chats that you listen to.", "", ["Allow calls", () => radio.set("barred", false)]);
   for (const call of radio.ringing.filter((call) => isReady && !call.alarm)) {
