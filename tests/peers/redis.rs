@@ -93,7 +93,7 @@ fn a_redis_store_of_schema_1_opens_whole() {
         serde_json::json!([plugin["name"], plugin["sha256"], plugin["mode"], plugin["percent"]]),
         serde_json::json!(["old", SHA256, "canary", 5])
     );
-    // Each of the five tables was read once.
+    // Each of the seven tables was read once.
     let statistics = Process::run(Command::new("redis-cli").args([
         "-h",
         "127.0.0.1",
@@ -102,7 +102,7 @@ fn a_redis_store_of_schema_1_opens_whole() {
         "INFO",
         "commandstats",
     ]));
-    assert!(statistics.contains("cmdstat_hscan:calls=5,"), "{statistics}");
+    assert!(statistics.contains("cmdstat_hscan:calls=7,"), "{statistics}");
 }
 
 /// Holds up signalling in a call to the desk, until it is let go.
