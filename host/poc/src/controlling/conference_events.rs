@@ -188,12 +188,10 @@ impl Session {
     /// Sends subscribers the whole state, if a crisis has changed anyone's role.
     pub fn publish_roles(&mut self, context: &Context, sip: &mut Endpoint) {
         if std::mem::take(&mut self.have_roles_changed) {
-            let mut subscribers = std::mem::take(&mut self.subscribers);
-            for subscriber in &mut subscribers {
+            self.for_each_subscriber(|subscriber, session| {
                 subscriber.wants_everything = true;
-                subscriber.send_changes(context, sip, self);
-            }
-            self.subscribers = subscribers;
+                subscriber.send_changes(context, sip, session);
+            });
         }
     }
 
@@ -255,8 +253,12 @@ impl Session {
 
     /// Someone has joined or left.
     pub fn publish(&mut self, context: &Context, sip: &mut Endpoint, shown: &Identity) {
+        self.for_each_subscriber(|subscriber, session| subscriber.note(context, sip, session, shown));
+    }
+
+    fn for_each_subscriber(&mut self, mut step: impl FnMut(&mut Subscriber, &Self)) {
         let mut subscribers = std::mem::take(&mut self.subscribers);
-        subscribers.iter_mut().for_each(|subscriber| subscriber.note(context, sip, self, shown));
+        subscribers.iter_mut().for_each(|subscriber| step(subscriber, self));
         self.subscribers = subscribers;
     }
 

@@ -147,8 +147,7 @@ impl Session {
 
 /// The headers of the BYE to someone who is put out of a session.
 pub(super) fn expulsion(context: &crate::context::Context) -> Headers {
-    let mut bye = Headers::default();
-    let warning = crate::request::Warning::Plain("You have been removed from the session".into());
-    bye.push("Warning", warning.header(&context.config, &Headers::default()));
-    bye
+    use crate::request::{Refusal, Warning};
+    Refusal::Forbidden(Some(Warning::Plain("You have been removed from the session".into())))
+        .warning(&context.config)
 }

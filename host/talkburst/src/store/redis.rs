@@ -145,7 +145,7 @@ impl Backend for Redis {
     fn write(&mut self, rows: &[Row]) -> Result<(), String> {
         let mut transaction = redis::pipe();
         rows.iter().for_each(|row| self.add(transaction.atomic(), row));
-        if rows.is_empty() { Ok(()) } else { self.run(|redis| transaction.exec(redis)) }
+        self.run(|redis| transaction.exec(redis))
     }
 
     #[cfg(feature = "web")]
