@@ -17,7 +17,7 @@ const chromium = {
   args: [
     ...(process.getuid() === 0 ? ["--no-sandbox"] : []),
     "--no-proxy-server",
-    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*, EXCLUDE 10.18.*",
+    "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.*, EXCLUDE 10.18.*, EXCLUDE 192.0.2.*",
     "--disable-gpu",
     "--allow-loopback-in-peer-connection",
     "--use-fake-device-for-media-stream",
@@ -81,7 +81,7 @@ async function newTab() {
   page.setDefaultTimeout(PATIENCE_MS);
   page.on("pageerror", (error) => faults.push(error.message));
   page.on("console", (line) => /Content.Security.Policy/.test(line.text()) && faults.push(line.text()));
-  page.on("request", (request) => /^(https?:\/\/(127|10\.18)\.|blob:|data:)/.test(request.url()) || faults.push(request.url()));
+  page.on("request", (request) => /^(https?:\/\/(127|10\.18|192\.0\.2)\.|blob:|data:)/.test(request.url()) || faults.push(request.url()));
   await page.evaluateOnNewDocument(spy);
 }
 await newTab();

@@ -101,6 +101,8 @@ fn a_plugin_is_uploaded_shadowed_rolled_back_and_removed() {
 
     server.process.stop();
     let mut server = server.restart();
+    assert_eq!(next_answer_mode(&server), "Auto");
+    server.api("PUT", "plugins/p/mode", r#"{"mode": "enforce"}"#);
     assert_eq!(next_answer_mode(&server), "Manual;Require");
     server.api("PUT", "plugins/p", Fixture::answer_mode(MANUAL).running("unreachable").build());
     assert_eq!(next_answer_mode(&server), "Auto");
@@ -161,7 +163,9 @@ fn every_described_route_exists_and_needs_the_token() {
     for (path, methods) in paths {
         for (method, operation) in methods.as_object().unwrap() {
             let (method, path) = (method.to_uppercase(), path.replace(['{', '}'], ""));
-            let (status, body) = server.http(&method, &path, &[("Authorization", "Bearer t")], b"");
+            // A stream of events would never end.
+            let asked = path.replace("events", "events?types=none");
+            let (status, body) = server.http(&method, &asked, &[("Authorization", "Bearer t")], b"");
             assert!(
                 status != 405 && !String::from_utf8_lossy(&body).contains("no such route"),
                 "{method} {path}"

@@ -385,9 +385,17 @@ fn a_bot_can_be_seen_and_signed_out_and_an_address_that_is_used_again_inherits_n
     assert_closed(&mut bot, "signed-out");
 
     let (mut dan, token) = Bot::with_token(&server, "dan");
+    // A configuration that is half written signs nobody out.
     server.edit(|text| text.replace(DAN, ""));
-    assert_closed(&mut dan, "signed-out");
+    assert_closed(&mut dan, "unavailable");
     server.edit(|text| text + DAN);
+    Bot::connect(&server, json!({ "token": token })).gets(json!({ "type": "signed-in" }));
+
+    server.api("PUT", "users/sip:eve@poc.example", "{}");
+    let (mut eve, token) = Bot::with_token(&server, "eve");
+    server.api("DELETE", "users/sip:eve@poc.example", "");
+    assert_closed(&mut eve, "signed-out");
+    server.api("PUT", "users/sip:eve@poc.example", "{}");
     assert_closed(&mut Bot::connect(&server, json!({ "token": token })), "signed-out");
 }
 

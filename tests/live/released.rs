@@ -9,11 +9,32 @@ use crate::any_store::{has_the_released_rows, released};
 use crate::swapping::next_answer_mode;
 
 #[test]
-fn a_store_of_schema_1_opens_whole() {
-    let dir = tempfile::tempdir().unwrap();
-    let script = fs::read_to_string(released("store-1.sql")).unwrap();
-    rusqlite::Connection::open(dir.path().join("talkburst.db")).unwrap().execute_batch(&script).unwrap();
-    has_the_released_rows(dir, "");
+fn a_store_of_each_schema_opens_whole() {
+    for sample in ["store-1.sql", "store-2.sql"] {
+        let (dir, script) = (tempfile::tempdir().unwrap(), fs::read_to_string(released(sample)).unwrap());
+        rusqlite::Connection::open(dir.path().join("talkburst.db")).unwrap().execute_batch(&script).unwrap();
+        let mut server = has_the_released_rows(dir, "");
+        server.process.stop();
+        has_the_released_rows(server.dir, "");
+    }
+}
+
+#[test]
+fn a_migration_that_fails_leaves_the_store_as_it_was() {
+    let (dir, script) = (tempfile::tempdir().unwrap(), fs::read_to_string(released("store-1.sql")).unwrap());
+    let database = rusqlite::Connection::open(dir.path().join("talkburst.db")).unwrap();
+    database
+        .execute_batch(&format!("{script} INSERT INTO settings VALUES ('sip:zed@poc.example', '[1]');"))
+        .unwrap();
+    fs::write(dir.path().join("talkburst.toml"), Server::config("")).unwrap();
+    let output =
+        Process::start(talkburst().current_dir(&dir).args(["serve", "-c", "talkburst.toml"])).fails();
+    assert!(output.contains("sip:zed@poc.example is damaged"), "{output}");
+    let left =
+        database.query_row("SELECT user_version, address FROM pragma_user_version, contacts", [], |row| {
+            Ok((row.get(0)?, row.get(1)?))
+        });
+    assert_eq!(left, Ok((1, "sip:u0@poc.example".to_owned())));
 }
 
 #[test]

@@ -52,7 +52,7 @@ fn a_damaged_newer_or_busy_store_stops_the_start_and_is_not_changed() {
     for (bytes, cause) in [
         (b"not a database".repeat(99), "it is damaged"),
         (patched(4096, &[0xff; 4096]), "it is damaged"),
-        (patched(60, &[0, 0, 0, 2]), "it has schema version 2"),
+        (patched(60, &[0, 0, 0, 3]), "it has schema version 3"),
         (patched(68, b"else"), "another program's database"),
     ] {
         fs::write(server.path("talkburst.db"), &bytes).unwrap();

@@ -170,3 +170,28 @@ fn amr_and_amr_wb_join_in() {
     let accounts = ["audio_codecs=AMR/8000/1", "audio_codecs=AMR-WB/16000/1;mediaenc=srtp", MIXED[0]];
     each_hears_each("chat", accounts, &["--codec", "pcmu"]);
 }
+
+#[test]
+fn a_phone_is_called_back_after_kill_9_and_hears_the_group() {
+    let users = load::users(2).replace("u1@poc.example\"\n", "u1@poc.example\"\nplain_phone = true\n");
+    let config = Server::config(&(users + &load::group("crew", "chat", 0..2)));
+    let server = Server::start_in(
+        tempfile::tempdir().unwrap(),
+        &config.replace("udp://127.0.0.1:0", &format!("udp://127.0.0.1:{}", free_port())),
+    );
+    let words = spoken(SENTENCES[0], 8000);
+    write_words(&server.path("words.wav"), words.iter().copied());
+    let mut phone = Baresip::start(&server, 1, "audio_codecs=PCMA");
+    phone.command("dial", "sip:crew@poc.example");
+    phone.process.prints("Call established");
+    server.has_stored_session("sip:u1@");
+    let server = crate::any_store::crash(server);
+    phone.process.prints_times("Call established", 2);
+    server.client("u0", &["--script", "call crew; talk words.wav; wait 1"]).succeeds();
+    phone.process.stop();
+    let heard = fs::read_dir(&phone.dir)
+        .unwrap()
+        .map(|file| file.unwrap().path())
+        .filter(|path| path.to_string_lossy().ends_with("-dec.wav"));
+    assert!(resemblance(&heard.flat_map(|path| played(&path)).collect::<Vec<_>>(), &words) > HEARD);
+}

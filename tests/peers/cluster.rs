@@ -1,7 +1,5 @@
 //! The cluster of examples/cluster: Redis, Kamailio and three nodes.
 
-use std::net::{SocketAddr, SocketAddrV4};
-use std::process::Command;
 use std::thread::sleep;
 use std::time::Duration;
 
@@ -10,78 +8,10 @@ use talkburst_policy::fixtures::{Fixture, MANUAL};
 use talkburst_sip::digest::Login;
 use talkburst_system_tests::load::{Callees, connect};
 use talkburst_system_tests::*;
-use tempfile::TempDir;
 
-const KAMAILIO_READY: &str = "Listening on";
+use crate::parts::{KAMAILIO_READY, Parts};
+
 const LOAD_USERS: usize = 30;
-
-struct Parts {
-    port: u16,
-    state: TempDir,
-}
-
-impl Parts {
-    fn new() -> Self {
-        let parts = Self { port: free_port(), state: tempfile::tempdir().unwrap() };
-        write_speech(&parts.state.path().join("0.wav"), 0, 8000, 1);
-        parts
-    }
-
-    fn start(&self, part: &[&str], ready: &str) -> Process {
-        let mut command = Command::new(repository().join("examples/cluster/run"));
-        command.args(part).env("PORT", self.port.to_string()).env("STATE", self.state.path());
-        let mut process = Process::start(command.env("TALKBURST", talkburst().get_program()));
-        process.prints(ready);
-        if ready == KAMAILIO_READY {
-            eventually("Kamailio", || {
-                is_bound(SocketAddrV4::new([127, 0, 0, 2].into(), self.port), false).then_some(())
-            });
-        }
-        process
-    }
-
-    fn redis(&self) -> Process {
-        self.start(&["redis"], "eady to accept")
-    }
-
-    fn ask_redis(&self, words: &[&str]) -> String {
-        Process::run(
-            Command::new("redis-cli")
-                .args(["-h", "127.0.0.3", "-p", &self.port.to_string(), "-a", "change-me"])
-                .args(words),
-        )
-    }
-
-    fn node(&self, index: usize) -> Server {
-        Server::running(
-            self.start(&["node", &(index + 1).to_string()], "talkburst ready"),
-            tempfile::tempdir().unwrap(),
-        )
-    }
-
-    fn edge(&self) -> SocketAddr {
-        ([127, 0, 0, 2], self.port).into()
-    }
-
-    fn client(&self, name: &str, server: SocketAddr, script: &str) -> Process {
-        let mut command = talkburst();
-        command.current_dir(&self.state).args([
-            "client",
-            "-u",
-            &format!("sip:{name}@poc.example"),
-            "-p",
-            "change-me",
-        ]);
-        command.args(["-s", &server.to_string(), "--record", &format!("{name}.wav"), "--script", script]);
-        let mut client = Process::start(&mut command);
-        client.prints("registered");
-        client
-    }
-
-    fn heard(&self, name: &str) -> bool {
-        likeness(&self.state.path().join(format!("{name}.wav")), 0) > 0.9
-    }
-}
 
 struct Cluster {
     _kamailio: Process,
@@ -330,4 +260,75 @@ fn two_sessions_of_a_group_become_one_when_redis_is_back_and_the_log_says_so() {
     radios[losing].prints("connected");
     assert!(nodes[losing].process.output().contains("sip:canteen@poc.example has a session at udp://"));
     assert!(nodes[1 - losing].process.output().contains("its participants are called into the one here: 1"));
+}
+
+fn targets(node: &Server) -> Vec<Value> {
+    node.get("sessions").as_array().unwrap().iter().map(|session| session["target"].clone()).collect()
+}
+
+/// Bob is in the chat, through Kamailio. Returns its host too.
+fn bob_in_the_chat(cluster: &Cluster) -> (Process, usize) {
+    let mut bob = cluster.parts.client("bob", cluster.parts.edge(), "call canteen; wait 300");
+    bob.prints("connected");
+    eventually("its record", || {
+        cluster.parts.ask_redis(&["KEYS", "*:sessions:*"]).contains("sessions:").then_some(())
+    });
+    (bob, cluster.sessions().iter().position(|count| *count == 1).unwrap())
+}
+
+#[test]
+fn a_call_right_after_its_host_s_death_gets_through_and_its_people_follow() {
+    let mut cluster = Cluster::start();
+    let (mut bob, host) = bob_in_the_chat(&cluster);
+    let other = &cluster.nodes[(host + 1) % 3];
+    let mut cat = Raw::udp("127.0.0.2", other.address("udp"));
+    cluster.nodes[host].process.signal("KILL");
+    cluster.nodes[host].process.wait();
+    let invite = cat.invite("cat", "sip:canteen@poc.example");
+    connect(&mut cat, &invite);
+    bob.prints("called back");
+    assert_eq!(cluster.nodes[(host + 1) % 3].get("sessions")[0]["participants"].as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_session_that_was_taken_over_and_has_ended_comes_back_neither_with_its_node_nor_with_an_old_redis() {
+    let mut cluster = Cluster::start();
+    let (mut bob, host) = bob_in_the_chat(&cluster);
+    let key = |name: &str| format!("talkburst:poc.example:{name}");
+    let records = key(&format!("sessions:{}", cluster.nodes[host].listeners[0]));
+    for name in [&records, &key("hosts")] {
+        cluster.parts.ask_redis(&["COPY", name, &format!("old:{name}")]);
+    }
+    cluster.nodes[host].process.signal("STOP");
+    bob.prints("called back");
+    bob.stop();
+    let bob = cluster.parts.client("bob", cluster.parts.edge(), "wait 300");
+    eventually("the records to be settled", || {
+        (!cluster
+            .parts
+            .ask_redis(&["ZRANGE", &key("hosts"), "0", "-1"])
+            .contains(&cluster.nodes[host].listeners[0]))
+        .then_some(())
+    });
+    sleep(Duration::from_secs(1));
+    for name in [&records, &key("hosts")] {
+        cluster.parts.ask_redis(&["COPY", &format!("old:{name}"), name, "REPLACE"]);
+    }
+    let has_refused = |node: &Server| node.process.output().contains("not called back: 1");
+    eventually("a node to find them", || cluster.nodes.iter().any(has_refused).then_some(()));
+    cluster.nodes[host].process.signal("CONT");
+    cluster.nodes[host].process.prints("taken this one for dead");
+    eventually("its session to end", || {
+        cluster.nodes.iter().all(|node| targets(node).is_empty()).then_some(())
+    });
+    assert!(!bob.output().contains("call from"));
+}
+
+#[test]
+fn with_redis_down_a_node_that_stops_hangs_up_what_it_cannot_hand_over() {
+    let mut cluster = Cluster::start();
+    let (mut bob, host) = bob_in_the_chat(&cluster);
+    cluster.redis.signal("KILL");
+    assert!(cluster.nodes[host].process.stop().contains("no session is handed over"));
+    bob.prints("call ended");
 }

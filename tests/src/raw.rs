@@ -133,6 +133,24 @@ impl Raw {
         }
     }
 
+    /// Over UDP. It is sent once, and `None` says that no final response has come in time.
+    pub fn ask_within(&mut self, request: &Request, patience: std::time::Duration) -> Option<Response> {
+        let Socket::Udp(socket) = &self.socket else { panic!("it is not UDP") };
+        let mut buffer = vec![0; 65_536];
+        socket.set_read_timeout(Some(patience)).unwrap();
+        let mut receive =
+            || Message::parse(socket.recv(&mut buffer).ok().map(|length| &buffer[..length])?).ok();
+        let is_final =
+            |response: &Response| response.status >= 200 && response.headers.cseq() == request.headers.cseq();
+        let answer = socket.send(&request.to_bytes()).ok().and_then(|_| {
+            std::iter::from_fn(&mut receive).find_map(|message| {
+                if let Message::Response(response) = message { Some(response).filter(is_final) } else { None }
+            })
+        });
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        answer
+    }
+
     pub fn ask(&mut self, request: &Request) -> Response {
         self.send(&request.to_bytes());
         self.final_to(request)

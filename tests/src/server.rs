@@ -132,6 +132,18 @@ impl Server {
         lines.map(|line| line.rsplit(' ').next().unwrap().parse::<f64>().unwrap()).sum()
     }
 
+    /// Waits until the record of a session in its SQLite file holds this text.
+    pub fn has_stored_session(&self, text: &str) {
+        let database = rusqlite::Connection::open_with_flags(
+            self.path("talkburst.db"),
+            rusqlite::OpenFlags::SQLITE_OPEN_READ_ONLY,
+        )
+        .unwrap();
+        crate::eventually(text, || {
+            database.query_row("SELECT 1 FROM sessions WHERE instr(json, ?)", [text], |_| Ok(())).ok()
+        });
+    }
+
     pub fn path(&self, name: &str) -> PathBuf {
         self.dir.path().join(name)
     }

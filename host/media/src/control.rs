@@ -1,6 +1,7 @@
 //! The commands by which signalling runs rooms, and what rooms send and report.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -86,6 +87,12 @@ pub enum Command {
     WatchIdle(Option<Duration>),
     /// Has a session hear G.711 μ-law as a talk burst, under a peer id that no participant has.
     Play(PeerId, Box<Talker>, Bytes),
+    /// Drops all that is being played, or waits to be.
+    StopPlaying,
+    /// Takes the floor from whoever holds it, who must then wait as after talking too long.
+    Revoke,
+    /// From now on a session's talk is recorded, or with `None` no longer.
+    Record(Option<Scope>),
     /// From now on other bridges may `Follow` this one, whose client is this peer.
     Carry(PeerId),
     /// A bridge's client hears the speech of another bridge in place of its own focus's, or with `None` does so no longer.
@@ -107,6 +114,8 @@ pub enum ConnectOutcome {
 
 #[derive(Debug, PartialEq)]
 pub enum Notice {
+    /// One talk burst of a session that is recorded.
+    Burst(Box<Recording<Scope>>),
     /// The floor has a new holder, or none.
     Holder(Option<PeerId>),
     Inactive,
@@ -130,9 +139,21 @@ pub struct Mailbox {
     pub subject: Option<String>,
 }
 
+/// Where something was said that goes into a group's history, and so who may hear it again.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Recording {
-    pub mailbox: Mailbox,
+pub struct Scope {
+    pub group: String,
+    /// `None` for a message that was sent outside any.
+    pub session: Option<String>,
+    /// Those whom it was for, if that was not the whole group.
+    pub audience: Option<Arc<[String]>>,
+    /// The sender is one of a fleet, whom only the dispatchers hear.
+    pub is_from_fleet: bool,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Recording<For = Mailbox> {
+    pub mailbox: For,
     pub talker: String,
     pub started: Instant,
     pub codec: Codec,

@@ -20,7 +20,8 @@ pub mod webrtc;
 
 pub use client_plane::{ClientPlane, FarEnd, Outgoing};
 pub use control::{
-    Arrival, Command, ConnectOutcome, Dropped, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Sink,
+    Arrival, Command, ConnectOutcome, Dropped, Key, Mailbox, MediaPlane, Notice, Recording, RoomKind, Scope,
+    Sink,
 };
 pub use ids::{PeerId, RoomId};
 pub use latch::RemoteAddress;

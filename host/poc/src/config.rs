@@ -64,6 +64,11 @@ pub struct Config {
     pub digest_algorithms: Vec<Algorithm>,
     /// Registrations and settings are answered only once `Core::saved` has been called.
     pub persistent: bool,
+    /// How long after its server was last up a stored session is still called back, and for how long its people are
+    /// then waited for. With zero no session is stored.
+    pub recall_time: Duration,
+    /// A server that has drained leaves its stored sessions to whoever comes after it.
+    pub hands_over: bool,
     /// Other nodes serve the domain too, so a group's session may be at one of them.
     pub clustered: bool,
     /// Warning texts by language, then by number. `{}` stands for the detail.
@@ -104,6 +109,8 @@ impl Config {
             cores: 1,
             digest_algorithms: vec![Algorithm::Md5, Algorithm::Sha256],
             persistent: false,
+            recall_time: Duration::from_secs(60),
+            hands_over: false,
             clustered: false,
             warnings: BTreeMap::new(),
             content_origins: Vec::new(),

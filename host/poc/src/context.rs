@@ -63,6 +63,13 @@ impl Context {
         talkburst_sip::own_uri(user, flow, &self.listeners)
     }
 
+    /// A flow of an earlier run or another node, from the nearest of our own listeners.
+    pub fn adopted(&self, flow: Flow) -> Option<Flow> {
+        let own = self.listeners.iter().copied().find(|own| *own == flow.local);
+        let nearest = || Some(Flow::to(flow.remote, flow.local.transport, &self.listeners)?.local);
+        Some(Flow { local: own.or_else(nearest)?, ..flow })
+    }
+
     /// The first choice among the servers that `next_hop` stands for.
     pub fn next_hop(&self) -> Option<Flow> {
         self.next_hops.first().copied()

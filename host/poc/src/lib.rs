@@ -17,6 +17,7 @@ mod node;
 pub mod offer;
 mod participating;
 mod presence;
+mod recall;
 mod request;
 mod roles;
 mod whereabouts;
@@ -24,16 +25,20 @@ mod whereabouts;
 pub use clients::browser;
 pub use config::Config;
 pub use context::Now;
-pub use controlling::{ParticipantView, Recall, Recalled, SessionView};
+pub use controlling::{CallError, ParticipantView, SessionView};
 pub use decider::{call_family, configured_facts};
 pub use directory::{
-    Address, Allowed, BoxRule, Device, Directory, Group, GroupKind, Pattern, QoeProfile, Secret, Source, User,
+    Address, Allowed, BoxRule, Device, Directory, Entries, Group, GroupKind, Pattern, QoeProfile, Secret,
+    Source, User,
 };
 pub use event::Event;
 pub use gate::{Backlog, Failures, Waiting, origin};
-pub use node::{Fetched, JobId, Output, Parked, ProbeId, Ticket};
-pub use presence::{Binding, Presence, Publication, Settings, Stored};
-pub use request::{Advertisement, Purpose, Received, SessionId, SessionKind, decoded, tags, text_of, xml};
+pub use node::{Fetched, JobId, KeptMessage, Output, Parked, ProbeId, Ticket};
+pub use presence::{Binding, Edit, Presence, Publication, SHORT_ABSENCE, Settings, Stored};
+pub use recall::{Recall, Recalled, RecalledCrisis};
+pub use request::{
+    Advertisement, Purpose, Received, SessionId, SessionKind, decoded, file_name, tags, text_of, xml,
+};
 
 pub use whereabouts::Position;
 

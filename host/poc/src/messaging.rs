@@ -2,17 +2,18 @@
 
 use std::sync::Arc;
 
+use talkburst_media::Scope;
 use talkburst_policy::wit::screening::{Question, RequestKind};
 use talkburst_sip::{Headers, Method, NameAddr, Part, Request, RequestId, Response, Uri};
 
 use crate::context::Context;
 use crate::decider::Halt;
 use crate::directory::{Address, Group, GroupKind, Pattern, User};
-use crate::node::{Node, Way};
+use crate::node::{KeptMessage, Node, Output, Way};
 use crate::presence::{Binding, Presences};
 use crate::request::{
     Message, Purpose, Refusal, SessionKind, Warning, can_carry, check_anonymous_content, claims,
-    named_in_wrapper, tags,
+    named_in_wrapper, tags, unwrapped,
 };
 use crate::roles::remote_target;
 
@@ -60,10 +61,30 @@ pub(crate) fn on_message(node: &mut Node, id: RequestId, request: &Arc<Request>)
     };
     let awaited = (people.len() == 1).then_some(id);
     node.with_outbox(|outbox, post| outbox.send(post, &message.sender.address, copies, awaited))?;
+    if let Some(group) = group.filter(|group| group.is_recorded && message.purpose == Purpose::DiscreteMedia)
+    {
+        keep(node, &message, &group);
+    }
     if awaited.is_none() {
         node.calls.sip.respond(id, Response::new(202));
     }
     Ok(())
+}
+
+fn keep(node: &mut Node, message: &Message, group: &Group) {
+    let is_from_fleet = !group.dispatchers.is_empty() && !group.dispatchers.contains(&message.sender.address);
+    for (description, content, _) in
+        message.content.parts.iter().flat_map(|part| unwrapped(&part.headers, &part.body))
+    {
+        let scope = Scope { group: group.address.to_string(), session: None, audience: None, is_from_fleet };
+        let sender = message.shown().address.to_string();
+        node.outputs.push_back(Output::Keep(Box::new(KeptMessage {
+            scope,
+            sender,
+            description,
+            content: Some(content),
+        })));
+    }
 }
 
 fn apply_policy(

@@ -15,7 +15,7 @@ pub(crate) struct Tags<'a> {
 }
 
 impl<'a> Tags<'a> {
-    pub fn of(headers: &'a Headers) -> Self {
+    pub(crate) fn of(headers: &'a Headers) -> Self {
         Self {
             call_id: headers.call_id(),
             from: headers.tag("From").unwrap_or_default(),
@@ -24,15 +24,16 @@ impl<'a> Tags<'a> {
     }
 }
 
-pub(crate) struct Dialog {
-    call_id: String,
+#[derive(Clone, Debug, PartialEq)]
+pub struct Dialog {
+    pub call_id: String,
     /// From and To of our requests, with their tags.
-    local: String,
-    remote: String,
-    local_sequence: u32,
-    remote_sequence: Option<u32>,
-    target: Uri,
-    routes: Vec<String>,
+    pub local: String,
+    pub remote: String,
+    pub local_sequence: u32,
+    pub remote_sequence: Option<u32>,
+    pub target: Uri,
+    pub routes: Vec<String>,
     pub flow: Flow,
 }
 
@@ -89,8 +90,17 @@ fn first_hop<'a>(route: Option<&str>, target: Option<&'a Uri>, read: impl FnOnce
 }
 
 impl Dialog {
+    /// The Replaces that names it to its peer (RFC 3891 6.1).
+    pub fn replaces(&self) -> String {
+        replaces(
+            &self.call_id,
+            &tag_of(&self.remote).unwrap_or_default(),
+            &tag_of(&self.local).unwrap_or_default(),
+        )
+    }
+
     /// The dialog that we make by answering `request` with our `tag`.
-    pub fn answering(request: &Request, source: Flow, tag: CallId, listeners: &[Listener]) -> Self {
+    pub(crate) fn answering(request: &Request, source: Flow, tag: CallId, listeners: &[Listener]) -> Self {
         let (headers, target) = (&request.headers, target_in(&request.headers, source));
         Self {
             call_id: headers.call_id().to_owned(),
@@ -105,7 +115,7 @@ impl Dialog {
     }
 
     /// The dialog that `response` makes, to a request that we sent over `flow`.
-    pub fn answered(
+    pub(crate) fn answered(
         response: &Response,
         request: Option<&Request>,
         flow: Flow,
@@ -127,7 +137,7 @@ impl Dialog {
     }
 
     /// The dialog of a NOTIFY, as it is for the sender of this SUBSCRIBE. The NOTIFY has yet to be admitted.
-    pub fn begun_by(self, subscribe: &Headers) -> Self {
+    pub(crate) fn begun_by(self, subscribe: &Headers) -> Self {
         Self {
             local: header(subscribe, "From"),
             local_sequence: subscribe.sequence(),
@@ -137,7 +147,7 @@ impl Dialog {
     }
 
     /// The same dialog as its callee sees it, for a proxy that forwarded `invite` and reaches the caller over `flow`.
-    pub fn reversed(&self, invite: &Headers, flow: Flow, listeners: &[Listener]) -> Self {
+    pub(crate) fn reversed(&self, invite: &Headers, flow: Flow, listeners: &[Listener]) -> Self {
         let is_own = |route: &&str| uri_of(route).is_some_and(|uri| names_us(&uri, listeners));
         Self {
             call_id: self.call_id.clone(),
@@ -152,33 +162,33 @@ impl Dialog {
     }
 
     /// Whether a request from this host is from where the peer is known to be.
-    pub fn expects(&self, host: IpAddr) -> bool {
+    pub(crate) fn expects(&self, host: IpAddr) -> bool {
         self.flow.remote.ip() == host || self.target.socket_address().is_some_and(|named| named.ip() == host)
     }
 
     /// Sends later requests over `flow`, unless they go through a proxy. Returns whether the peer has moved.
-    pub fn move_to(&mut self, flow: Flow) -> bool {
+    pub(crate) fn move_to(&mut self, flow: Flow) -> bool {
         self.routes.is_empty() && std::mem::replace(&mut self.flow, flow).remote != flow.remote
     }
 
     /// Follows a peer that has sent `request` from somewhere new. Returns whether it has.
-    pub fn follow(&mut self, request: &Request, listeners: &[Listener]) -> bool {
+    pub(crate) fn follow(&mut self, request: &Request, listeners: &[Listener]) -> bool {
         let is_new = |source: &Flow| source.remote != self.flow.remote || source.local != self.flow.local;
         let Some(source) = request.source.filter(is_new) else { return false };
         self.move_to(source.toward(&self.target, || request.headers.is_truthful(source), listeners))
     }
 
     /// Takes note of a request that a proxy has passed on in this dialog.
-    pub fn note_relayed(&mut self, request: &Headers) {
+    pub(crate) fn note_relayed(&mut self, request: &Headers) {
         self.local_sequence = self.local_sequence.max(request.sequence());
     }
 
-    pub fn matches(&self, request: &Tags<'_>) -> bool {
+    pub(crate) fn matches(&self, request: &Tags<'_>) -> bool {
         self.call_id == request.call_id && tag_of(&self.remote).unwrap_or_default() == request.from
     }
 
     /// Takes note of a request's CSeq; `false` if it is out of order (12.2.2).
-    pub fn admit(&mut self, request: &Request) -> bool {
+    pub(crate) fn admit(&mut self, request: &Request) -> bool {
         let sequence = Some(request.headers.sequence());
         let in_order = sequence > self.remote_sequence;
         self.remote_sequence = self.remote_sequence.max(sequence);
@@ -186,27 +196,27 @@ impl Dialog {
     }
 
     /// Takes the new Contact of a target refresh.
-    pub fn refresh_target(&mut self, headers: &Headers) {
+    pub(crate) fn refresh_target(&mut self, headers: &Headers) {
         if let Some(contact) = headers.address("Contact") {
             self.target = contact.uri.without_headers();
         }
     }
 
-    pub fn target(&self) -> &Uri {
+    pub(crate) fn target(&self) -> &Uri {
         &self.target
     }
 
-    pub fn has_sent_since(&self, request: &Headers) -> bool {
+    pub(crate) fn has_sent_since(&self, request: &Headers) -> bool {
         self.local_sequence > request.sequence()
     }
 
-    pub fn next_sequence(&mut self) -> u32 {
+    pub(crate) fn next_sequence(&mut self) -> u32 {
         self.local_sequence = self.local_sequence.wrapping_add(1);
         self.local_sequence
     }
 
     /// Gives a request its Request-URI and the headers that place it in this dialog (12.2.1.1).
-    pub fn address(&self, mut request: Request, sequence: u32) -> Request {
+    pub(crate) fn address(&self, mut request: Request, sequence: u32) -> Request {
         let mut headers = Headers::roomy();
         let strict =
             self.routes.first().and_then(|route| uri_of(route)).filter(|first| !first.params().has("lr"));
@@ -224,6 +234,12 @@ impl Dialog {
         request.uri = strict.map_or_else(|| self.target.clone(), |first| first.without_headers());
         request
     }
+}
+
+/// The value of a Replaces. RFC 3891 6.1 has 0 stand for the tag of a peer that gave none.
+pub fn replaces(call_id: &str, receivers_tag: &str, senders_tag: &str) -> String {
+    let [to, from] = [receivers_tag, senders_tag].map(|tag| if tag.is_empty() { "0" } else { tag });
+    format!("{call_id};to-tag={to};from-tag={from}")
 }
 
 /// Whether a URI names one of our own sockets.

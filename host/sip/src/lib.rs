@@ -15,7 +15,7 @@ mod syntax;
 mod timers;
 mod transaction;
 
-pub use dialog::{names_us, own_uri};
+pub use dialog::{Dialog, names_us, own_uri, replaces};
 pub use endpoint::{
     CallEvent, CallId, Capabilities, Ending, Endpoint, Event, PhoneNews, Refresher, RequestId, Sign, Stranger,
 };

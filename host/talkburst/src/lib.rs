@@ -40,6 +40,8 @@ pub mod config;
 mod error;
 mod event;
 mod handle;
+mod history;
+mod json_log;
 mod media;
 mod monitor;
 mod server;

@@ -1,6 +1,8 @@
 //! The radio in real browsers, each test in a network namespace of its own. Screenshots go to `target/radio`.
 
 mod emergency;
+mod first_server;
+mod history;
 mod https;
 mod messages;
 mod network;

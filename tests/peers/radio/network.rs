@@ -123,11 +123,34 @@ fn browsers_on_two_nodes_share_groups_and_calls_and_outlive_the_host() {
     here.gets(serde_json::json!({ "type": "presence", "online": true }));
 
     first.process.signal("KILL");
-    eventually("the chat to move", || (hosted(&second) == 1).then_some(()));
+    eventually("the chat and the call to move", || (hosted(&second) == 2).then_some(()));
     let first = first.restart();
     ann.click("Crew");
     ann.shows("#turn", "2 listening");
     bob.click("Crew");
-    assert_eq!([hosted(&first), hosted(&second)], [0, 1]);
+    assert_eq!([hosted(&first), hosted(&second)], [0, 2]);
+    assert_heard(&mut ann, 0, &mut bob);
+}
+
+#[test]
+fn after_kill_9_browsers_are_back_in_a_group_call_unasked() {
+    if !is_inside() {
+        return;
+    }
+    let server = Server::start(PEOPLE);
+    let [mut ann, mut bob] = [("ann", 0), ("bob", 1)].map(|(name, sentence)| radio(&server, name, sentence));
+    ann.click("Rescue");
+    ann.press("Go ahead");
+    ann.let_go();
+    server.has_stored_session("sip:bob@127.0.0.1");
+    let server = crate::any_store::crash(server);
+    let joined = || {
+        server.get("sessions")[0]["participants"]
+            .as_array()
+            .map(|all| all.iter().filter(|one| one["joined"] == true).count())
+    };
+    eventually("both", || joined().filter(|count| *count == 2));
+    bob.shows("#turn", "2 listening");
+    bob.lacks("#banners", "missed");
     assert_heard(&mut ann, 0, &mut bob);
 }

@@ -236,6 +236,10 @@ impl Arbiter {
         }
     }
 
+    pub fn is_queued(&self, peer: PeerId) -> bool {
+        self.queue.iter().any(|(queued, _)| *queued == peer)
+    }
+
     fn enqueue(&mut self, peer: PeerId, priority: u8) {
         if !self.queue.contains(&(peer, priority)) {
             self.queue.retain(|(queued, _)| *queued != peer);
@@ -275,6 +279,12 @@ impl Arbiter {
         self.reminders.restart(now);
         self.tell_granted(now);
         self.signals.extend([Signal::ToOthers(Some(peer), self.state()), Signal::Holder(Some(peer))]);
+    }
+
+    /// At the operator's word. A button that is stuck cannot take the floor back at once.
+    pub fn revoke(&mut self, now: Instant) {
+        self.burst.iter_mut().for_each(|burst| burst.revoked = Some((now, now)));
+        self.take_away(revoke::NO_PERMISSION, now);
     }
 
     fn take_away(&mut self, reason: u16, now: Instant) {
@@ -357,7 +367,7 @@ impl Arbiter {
     }
 
     /// Taken or Idle.
-    fn state(&self) -> Tbcp {
+    pub fn state(&self) -> Tbcp {
         let Some(Member { talker, ssrc, .. }) = self.holder().and_then(|peer| self.members.get(&peer)) else {
             return Tbcp::Idle;
         };

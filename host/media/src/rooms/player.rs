@@ -22,8 +22,8 @@ pub(super) struct Player {
 }
 
 impl Player {
-    pub fn new(id: PeerId, ssrc: u32, in_fleet: bool) -> Self {
-        Self { id, ssrc, in_fleet, clips: VecDeque::new(), started: None, frames: 0 }
+    pub fn new(id: PeerId, ssrc: u32, in_fleet: bool, clip: Bytes) -> Self {
+        Self { id, ssrc, in_fleet, clips: [clip].into(), started: None, frames: 0 }
     }
 
     pub fn next_due(&self) -> Option<Instant> {

@@ -1,4 +1,4 @@
-//! The user plane of the built-in PoC Box: it cuts what it hears into talk bursts, with their pauses.
+//! The user plane of the built-in PoC Box, and of a group's history: it cuts what it hears into talk bursts, with their pauses.
 
 use std::time::{Duration, Instant};
 
@@ -6,32 +6,35 @@ use super::sequencer::{Frame, Sequencer};
 use crate::codec::Codec;
 use crate::floor::tbcp::Tbcp;
 use crate::rtp::Header;
-use crate::{Dropped, Mailbox, Recording};
+use crate::{Dropped, Recording};
 
 /// With no Idle, a burst is over after this much silence.
 const SILENCE: Duration = Duration::from_secs(4);
 /// Two minutes of G.711. A longer burst goes on in another recording.
 const MAX_BYTES: usize = 960_000;
 
-struct Burst {
-    recording: Recording,
+struct Burst<For> {
+    recording: Recording<For>,
     bytes: usize,
     /// The SSRC of the last frame, the timestamp at its end, and when it came.
     last: (u32, u32, Instant),
 }
 
-pub(super) struct Recorder {
-    mailbox: Mailbox,
+pub(super) struct Recorder<For> {
+    pub mailbox: For,
+    /// Who is taken to be talking if no Taken has said.
+    usual_talker: String,
     talker: Option<String>,
     sequencer: Sequencer,
-    burst: Option<Burst>,
-    finished: Vec<Recording>,
+    burst: Option<Burst<For>>,
+    finished: Vec<Recording<For>>,
 }
 
-impl Recorder {
-    pub fn new(mailbox: Mailbox) -> Self {
+impl<For: Clone> Recorder<For> {
+    pub fn new(mailbox: For, usual_talker: String) -> Self {
         Self {
             mailbox,
+            usual_talker,
             talker: None,
             sequencer: Sequencer::for_recording(),
             burst: None,
@@ -95,7 +98,7 @@ impl Recorder {
     }
 
     fn close(&mut self) {
-        let talker = self.talker.as_ref().unwrap_or(&self.mailbox.caller);
+        let talker = self.talker.as_ref().unwrap_or(&self.usual_talker);
         self.finished
             .extend(self.burst.take().map(|burst| Recording { talker: talker.clone(), ..burst.recording }));
     }
@@ -122,7 +125,7 @@ impl Recorder {
     }
 
     /// Does what is due, and gives the bursts that are over.
-    pub fn process(&mut self, now: Instant) -> Vec<Recording> {
+    pub fn process(&mut self, now: Instant) -> Vec<Recording<For>> {
         self.take_frames(now);
         if self.ends().is_some_and(|ends| ends <= now) {
             self.finish(now);

@@ -15,7 +15,7 @@ use crate::floor::FloorTimers;
 use crate::floor::tbcp::{CONNECT, TAKEN_WITH_ACK, Tbcp};
 use crate::latch::{Latch, Source};
 use crate::rtp::{self, Header};
-use crate::{Command, ConnectOutcome, Notice, PeerId, Recording, RoomId, RoomKind, Sink, Stream};
+use crate::{Command, ConnectOutcome, Mailbox, Notice, PeerId, Recording, RoomId, RoomKind, Sink, Stream};
 
 /// Short beside the time after which signalling takes a peer for dead.
 const ALIVE_REPORT_GAP: Duration = Duration::from_secs(5);
@@ -23,7 +23,7 @@ const ALIVE_REPORT_GAP: Duration = Duration::from_secs(5);
 enum Mode {
     Session(Box<Session>),
     Bridge(Box<Bridge>),
-    Recorder(Box<Recorder>),
+    Recorder(Box<Recorder<Mailbox>>),
 }
 
 /// What a packet has turned out to be.
@@ -57,7 +57,9 @@ impl Room {
         let mode = match kind {
             RoomKind::Session => Mode::Session(Box::new(Session::new(timers))),
             RoomKind::Bridge => Mode::Bridge(Box::default()),
-            RoomKind::Recorder(mailbox) => Mode::Recorder(Box::new(Recorder::new(mailbox))),
+            RoomKind::Recorder(mailbox) => {
+                Mode::Recorder(Box::new(Recorder::new(mailbox.clone(), mailbox.caller)))
+            }
         };
         Self { peers: Peers::new(room), mode, reliable: Reliable::new(timers) }
     }
@@ -85,6 +87,12 @@ impl Room {
             (Command::Play(id, talker, speech), Mode::Session(session)) => {
                 session.play((id, !self.peers.ssrc()), *talker, speech, now)
             }
+            (Command::StopPlaying, Mode::Session(session)) => session.stop_playing(now),
+            (Command::Revoke, Mode::Session(session)) => session.revoke(now),
+            (Command::Record(scope), Mode::Session(session)) => {
+                session.record(scope, self.peers.room, now, out)
+            }
+            (Command::Close, Mode::Session(session)) => session.record(None, self.peers.room, now, out),
             (Command::Carry(client), Mode::Bridge(bridge)) => {
                 _ = bridge.carried.get_or_insert_with(|| (client, Box::new(Carried::new(now))))
             }

@@ -11,11 +11,15 @@ use super::media_buffer::{Buffered, MediaBuffer};
 use super::peer::Peer;
 use super::peer_table::Peers;
 use super::player::Player;
+use super::recorder::Recorder;
 use super::replay::{Replay, Sent};
 use super::sources::Sources;
 use crate::floor::tbcp::Tbcp;
 use crate::floor::{Arbiter, FloorTimers, Signal, Talker};
-use crate::{Arrival, Notice, PeerId, Sink, rtp};
+use crate::{Arrival, Notice, PeerId, RoomId, Scope, Sink, rtp};
+
+/// Players that may wait for the floor, and clips that each may have.
+const MAX_CLIPS: usize = 64;
 
 pub(super) struct Session {
     first_words: Option<Box<FirstWords>>,
@@ -23,7 +27,8 @@ pub(super) struct Session {
     sources: Sources,
     fan_out: FanOut,
     buffer: Option<MediaBuffer>,
-    player: Option<Box<Player>>,
+    players: Vec<Player>,
+    recorder: Option<Box<Recorder<Scope>>>,
     idle_limit: Option<Duration>,
     /// `None` while the floor is held, and once inactivity has been reported.
     idle_since: Option<Instant>,
@@ -37,7 +42,8 @@ impl Session {
             fan_out: FanOut::default(),
             first_words: None,
             buffer: None,
-            player: None,
+            players: Vec::new(),
+            recorder: None,
             idle_limit: None,
             idle_since: None,
         }
@@ -85,27 +91,60 @@ impl Session {
         self.idle_since = (self.arbiter.holder().is_none() && !self.arbiter.is_empty()).then_some(now);
     }
 
-    /// It waits for the floor behind whoever is talking, and is over if it is pre-empted.
+    /// It waits for the floor behind whoever is talking, and is over if it is pre-empted. Clips of one `id` make one burst.
     pub fn play(&mut self, (id, ssrc): (PeerId, u32), talker: Talker, speech: Bytes, now: Instant) {
-        let player = self.player.get_or_insert_with(|| {
-            let player = Player::new(id, ssrc, talker.in_fleet);
+        if let Some(player) = self.players.iter_mut().find(|player| player.id == id) {
+            return player.clips.extend((player.clips.len() < MAX_CLIPS).then_some(speech));
+        }
+        if self.players.len() < MAX_CLIPS {
+            self.players.push(Player::new(id, ssrc, talker.in_fleet, speech));
             self.arbiter.join(id, Talker { queues: true, talk_seconds: None, ..talker }, false, now);
             self.arbiter.on_message(id, ssrc, &Tbcp::Request { priority: None, time: None }, now);
-            Box::new(player)
-        });
-        player.clips.push_back(speech);
+        }
     }
 
-    fn run_player(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
-        let Some(mut player) = self.player.take_if(|player| player.started.is_some()) else { return };
-        let has_floor = self.arbiter.holder() == Some(player.id);
-        while has_floor && let Some((spoken, mut packet)) = player.pop_due(now) {
-            self.relay(peers, spoken, &mut packet, now, out);
+    pub fn stop_playing(&mut self, now: Instant) {
+        // The holder last, so that none of the others is granted the floor.
+        self.players.sort_by_key(|player| player.started);
+        self.players.drain(..).for_each(|player| self.arbiter.leave(player.id, true, now));
+    }
+
+    pub fn revoke(&mut self, now: Instant) {
+        self.arbiter.revoke(now);
+    }
+
+    pub fn record(&mut self, scope: Option<Scope>, room: RoomId, now: Instant, out: &mut impl Sink) {
+        match (&mut self.recorder, scope) {
+            (Some(recorder), Some(scope)) => recorder.mailbox = scope,
+            (None, Some(scope)) => self
+                .recorder
+                .insert(Box::new(Recorder::new(scope, String::new())))
+                .on_tbcp(&self.arbiter.state(), now),
+            (_, None) => {
+                self.recorder.iter_mut().for_each(|recorder| recorder.finish(now));
+                self.deliver_bursts(room, now, out);
+                self.recorder = None;
+            }
         }
-        if has_floor && !player.clips.is_empty() {
-            self.player = Some(player);
-        } else {
-            self.arbiter.leave(player.id, true, now);
+    }
+
+    fn deliver_bursts(&mut self, room: RoomId, now: Instant, out: &mut impl Sink) {
+        for burst in self.recorder.iter_mut().flat_map(|recorder| recorder.process(now)) {
+            out.notify(room, Notice::Burst(Box::new(burst)));
+        }
+    }
+
+    fn run_players(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
+        for mut player in std::mem::take(&mut self.players) {
+            let has_floor = self.arbiter.holder() == Some(player.id);
+            while has_floor && let Some((spoken, mut packet)) = player.pop_due(now) {
+                self.relay(peers, spoken, &mut packet, now, out);
+            }
+            if (has_floor || self.arbiter.is_queued(player.id)) && !player.clips.is_empty() {
+                self.players.push(player);
+            } else {
+                self.arbiter.leave(player.id, true, now);
+            }
         }
     }
 
@@ -153,6 +192,7 @@ impl Session {
     ) {
         let speech = peers.get(spoken.talker).and_then(|talker| talker.streams.first());
         let is_speech = speech.is_some_and(|speech| speech.slot == spoken.slot);
+        let is_played = speech.is_none();
         if !self.arbiter.on_media(spoken.talker, is_speech.then_some(spoken.header.sequence), now) {
             return;
         }
@@ -164,6 +204,13 @@ impl Session {
             replay.push(Sent::media(spoken, packet), now);
         }
         self.fan_out.send(peers, spoken, packet, now, out);
+        // Only once the listeners have it.
+        if let Some((recorder, (header, payload))) =
+            self.recorder.as_mut().filter(|_| is_speech || is_played).zip(rtp::Header::read(packet))
+        {
+            recorder.mailbox.is_from_fleet = spoken.in_fleet;
+            let _ = recorder.on_rtp(header, spoken.codec, payload, now);
+        }
     }
 
     fn replay(&mut self) -> Option<&mut Replay> {
@@ -177,9 +224,10 @@ impl Session {
             self.arbiter.next_timeout(),
             self.fan_out.next_timeout(),
             self.buffer.as_ref().and_then(MediaBuffer::next_due),
-            self.player.as_ref().and_then(|player| player.next_due()),
+            self.players.iter().filter_map(Player::next_due).min(),
             replayed,
             inactive,
+            self.recorder.as_ref().and_then(|recorder| recorder.next_timeout()),
         ]
         .into_iter()
         .flatten()
@@ -189,7 +237,7 @@ impl Session {
     /// Does what is due, and sends what the arbiter has to say.
     pub fn process(&mut self, peers: &mut Peers, now: Instant, out: &mut impl Sink) {
         self.play_buffer(peers, now, out);
-        self.run_player(peers, now, out);
+        self.run_players(peers, now, out);
         self.fan_out.process(peers, now, out);
         if self.arbiter.next_timeout().is_some_and(|due| due <= now) {
             self.arbiter.on_timeout(now);
@@ -201,6 +249,7 @@ impl Session {
             replay.play(peers, now, out);
         }
         self.first_words.take_if(|first_words| first_words.is_over(now));
+        self.deliver_bursts(peers.room, now, out);
         if self
             .idle_limit
             .is_some_and(|limit| self.idle_since.take_if(|since| *since + limit <= now).is_some())
@@ -220,6 +269,10 @@ impl Session {
                 if is_new {
                     self.fan_out.finish(peers, now, out);
                     self.sources.end_burst();
+                    self.recorder.iter_mut().for_each(|recorder| {
+                        recorder.finish(now);
+                        recorder.on_tbcp(&message, now)
+                    });
                 }
                 if let Some(replay) = self.replay().filter(|_| is_new) {
                     // Whoever talks has stopped listening, and a crisis entity is heard at once.
@@ -231,7 +284,7 @@ impl Session {
             Signal::Holder(holder) => {
                 self.buffer.take_if(|buffer| Some(buffer.talker) != self.arbiter.holder());
                 self.idle_since = holder.is_none().then_some(now);
-                if let Some(player) = self.player.as_mut().filter(|player| Some(player.id) == holder) {
+                if let Some(player) = self.players.iter_mut().find(|player| Some(player.id) == holder) {
                     player.started = Some(now);
                 }
                 out.notify(peers.room, Notice::Holder(holder));

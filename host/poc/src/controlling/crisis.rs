@@ -37,7 +37,7 @@ pub(super) enum Crisis {
 #[derive(Default)]
 pub(super) struct Emergency {
     /// How its entities are invited, and all of them in order.
-    entities: Option<(Arc<InviteTemplate>, VecDeque<Uri>)>,
+    pub entities: Option<(Arc<InviteTemplate>, VecDeque<Uri>)>,
     /// Those who have asked for it, and must be told if it reaches nobody.
     pub raisers: Vec<CallId>,
     /// Those of them whose devices have vanished. The crisis goes on, and they are called back.
@@ -183,7 +183,9 @@ impl Session {
                 return self.on_entity_present(node);
             }
         }
-        self.give_up_crisis(node, &raisers);
+        if !self.awaits_entity() {
+            self.give_up_crisis(node, &raisers);
+        }
     }
 
     pub fn on_entity_present(&mut self, node: &mut Node) {

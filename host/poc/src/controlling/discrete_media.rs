@@ -3,13 +3,14 @@
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use talkburst_media::msrp::{Command, Message, Question, Route, StreamId, cpim};
+use talkburst_media::msrp::{Command, Description, Message, Question, Route, StreamId, cpim};
 use talkburst_media::{PeerId, RoomId};
 use talkburst_policy::wit::floor_policy::Role;
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::{Method, NameAddr, Request, Response};
 
 use super::Controlling;
+use super::history::MAX_KEPT_BYTES;
 use super::participant::{Participant, State};
 use super::session::Session;
 use crate::context::Context;
@@ -58,6 +59,17 @@ impl Controlling {
             && session.participants.iter().any(is_coming)
     }
 
+    /// The switch will not collect a message that is too large for the history, so it is noted as it begins.
+    pub fn note_large_message(&self, node: &mut Node, room: RoomId, peer: PeerId, question: &Question) {
+        if let Some((session, sender)) =
+            self.participant_at(room, peer).filter(|_| question.size > MAX_KEPT_BYTES)
+        {
+            let description =
+                Description::among([("Content-Type", question.media_type.as_str())].into_iter());
+            session.keep_message(node, Some(sender), &description, None);
+        }
+    }
+
     /// `None` if the stream is no participant's.
     pub fn route(
         &self,
@@ -73,7 +85,10 @@ impl Controlling {
                 from: sender.shown().header().to_string(),
                 to: session.addressee(context),
                 recipients: session.audience_of(sender).filter_map(Participant::msrp_stream).collect(),
-                collect_up_to: needs_copy.then_some(MAX_MESSAGE_CONTENT as u64),
+                collect_up_to: session
+                    .is_recorded()
+                    .then_some(MAX_KEPT_BYTES)
+                    .or(needs_copy.then_some(MAX_MESSAGE_CONTENT as u64)),
             }
         }))
     }
@@ -140,6 +155,7 @@ impl Session {
             content,
         };
         self.deliver(node, &sender.identity.address, &message, self.audience_of(sender))?;
+        self.keep_message(node, Some(sender), &message.description, Some(&message.content));
         self.watch_idle(&node.context, &mut node.media);
         Ok(Response::new(202))
     }
@@ -171,6 +187,7 @@ impl Session {
     /// The switch has the whole of an MSRP message, which those who have no stream still lack.
     pub fn on_collected(&self, node: &mut Node, peer: PeerId, message: &Message) {
         if let Some(sender) = self.joined().find(|one| one.peer_id == peer) {
+            self.keep_message(node, Some(sender), &message.description, Some(&message.content));
             let _ = self.deliver(
                 node,
                 &sender.identity.address,

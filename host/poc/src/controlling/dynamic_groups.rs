@@ -19,7 +19,7 @@ use super::setup::{Invitees, select};
 use crate::decider::{Decider, settled};
 use crate::directory::Address;
 use crate::node::{Node, Owner, Timer, Waiter};
-use crate::request::{Refusal, Warning, tags, uri_list};
+use crate::request::{Refusal, Warning, tags, uri_list, xml};
 
 const EVENT: &str = "poc-dynamic-group";
 const WANTED_SECONDS: u32 = 3600;
@@ -80,6 +80,30 @@ impl Session {
         self.dynamic.get_or_insert_default().server =
             Some(MemberServer { conditions, subscription: None, listed: None, waiting });
         self.subscribe_to_members(node);
+    }
+
+    /// The caller's conditions: their type, and their text.
+    pub fn conditions(&self) -> Option<(String, String)> {
+        let for_server =
+            self.dynamic.as_ref().and_then(|dynamic| dynamic.server.as_ref()?.conditions.as_ref());
+        let for_server =
+            for_server.and_then(|part| Some((part.media_type(), xml::decode(&part.body).ok()?.into())));
+        for_server.or_else(|| Some((String::new(), self.opening.as_ref()?.conditions.clone()?)))
+    }
+
+    /// Goes on following who matches, in a session that has been called back.
+    pub fn resume_selection(&mut self, node: &mut Node, conditions: Option<(String, String)>) -> Option<()> {
+        let (opening, matching) = (self.opening.as_mut()?, self.admitted.clone()?);
+        let dynamic = self.dynamic.insert(Dynamic::of(matching.clone()));
+        if self.group.as_ref()?.member_server.is_none() {
+            opening.conditions = conditions.map(|(_, text)| text);
+            return Some(());
+        }
+        let conditions =
+            conditions.filter(|(kind, _)| !kind.is_empty()).map(|(kind, text)| Part::new(&kind, text));
+        dynamic.server =
+            Some(MemberServer { conditions, subscription: None, listed: Some(matching), waiting: None });
+        self.subscribe_to_members(node)
     }
 
     fn subscribe_to_members(&mut self, node: &mut Node) -> Option<()> {
@@ -208,7 +232,7 @@ impl Session {
         let asked = self.dynamic.as_mut().and_then(|dynamic| dynamic.asking.take()).filter(|_| is_resumed);
         let decider = asked.or(first).unwrap_or_else(|| {
             let cause =
-                Request::new(Method::Invite, self.target.uri()).with("Call-ID", node.calls.sip.token());
+                Request::new(Method::Invite, self.target.uri()).with("Call-ID", self.own_call_id(node));
             node.deciders.unprompted(&node.context, &Arc::new(cause), Some(&self.target))
         });
         let candidates: Vec<_> =

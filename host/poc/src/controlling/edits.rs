@@ -15,7 +15,7 @@ use crate::request::{Identity, SessionId};
 
 impl Controlling {
     /// In the order of their rooms, so that a simulation repeats.
-    fn sessions_where(&self, wanted: impl Fn(&Session) -> bool) -> Vec<SessionId> {
+    pub(super) fn sessions_where(&self, wanted: impl Fn(&Session) -> bool) -> Vec<SessionId> {
         let mut found: Vec<_> = self.sessions.values().filter(|session| wanted(session)).collect();
         found.sort_by_key(|session| session.room);
         found.into_iter().map(|session| session.id).collect()
@@ -43,15 +43,17 @@ impl Controlling {
 
     /// `users`, which are in order, have been edited or removed.
     pub fn follow_users(&mut self, node: &mut Node, users: &[Address]) {
+        if users.is_empty() {
+            return;
+        }
         let is_edited = |address: &Address| users.binary_search(address).is_ok();
         let has_one = |session: &Session| {
-            !users.is_empty()
-                && session
-                    .participants
-                    .iter()
-                    .map(|one| &one.identity.address)
-                    .chain(session.subscribed())
-                    .any(is_edited)
+            session
+                .participants
+                .iter()
+                .map(|one| &one.identity.address)
+                .chain(session.subscribed())
+                .any(is_edited)
         };
         let may_match_anew = |session: &Session| {
             session.dynamic.is_some()
@@ -116,6 +118,7 @@ impl Session {
         }
         self.admitted.iter_mut().for_each(|admitted| admitted.retain(|address| !is_removed(address)));
         self.excused.retain(|address| new.has_member(address));
+        self.returning.retain(|one| one.who.role == Role::CrisisEntity || !is_removed(&one.who.address));
         self.unsubscribe_all(node, |session, address| !session.may_subscribe(address));
 
         for position in 0..self.participants.len() {

@@ -163,6 +163,12 @@ impl Session {
                     .files
                     .push_mut(Message { from: retrieval.from.clone(), to, description, content })
                     .clone();
+                self.keep_message(
+                    node,
+                    self.joined().find(|one| one.identity.address == self.initiator),
+                    &file.description,
+                    Some(&file.content),
+                );
                 let others = self.joined().filter(|one| one.identity.address != self.initiator);
                 self.deliver(node, &self.initiator, &file, others).err()?;
                 "nobody who has answered so far takes it".into()

@@ -93,6 +93,18 @@ impl InviteTemplate {
         Self { decider, inviter, content: Content::default(), history: None }
     }
 
+    pub fn carry_priority(&mut self) {
+        let Inviter { invitation, headers, .. } = &mut self.inviter;
+        if let Some(level) = invitation.wps.filter(|_| invitation.qoe == QoeProfile::GovernmentUse) {
+            headers.push("Resource-Priority", format_args!("wps.{level}"));
+        }
+    }
+
+    /// The same invitation, but never to a box.
+    pub fn for_devices(self) -> Self {
+        Self::without_box(self.inviter, self.decider)
+    }
+
     /// For someone who is known to be online, and whose box may be in the session already.
     pub fn without_box(mut inviter: Inviter, decider: Decider) -> Self {
         inviter.headers.push("Reject-Contact", NO_BOX);
@@ -129,11 +141,7 @@ impl Session {
         let decider = deciders.of(context, request, self.group.as_ref().map(|group| &group.address));
         let mut template =
             InviteTemplate::new(&request.headers, decider, invitation, inviter.identity.clone(), shown);
-        if let Some(level) =
-            inviter.wps.filter(|_| template.inviter.invitation.qoe == QoeProfile::GovernmentUse)
-        {
-            template.inviter.headers.push("Resource-Priority", format_args!("wps.{level}"));
-        }
+        template.carry_priority();
         template
     }
 
@@ -234,6 +242,7 @@ impl Session {
             asking_rights: None,
             floor: Default::default(),
             position: None,
+            relayed: None,
             is_box: false,
             has_called: false,
             served: false,
@@ -272,7 +281,8 @@ impl Session {
         let Participant { state: State::Invited(invited), identity, role, local, .. } = participant else {
             return Ok(());
         };
-        let Invited { template, unsent: Some((decider, uri)), substitutes, is_latecomer, .. } = &**invited
+        let Invited { template, unsent: Some((decider, uri)), substitutes, is_latecomer, returning, .. } =
+            &**invited
         else {
             return Ok(());
         };
@@ -315,6 +325,7 @@ impl Session {
         local.ports = self.open_ports(&mut node.media, &plan, host, is_urgent)?;
         let floor = self.floor_params(&rights, false);
         let model = &self.model.sdp;
+        local.is_recorded = self.is_recorded();
         // The members of a fleet do not all hear the same, so no one copy could serve them.
         local.has_upcc = flow.is_some() && !self.kind.is_dispatch();
         let mut offer =
@@ -331,6 +342,11 @@ impl Session {
             &offer,
         );
         extra.iter().for_each(|extra| extra.write(&mut request.headers));
+        if let Some(replaces) =
+            returning.as_ref().and_then(|returning| returning.replaces.as_ref()).filter(|_| flow.is_some())
+        {
+            request.headers.push("Replaces", replaces);
+        }
         let call = match flow {
             Some(flow) => {
                 let call_id = template.decider.new_call_id(&mut node.calls.sip);
@@ -341,7 +357,7 @@ impl Session {
                 request,
                 decider,
                 &template.inviter.identity,
-                Receiver::Role,
+                returning.clone().map_or(Receiver::Role, Receiver::Returning),
             ),
         };
         // With someone waiting behind, an entity or a dispatcher is not left to ring for long.

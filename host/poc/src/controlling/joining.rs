@@ -11,6 +11,7 @@ use super::codecs::Voice;
 use super::crisis::{Crisis, entities};
 use super::inviting::InviteTemplate;
 use super::participant::{Calling, Participant, State, ask_rights, remote_position};
+use super::returning::Relayed;
 use super::session::Session;
 use super::setup::{authorize_anonymity, authorize_qoe, dispatch_role, require_talkburst};
 use super::{Caller, Controlling};
@@ -20,7 +21,7 @@ use crate::directory::{Address, Device};
 use crate::node::{Calls, Load, Node, Owner};
 use crate::offer::{UserPlane, has_upcc};
 
-use crate::request::{Referral, Refusal, SessionId, SessionKind, Warning, no_entity_warning, tags};
+use crate::request::{Invite, Referral, Refusal, SessionId, SessionKind, Warning, no_entity_warning, tags};
 
 /// The most Warning headers that are gathered from those invited.
 const MAX_WARNINGS: usize = 8;
@@ -53,6 +54,17 @@ impl Controlling {
     }
 }
 
+/// Only another node says which call of a client it relays.
+fn relayed(context: &Context, invite: &Invite) -> Option<Box<Relayed>> {
+    let source =
+        invite.request.source.filter(|source| context.config.clustered && context.trusts(Some(*source)))?;
+    let (device, replaces) =
+        invite.headers().get(tags::RELAYED).filter(|_| invite.headers().is_direct())?.split_once(' ')?;
+    let node =
+        invite.contact.as_ref().and_then(|contact| contact.uri.socket_address()).unwrap_or(source.remote);
+    Some(Box::new(Relayed { node, device: device.parse().ok()?, replaces: replaces.to_owned() }))
+}
+
 impl Session {
     /// Step 11.
     fn join(
@@ -73,14 +85,18 @@ impl Session {
                 && other.device.is_none_or(|device| device == caller.device || Some(device) == by_contact)
         };
         let own = self.participants.iter().find(is_own);
-        let role = if self.is_entity(&address) {
+        let awaited = self.awaited_as(&address);
+        let role = awaited.filter(|awaited| *awaited == Role::Dispatcher).unwrap_or(role);
+        let role = if self.is_entity(&address)
+            || (awaited == Some(Role::CrisisEntity) && self.crisis != Crisis::None)
+        {
             Role::CrisisEntity
         } else {
             own.map_or(role, |own| if role == Role::Member { own.role } else { role })
         };
         let is_emergency = caller.invite.headers().is("Priority", tags::CRISIS)
             || self.group.as_ref().is_some_and(|group| group.crisis_entity.is_some());
-        if own.is_none() && role != Role::CrisisEntity {
+        if own.is_none() && awaited.is_none() && role != Role::CrisisEntity {
             self.authorize_joining(&address, role, is_emergency)?;
         }
         authorize_qoe(&node.context, &mut caller, self.qoe)?;
@@ -119,6 +135,7 @@ impl Session {
         self.answer_initiator(&node.context, &mut node.calls, &mut node.media, false);
         let Some(position) = self.position(call) else { return Ok(()) };
         self.answer_caller(&node.context, &mut node.calls, &mut node.media, position, arrival, false);
+        self.note_return(node, call);
         if address != self.initiator {
             self.retrieve_for(node, position);
         }
@@ -232,6 +249,7 @@ impl Session {
 
         let host = offer.sole_host();
         let mut local = node.media.local_sdp(self.room);
+        local.is_recorded = self.is_recorded();
         local.has_upcc = has_upcc(&offer.sdp) && !self.kind.is_dispatch();
         if borrowed.is_none() {
             // A device that calls again is about to give back the ports that it had.
@@ -276,6 +294,7 @@ impl Session {
             rights,
             asking_rights: None,
             floor: Default::default(),
+            relayed: relayed(&node.context, &invite),
             position: remote_position(&node.context, &invite.caller.address, &invite.request),
             is_box: false,
             has_called: true,

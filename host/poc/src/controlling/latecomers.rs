@@ -44,6 +44,11 @@ impl Controlling {
 
     /// A user has registered or published, or has been edited.
     pub fn on_online(&mut self, node: &mut Node, user: &Address) {
+        for id in self.recalling.clone() {
+            if self.sessions.get(&id).is_some_and(|session| session.awaited_as(user).is_some()) {
+                self.with_session(node, id, |session, node| session.call_back_online(node, user));
+            }
+        }
         for id in self.awaiting_raisers.clone() {
             self.with_session(node, id, |session, node| session.call_raiser_back(node, user));
         }
@@ -110,7 +115,11 @@ impl Session {
         let Node { context, presences, .. } = &*node;
         let is_wanted = self.group.as_ref().is_some_and(|group| group.has_member(member))
             && (self.is_listed(member) || *member == self.initiator);
-        let is_absent = || !self.excused.contains(member) && self.position_of(member).is_none();
+        let is_absent = || {
+            !self.excused.contains(member)
+                && self.position_of(member).is_none()
+                && self.awaited_as(member).is_none()
+        };
         let is_online = || {
             let user = context.directory.user(member);
             user.is_none_or(|user| presences.is_online(&user, context.next_hop().is_some(), context.now.unix))
@@ -125,7 +134,7 @@ impl Session {
             return;
         }
         let cause =
-            Arc::new(Request::new(Method::Invite, self.target.uri()).with("Call-ID", node.calls.sip.token()));
+            Arc::new(Request::new(Method::Invite, self.target.uri()).with("Call-ID", self.own_call_id(node)));
         let decider = node.deciders.unprompted(&node.context, &cause, Some(&self.target));
         let template = Arc::new(InviteTemplate::without_box(opening.inviter.clone(), decider));
         let invited = Invited { is_latecomer: true, ..Invited::new(&template, member.uri()) };

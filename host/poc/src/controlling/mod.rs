@@ -7,16 +7,20 @@ mod discrete_media;
 mod dynamic_groups;
 mod edits;
 mod external_content;
+mod history;
 mod inviting;
 mod joining;
 
 mod latecomers;
-mod merging;
+
 mod mid_call;
 mod model;
+mod operator;
 mod participant;
+mod records;
 mod referring;
 mod responses;
+mod returning;
 mod session;
 mod setup;
 mod shared_ports;
@@ -28,7 +32,7 @@ use std::sync::Arc;
 use talkburst_policy::wit::types::Invitation;
 use talkburst_sip::{CallEvent, CallId, Method, Request, RequestId, Uri};
 
-pub use self::merging::{Recall, Recalled};
+pub use self::operator::CallError;
 use self::session::Session;
 pub use self::session::{ParticipantView, SessionView};
 use talkburst_media::{Notice, RoomId};
@@ -61,6 +65,12 @@ pub(crate) struct Controlling {
     /// The sessions in crisis whose raiser has vanished.
     awaiting_raisers: BTreeSet<SessionId>,
     in_crisis: BTreeSet<SessionId>,
+    /// The sessions that wait for some of those who were in them on another node.
+    recalling: BTreeSet<SessionId>,
+    /// The sessions whose records are yet to be stored.
+    changed: BTreeSet<SessionId>,
+    /// Whoever comes after us is to find the records as they now are.
+    has_left_records: bool,
 }
 
 impl Controlling {
@@ -71,6 +81,8 @@ impl Controlling {
             + self.by_member.len()
             + self.awaiting_raisers.len()
             + self.in_crisis.len()
+            + self.recalling.len()
+            + self.changed.len()
     }
 
     pub fn groups(&self) -> impl Iterator<Item = Address> {
@@ -134,25 +146,33 @@ impl Controlling {
         let was_in_crisis = session.crisis != crisis::Crisis::None;
         let outcome = step(session, node);
         session.follow_codecs(node);
+        session.follow_recording(node);
+        session.follow_operator(node);
         session.forget_delivered_content(node.context.now.instant);
         self.by_room.extend(session.other_rooms().map(|room| (room, id)));
         if was_in_crisis && session.crisis == crisis::Crisis::None && !session.is_over() {
             session.catch_up(node);
         }
-        if session.awaits_raiser() {
-            self.awaiting_raisers.insert(id);
-        } else {
-            self.awaiting_raisers.remove(&id);
-        }
-        if session.crisis != crisis::Crisis::None {
-            self.in_crisis.insert(id);
-        } else {
-            self.in_crisis.remove(&id);
+        let lists = [
+            (&mut self.awaiting_raisers, session.awaits_raiser()),
+            (&mut self.in_crisis, session.crisis != crisis::Crisis::None),
+            (&mut self.recalling, !session.returning.is_empty()),
+        ];
+        for (list, is_listed) in lists {
+            if is_listed {
+                list.insert(id)
+            } else {
+                list.remove(&id)
+            };
         }
         if session.is_over() {
             self.end(node, id);
         } else {
+            let has_new_record = session.has_new_record(node);
             session.publish_roles(&node.context, &mut node.calls.sip);
+            if has_new_record {
+                self.note_change(node, id);
+            }
         }
         Some(outcome)
     }
@@ -177,6 +197,10 @@ impl Controlling {
             .for_each(|room| _ = self.by_room.remove(&room));
         self.awaiting_raisers.remove(&id);
         self.in_crisis.remove(&id);
+        self.recalling.remove(&id);
+        if session.stored.is_some() {
+            self.note_change(node, id);
+        }
         self.unlist_members(&session);
         session.release(node);
         true
@@ -189,7 +213,8 @@ impl Controlling {
 
     pub fn expel(&mut self, node: &mut Node, id: SessionId, address: &Address) -> bool {
         let expel = |session: &mut Session, node: &mut Node| {
-            session.remove_all(node, |one| one.identity.address == *address)
+            session.stop_awaiting(node, address)
+                | session.remove_all(node, |one| one.identity.address == *address)
         };
         self.with_session(node, id, expel).unwrap_or(false)
     }
@@ -263,6 +288,8 @@ impl Controlling {
             Timer::Subscription(_, dialog) => {
                 session.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("timeout"))
             }
+            Timer::Recall(_) => session.on_recall_due(node),
+            Timer::Announcement(_) => session.play_announcements(node),
             Timer::Probes(_) => session.finish_probing(node),
             Timer::Members(_) => _ = session.on_members_due(node),
             _ => {}

@@ -13,6 +13,7 @@ use talkburst_sip::{CallId, Headers, Request, Uri};
 
 use super::codecs::Voice;
 use super::inviting::InviteTemplate;
+use super::returning::Relayed;
 use super::session::Session;
 use talkburst_media::floor::tbcp::Tbcp;
 use talkburst_media::floor::{LISTEN_ONLY, NORMAL, Talker};
@@ -24,7 +25,7 @@ use crate::directory::{Address, Device, QoeProfile};
 use crate::event::Event;
 use crate::node::{BorrowedPorts, Calls};
 use crate::offer::{FloorParams, LocalSdp, Plan, Qoe, RemoteSdp, UserPlane};
-use crate::request::{Identity, Referral, location};
+use crate::request::{Identity, Referral, Return, location};
 
 pub(super) struct Participant {
     pub call: CallId,
@@ -61,6 +62,7 @@ pub(super) struct Participant {
     pub floor: FloorParams,
     /// Where it has last said that it is, if it is served elsewhere.
     pub position: Option<Box<Location>>,
+    pub relayed: Option<Box<Relayed>>,
     pub is_box: bool,
     /// It has called, and was not invited.
     pub has_called: bool,
@@ -96,6 +98,7 @@ pub(super) struct Invited {
     pub is_anonymous: bool,
     /// The session was under way before it was invited, and `member-selection` has yet to choose it.
     pub is_latecomer: bool,
+    pub returning: Option<Return>,
     pub has_rung: bool,
     /// Its participating function has said that it answers automatically.
     pub is_automatic: bool,
@@ -110,6 +113,7 @@ impl Invited {
             unsent: Some((template.decider.branch(), uri)),
             is_anonymous: false,
             is_latecomer: false,
+            returning: None,
             has_rung: false,
             is_automatic: false,
         }

@@ -123,6 +123,7 @@ impl Session {
             arrival,
         );
         self.notify_of_joining(&node.context, &mut node.calls.sip, position);
+        self.note_return(node, call);
         self.retrieve_for(node, position);
         Referral::conclude(invited.referral, &mut node.calls.sip, answer);
         if role == Role::CrisisEntity {
@@ -140,6 +141,9 @@ impl Session {
     /// Someone invited has refused, cannot be reached, or has rung for too long.
     pub fn on_declined(&mut self, node: &mut Node, call: CallId, failure: &Response) {
         let Some(position) = self.position(call) else { return };
+        if self.on_return_failed(node, position, failure.status) {
+            return;
+        }
         let State::Invited(invited) = &mut self.participants[position].state else { return };
         Referral::conclude(invited.referral.take(), &mut node.calls.sip, failure);
         let (template, substitutes) = (invited.template.clone(), std::mem::take(&mut invited.substitutes));

@@ -2,7 +2,7 @@
 
 use std::collections::{HashSet, VecDeque};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use talkburst_policy::wit::floor_policy::Role;
 
@@ -15,7 +15,10 @@ use super::external_content::{PLAYER, Probing, Retrieval};
 use super::inviting::InviteTemplate;
 use super::latecomers::Opening;
 use super::model::Model;
+use super::operator::{Announcements, is_announcer};
 use super::participant::{Participant, State};
+use super::records::Outline;
+use super::returning::Returning;
 use super::shared_ports::SharedPorts;
 use talkburst_media::codec::Codec;
 use talkburst_media::{Command, ConnectOutcome, Notice, PeerId, RoomId, RoomKind, msrp};
@@ -81,8 +84,20 @@ pub(super) struct Session {
     started: Duration,
     /// Something other than the number of participants has ended it.
     pub closing: bool,
-    /// It was opened only to call back the people of a session that another node has given up.
+    /// It was opened to call back the people of a session that another node, or an earlier run, had.
     pub is_recalled: bool,
+    /// Those of them who are not back yet.
+    pub returning: Vec<Returning>,
+    pub arrivals_before_recall: u32,
+    /// When its crisis turns to other entities than the one that it had.
+    pub entities_due: Option<Instant>,
+    /// That of its record, if it has one.
+    pub stored: Option<Outline>,
+    /// While it is recorded: what the room was last told of whom it is for.
+    pub recorded_for: Option<Option<(usize, u32)>>,
+    pub announcements: Option<Box<Announcements>>,
+    /// Set while the operator's call waits for its first answer.
+    pub unanswered_since: Option<std::time::Instant>,
     /// The headers of the BYE that ended it.
     pub bye_headers: Headers,
 }
@@ -92,6 +107,9 @@ pub struct SessionView {
     pub id: SessionId,
     pub kind: SessionKind,
     pub target: Address,
+    /// That of its group.
+    pub name: Option<String>,
+    pub is_recorded: bool,
     /// Since the Unix epoch.
     pub started: Duration,
     pub crisis: bool,
@@ -102,6 +120,9 @@ pub struct SessionView {
 #[derive(Clone, Debug)]
 pub struct ParticipantView {
     pub address: Address,
+    pub name: Option<String>,
+    pub role: Role,
+    pub has_raised_crisis: bool,
     /// Not known of someone who has yet to answer, or of a box.
     pub device: Option<Device>,
     /// It has answered, or been answered.
@@ -113,14 +134,14 @@ pub struct ParticipantView {
 impl Session {
     pub fn open(
         node: &mut Node,
-        kind: SessionKind,
+        (id, kind): (SessionId, SessionKind),
         group: Option<Arc<Group>>,
         initiator: Address,
         model: Model,
         qoe: Option<Qoe>,
     ) -> Self {
         let mut session = Self {
-            id: SessionId::new(&mut node.calls.sip),
+            id,
             kind,
             target: group
                 .as_ref()
@@ -156,6 +177,13 @@ impl Session {
             started: node.context.now.unix,
             closing: false,
             is_recalled: false,
+            returning: Vec::new(),
+            arrivals_before_recall: 0,
+            entities_due: None,
+            stored: None,
+            recorded_for: None,
+            announcements: None,
+            unanswered_since: None,
             bye_headers: Headers::default(),
         };
         node.load.add_session();
@@ -261,24 +289,33 @@ impl Session {
         let rest =
             || self.participants.iter().filter(|one| leaver.is_none_or(|leaver| leaver.call != one.call));
         let has = |role| rest().any(|one| one.role == role);
-        if self.awaits_raiser() && has(Role::CrisisEntity) {
+        let is_regathering = (!self.returning.is_empty() || self.entities_due.is_some())
+            && (self.arrivals == self.arrivals_before_recall
+                || self.crisis != Crisis::None
+                || rest().any(Participant::is_joined));
+        if is_regathering || (self.awaits_raiser() && has(Role::CrisisEntity)) {
             return self.closing;
         }
         let has_people =
             rest().any(|one| !one.is_box && (self.is_recalled || !matches!(one.state, State::Invited(_))));
         let may_be_alone = self.is_preparing()
+            || self.has_no_caller()
             || (self.kind == SessionKind::Chat && (self.is_recalled || rest().any(Participant::is_joined)));
         let unled = self.kind.is_dispatch()
+            && !self.has_no_caller()
             && !self.is_preparing()
             && !has(Role::Dispatcher)
             && !has(Role::CrisisEntity)
             && !rest().any(Participant::has_priority);
         let is_closing = self.closing || leaver.is_some_and(|leaver| self.ends_with(leaver));
-        is_closing || !has_people || unled || (rest().nth(1).is_none() && !may_be_alone)
+        is_closing
+            || !(has_people || (self.has_no_caller() && self.is_preparing()))
+            || unled
+            || (rest().nth(1).is_none() && !may_be_alone)
     }
 
     /// A crisis and government use go on whoever leaves, and so does a session whose initiator has another device in it.
-    fn ends_with(&self, leaver: &Participant) -> bool {
+    pub fn ends_with(&self, leaver: &Participant) -> bool {
         let is_initiator = |one: &Participant| one.identity.address == self.initiator && !one.is_box;
         self.group.as_ref().is_some_and(|group| group.ends_with_initiator)
             && self.crisis == Crisis::None
@@ -372,6 +409,8 @@ impl Session {
             self.hang_up_on(node, &mut participant, &self.bye_headers);
         }
         node.timers.cancel(&Timer::Probes(self.id));
+        node.timers.cancel(&Timer::Recall(self.id));
+        node.timers.cancel(&Timer::Announcement(self.id));
         [Waiter::Dispatchers(self.id), Waiter::Selection(self.id)]
             .into_iter()
             .for_each(|waiter| node.waits.cancel(&node.context, waiter));
@@ -395,8 +434,12 @@ impl Session {
                 let own = peer_id
                     .and_then(position_of)
                     .map(|position| &self.participants[position].identity.address);
-                self.talker =
-                    own.or(peer_id.filter(|peer| *peer == PLAYER).map(|_| &self.initiator)).cloned();
+                let played = match peer_id {
+                    Some(PLAYER) => Some(&self.initiator),
+                    Some(peer) if is_announcer(peer) => Some(&self.target),
+                    _ => None,
+                };
+                self.talker = own.or(played).cloned();
                 node.calls.report(Event::Floor { session: self.id, talker: self.talker.clone() });
             }
             Notice::Inactive => {
@@ -413,12 +456,15 @@ impl Session {
                     node.calls.sip.pass_sign(self.participants[position].call, Sign::Alive);
                 }
             }
-            Notice::Connect(..) | Notice::Latched(..) | Notice::Recorded(_) => {}
+            Notice::Connect(..) | Notice::Latched(..) | Notice::Recorded(_) | Notice::Burst(_) => {}
         }
     }
 
     pub fn view(&self) -> SessionView {
         let view = |participant: &Participant| ParticipantView {
+            name: participant.identity.nick_name.clone(),
+            role: participant.role,
+            has_raised_crisis: self.is_raiser(participant.call),
             address: participant.identity.address.clone(),
             device: participant.device.filter(|_| !participant.is_box),
             joined: participant.is_joined(),
@@ -429,6 +475,8 @@ impl Session {
             id: self.id,
             kind: self.kind,
             target: self.target.clone(),
+            name: self.group.as_ref().and_then(|group| group.name.clone()),
+            is_recorded: self.is_recorded(),
             started: self.started,
             crisis: self.crisis != Crisis::None,
             talker: self.talker.clone(),

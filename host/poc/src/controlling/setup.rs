@@ -20,7 +20,7 @@ use crate::directory::{Address, Group, GroupKind, QoeProfile};
 use crate::node::{Load, Node};
 use crate::offer::{Qoe, UserPlane};
 use crate::presence::Presences;
-use crate::request::{Invite, Refusal, SessionKind, Warning, tags, xml};
+use crate::request::{Invite, Refusal, SessionId, SessionKind, Warning, tags, xml};
 
 /// Whom a new session invites.
 #[derive(Default)]
@@ -57,7 +57,10 @@ impl Controlling {
         require_talkburst(invite)?;
         // The group's rules have no say over its crisis entity, or over a guest whose device has restarted.
         let session = ongoing.and_then(|id| self.sessions.get(&id));
-        if session.is_none_or(|session| session.position_of(&invite.caller.address).is_none()) {
+        if session.is_none_or(|session| {
+            session.position_of(&invite.caller.address).is_none()
+                && session.awaited_as(&invite.caller.address).is_none()
+        }) {
             authorize_initiation(invite, group, ongoing.is_some() || group.kind == GroupKind::Chat)?;
         }
         require_group_usage(invite)?;
@@ -134,11 +137,12 @@ impl Controlling {
             qoe,
         )?;
 
+        let id = SessionId::new(&mut node.calls.sip);
         let mut session =
-            Session::open(node, kind, group.cloned(), caller.invite.caller.address.clone(), model, qoe);
+            Session::open(node, (id, kind), group.cloned(), caller.invite.caller.address.clone(), model, qoe);
         session.admitted = invitees.admitted.clone();
         session.dynamic = invitees.admitted.clone().filter(|_| kind.is_for_all_members()).map(Dynamic::of);
-        let (id, invite, decider) = (session.id, caller.invite.clone(), caller.decider.clone());
+        let (invite, decider) = (caller.invite.clone(), caller.decider.clone());
         let position = match session.add_caller(node, caller, role, rights, invitees.warning.clone(), None) {
             Ok(position) => position,
             Err(refusal) => {

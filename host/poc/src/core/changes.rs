@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::Core;
 use crate::config::Config;
 use crate::directory::{Address, Directory};
-use crate::presence::Stored;
+use crate::presence::Half;
 
 /// A change of a user's contacts or settings that is in force, and has been answered.
 pub(super) struct PresenceChange {
     pub user: Address,
-    pub before: Stored,
+    pub before: Half,
     /// False if another node has taken the request.
     pub is_heard_here: bool,
 }
@@ -19,7 +19,7 @@ impl Core {
     /// Takes a new configuration and directory.
     pub fn reconfigure(&mut self, config: Config, directory: Directory) {
         let node = &mut self.node;
-        node.presences.keep_only_users_of(&directory);
+        node.presences.follow(&directory, node.context.now.unix);
         node.media.reconfigure(&config);
         node.calls.sip.limit_silence(config.silence_limit);
         let hop_changed = node.context.config.next_hop != config.next_hop;
@@ -33,7 +33,7 @@ impl Core {
         let is_edited = |(address, user): &(&Address, &Arc<_>)| after.users.get(*address) != Some(user);
         let users: Vec<_> =
             before.users.iter().filter(is_edited).map(|(address, _)| address.clone()).collect();
-        self.follow_directory(users, None);
+        self.follow_directory(users, (true, None));
     }
 
     /// Changes what the directory has for `address`. If that is then no user, it is no longer registered either.
@@ -44,22 +44,27 @@ impl Core {
         let directory = Arc::make_mut(&mut self.node.context.directory);
         let before = entry(directory);
         edit(directory);
-        if !directory.has_user(address) {
+        if directory.has_user(address) {
+            self.node.presences.bring_back(address, self.node.context.now.unix);
+        } else {
             self.node.presences.forget(address);
         }
-        if entry(directory) != before {
+        let after = entry(directory);
+        if after != before {
             self.follow_directory(
                 before.0.map(|user| user.address.clone()).into_iter().collect(),
-                Some(address),
+                (after.1 != before.1, Some(address)),
             );
         }
     }
 
-    /// `users` have been edited or removed, and so may any group have been, or `only_group`.
-    fn follow_directory(&mut self, mut users: Vec<Address>, only_group: Option<&Address>) {
+    /// `users` have been edited or removed, and with `has_groups` so may any group have been, or `only` that one.
+    fn follow_directory(&mut self, mut users: Vec<Address>, (has_groups, only): (bool, Option<&Address>)) {
         users.sort();
         let node = &mut self.node;
-        self.controlling.follow_groups(node, only_group);
+        if has_groups {
+            self.controlling.follow_groups(node, only);
+        }
         self.controlling.follow_users(node, &users);
         for user in users {
             if node.context.directory.has_user(&user) {
@@ -75,7 +80,7 @@ impl Core {
 
     pub(super) fn follow_presence(&mut self, PresenceChange { user, before, is_heard_here }: PresenceChange) {
         let node = &mut self.node;
-        if let Stored::Contacts(before) = &before {
+        if let Half::Contacts(before) = &before {
             let after =
                 node.presences.all().get(&user).map(|presence| presence.bindings.clone()).unwrap_or_default();
             node.calls.devices.on_registered(&mut node.calls.sip, &user, [before, &after], is_heard_here);

@@ -135,10 +135,14 @@ impl Core {
                         .or_else(|| self.participating.route(&node.context, room, peer, &question).map(Ok))
                         .unwrap_or(Err(Refusal::Forbidden(None)))
                 });
+
                 let command = match route.map_err(explain) {
                     Ok(route) => Command::Allow(question.transfer, route),
                     Err((status, reason)) => Command::Refuse(question.transfer, status, reason),
                 };
+                if matches!(command, Command::Allow(..)) {
+                    self.controlling.note_large_message(node, room, peer, &question);
+                }
                 node.media.switch(command);
             }
             Waiting::External(session, fetched) => {

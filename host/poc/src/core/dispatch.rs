@@ -166,6 +166,9 @@ impl Core {
             }
             Some(handoff) => {
                 invite.caller = handoff.caller.clone();
+                if let Receiver::Returning(returning) = &handoff.to {
+                    invite.returning = Some(returning.clone());
+                }
                 (handoff.decider.clone(), Some(handoff.sender))
             }
             None => {

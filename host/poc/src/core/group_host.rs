@@ -5,9 +5,9 @@ use std::sync::Arc;
 use talkburst_sip::{CallEvent, Event as SipEvent, Listener, Request, Response, Uri};
 
 use super::Core;
-use crate::controlling::Recall;
 use crate::directory::Address;
 use crate::node::{Output, Parked, ParkedRequest};
+
 use crate::request::Refusal;
 
 /// The node that has a group's session.
@@ -30,20 +30,6 @@ impl Core {
         let targets =
             self.deferred.values().filter_map(|deferred| context.address_of(&deferred.invite()?.uri));
         targets.filter(|target| context.directory.has_group(target)).collect()
-    }
-
-    /// Ends a group's session here, because another node has one too. That node is to `recall` its people.
-    pub fn give_up_group(&mut self, group: &Address) -> Option<Recall> {
-        let recall = self.controlling.give_up(&mut self.node, group);
-        self.run();
-        recall
-    }
-
-    /// Invites those whose session another node has given up. Returns whether the group then has a session here.
-    pub fn recall(&mut self, recall: Recall) -> bool {
-        let has_session = self.controlling.recall(&mut self.node, recall);
-        self.run();
-        has_session
     }
 
     /// Returns whether the request must wait.

@@ -5,7 +5,9 @@ mod deferring;
 mod discrete_media;
 mod dispatch;
 mod group_host;
+mod operator;
 mod positions;
+mod records;
 mod screening;
 mod store_writes;
 
@@ -64,6 +66,8 @@ pub struct Core {
     redirected: VecDeque<talkburst_sip::Event>,
     /// With the number of the last.
     admissions: (u64, HashMap<u64, discrete_media::Admission>),
+    /// The calls of sessions that were given up to another node.
+    left_standing: Vec<talkburst_sip::Dialog>,
     /// When old positions are next looked for.
     next_sweep: Instant,
     /// When the request in hand was read from its socket.
@@ -113,9 +117,9 @@ impl Core {
         let mut sip = Endpoint::new(capabilities(&config), listeners.clone(), seed, now.instant);
         sip.limit_silence(config.silence_limit);
         let gate = Gate::new(&(sip.token() + &sip.token()));
-        let whereabouts = Arc::new(Whereabouts::with_capacity(directory.users.len()));
+        let whereabouts = Arc::new(Whereabouts::with_capacity(directory.users.size()));
         let node = Node {
-            presences: Presences::with_capacity(directory.users.len(), whereabouts.clone()),
+            presences: Presences::with_capacity(directory.users.size(), whereabouts.clone()),
             media: UserPlane::new(media, &config, seed),
             context: Context {
                 config: Arc::new(config),
@@ -153,6 +157,7 @@ impl Core {
             registering: HashMap::default(),
             redirected: VecDeque::new(),
             admissions: Default::default(),
+            left_standing: Vec::new(),
             next_sweep: now.instant,
             read_at: now.instant,
         };
@@ -243,9 +248,13 @@ impl Core {
                         .with_outbox(|outbox, post| outbox.on_response(post, id, &Response::new(408)))
                 }
                 Timer::NextDevice(leg) => self.participating.on_device_overdue(&mut self.node, leg),
+                Timer::LeftStanding => self.hang_up_left_standing(),
+                Timer::Records => self.store_records(),
                 Timer::Ring(session, _)
                 | Timer::Subscription(session, _)
                 | Timer::Probes(session)
+                | Timer::Recall(session)
+                | Timer::Announcement(session)
                 | Timer::Members(session) => {
                     self.controlling.on_timer(&mut self.node, session, timer);
                 }
@@ -313,28 +322,21 @@ impl Core {
     }
 
     /// Takes what was stored, by an earlier run or another node, whose listeners may have been others.
-    pub fn restore(&mut self, user: Address, mut part: Stored) {
-        if let Stored::Contacts(bindings) = &mut part {
-            bindings.retain_mut(|Binding { flow, .. }| {
-                let nearest =
-                    || Some(Flow::to(flow.remote, flow.local.transport, &self.node.context.listeners)?.local);
-                let local = self
-                    .node
-                    .context
-                    .listeners
-                    .iter()
-                    .copied()
-                    .find(|own| *own == flow.local)
-                    .or_else(nearest);
-                local.map(|local| flow.local = local).is_some()
-            });
+    pub fn restore(&mut self, user: Address, mut stored: Stored) {
+        let Node { context, presences, .. } = &mut self.node;
+        if let Stored::Contact(_, binding) = &mut stored {
+            *binding = binding
+                .take()
+                .and_then(|binding| Some(Binding { flow: context.adopted(binding.flow)?, ..binding }));
         }
-        if self.node.context.directory.has_user(&user) {
-            let before = self.node.presences.replace(user.clone(), part.clone(), self.node.context.now.unix);
-            if before != part {
-                self.presence_changes.push_back(PresenceChange { user, before, is_heard_here: false });
-                self.run();
-            }
+        if !context.directory.has_user(&user) {
+            return presences.set_aside(user, stored, context.now.unix);
+        }
+        presences.bring_back(&user, context.now.unix);
+        if !presences.holds(&user, &stored) && !self.pending_saves.has_replaced(&user, &stored) {
+            let before = presences.set(&user, stored);
+            self.presence_changes.push_back(PresenceChange { user, before, is_heard_here: false });
+            self.run();
         }
     }
 
@@ -404,6 +406,10 @@ impl Core {
         }
         self.participating.end_all(&mut self.node, &bye);
         self.run();
+        if self.controlling.has_changed_records() {
+            self.store_records();
+            self.node.timers.cancel(&Timer::Records);
+        }
     }
 
     /// Returns whether the session had such a participant.

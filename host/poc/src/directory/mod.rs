@@ -128,6 +128,8 @@ pub struct Group {
     pub ends_with_initiator: bool,
     /// A member who comes online during a pre-arranged call is invited to it.
     pub invite_latecomers: bool,
+    /// Its talk and its messages are kept.
+    pub is_recorded: bool,
     /// `None` leaves it to the server's setting.
     pub requires_encryption: Option<bool>,
     pub attributes: BTreeMap<String, String>,
@@ -157,6 +159,7 @@ impl Group {
             member_server: None,
             ends_with_initiator: false,
             invite_latecomers: true,
+            is_recorded: false,
             requires_encryption: None,
             attributes: BTreeMap::new(),
         }
@@ -182,21 +185,29 @@ pub trait Source: Send + Sync {
     fn group(&self, address: &Address) -> Option<Arc<Group>>;
 }
 
+/// Each call that is being set up keeps the directory as it was, so a copy must share all that has not changed.
+pub type Entries<T> = rpds::HashTrieMapSync<Address, Arc<T>, foldhash::fast::RandomState>;
+
 #[derive(Clone, Default)]
 pub struct Directory {
-    pub users: foldhash::HashMap<Address, Arc<User>>,
-    pub groups: foldhash::HashMap<Address, Arc<Group>>,
+    pub users: Entries<User>,
+    pub groups: Entries<Group>,
     /// Asked for whoever is not listed.
     pub source: Option<Arc<dyn Source>>,
 }
 
 impl Directory {
     pub fn add_user(&mut self, user: User) {
-        self.users.insert(user.address.clone(), Arc::new(user));
+        self.users.insert_mut(user.address.clone(), Arc::new(user));
     }
 
     pub fn add_group(&mut self, group: Group) {
-        self.groups.insert(group.address.clone(), Arc::new(group));
+        self.groups.insert_mut(group.address.clone(), Arc::new(group));
+    }
+
+    pub fn remove(&mut self, address: &Address) {
+        self.users.remove_mut(address);
+        self.groups.remove_mut(address);
     }
 
     pub fn user(&self, address: &Address) -> Option<Arc<User>> {

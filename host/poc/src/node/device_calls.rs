@@ -59,6 +59,16 @@ impl DeviceCalls {
         self.by_user.get(user).into_iter().flatten().map(|one| one.call)
     }
 
+    pub fn calls_at(&self, user: &Address, device: Device) -> Vec<CallId> {
+        self.by_user
+            .get(user)
+            .into_iter()
+            .flatten()
+            .filter(|one| one.device == device)
+            .map(|one| one.call)
+            .collect()
+    }
+
     /// Whether a device may have forgotten its calls, and has yet to show that it has not.
     pub fn is_doubted(&self, sip: &Endpoint, user: &Address, device: Device) -> bool {
         self.by_user

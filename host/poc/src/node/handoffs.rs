@@ -9,7 +9,7 @@ use talkburst_sip::{CallId, Endpoint, Flow, Request};
 use crate::decider::Decider;
 use crate::directory::{Device, User};
 use crate::offer::Ports;
-use crate::request::{ExtraHeaders, Identity};
+use crate::request::{ExtraHeaders, Identity, Return};
 
 pub(crate) struct Handoff {
     /// The same generation of plugins decides the whole set-up.
@@ -24,6 +24,8 @@ pub(crate) struct Handoff {
 pub(crate) enum Receiver {
     /// The function that the Request-URI calls for.
     Role,
+    /// The same, for someone who is called back.
+    Returning(Return),
     Box,
     /// The client that we play for this user's phone, which is at the end of this flow.
     Phone(Arc<User>, Device, Flow, ExtraHeaders),

@@ -20,7 +20,7 @@ pub(crate) use self::handoffs::{BorrowedPorts, Handoff, Handoffs, Receiver};
 pub(crate) use self::load::Load;
 pub(crate) use self::outbox::{MAX_MESSAGE_CONTENT, Outbox, Post, Way};
 pub(crate) use self::output::ParkedRequest;
-pub use self::output::{Fetched, JobId, Output, Parked, ProbeId, Ticket};
+pub use self::output::{Fetched, JobId, KeptMessage, Output, Parked, ProbeId, Ticket};
 pub(crate) use self::trunks::{Carrier, TrunkId, Trunks};
 pub(crate) use self::waits::{Waiter, Waits};
 use crate::context::Context;
@@ -39,6 +39,14 @@ pub(crate) enum Timer {
     Ring(SessionId, CallId),
     Subscription(SessionId, CallId),
     Probes(SessionId),
+    /// Someone is due to be called back to a session, or to be given up.
+    Recall(SessionId),
+    /// An announcement looks again whether its listeners are ready.
+    Announcement(SessionId),
+    /// The sessions are due to be stored.
+    Records,
+    /// Another node has had its time to replace the calls of a session that we have given up.
+    LeftStanding,
     /// A dynamic group's subscription is due to be made or refreshed, or its first NOTIFY is overdue.
     Members(SessionId),
     /// The sender of a message has waited for long enough.

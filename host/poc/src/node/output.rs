@@ -1,6 +1,7 @@
 //! What the core asks of the program around it.
 
 use bytes::Bytes;
+use talkburst_media::Scope;
 use talkburst_media::msrp::Description;
 use talkburst_policy::stepwise::Job;
 
@@ -8,7 +9,8 @@ use talkburst_sip::{CallId, RequestId};
 
 use crate::directory::Address;
 use crate::event::Event;
-use crate::presence::Stored;
+use crate::presence::Edit;
+use crate::recall::Recall;
 use crate::request::SessionId;
 use crate::whereabouts::Position;
 
@@ -30,6 +32,16 @@ pub enum Fetched {
 }
 
 #[derive(Debug)]
+pub struct KeptMessage {
+    pub scope: Scope,
+    /// An alias, if the sender is anonymous.
+    pub sender: String,
+    pub description: Description,
+    /// `None` if it is too large to keep.
+    pub content: Option<Bytes>,
+}
+
+#[derive(Debug)]
 pub enum Output {
     Event(Event),
     /// Send HEAD to this URL, follow no redirect, and report with `Core::probed`.
@@ -42,10 +54,14 @@ pub enum Output {
         job: Box<Job>,
         is_urgent: bool,
     },
-    /// Store this user's state, and report with `Core::saved`, in order.
-    Save(Ticket, Address, Stored),
+    /// Store these changes to a user's contacts or settings, and report with `Core::saved`, in order.
+    Save(Ticket, Address, Vec<Edit>),
     /// Store this user's position, or delete it. Nothing waits for that.
     SavePosition(Address, Option<Position>),
+    /// Store who is now in each of these sessions, or that it is over, and that all others are still up. Nothing waits for that.
+    SaveSessions(Vec<(SessionId, Option<Recall>)>),
+    /// Add this to a group's history.
+    Keep(Box<KeptMessage>),
     /// Find the node that hosts this group, or with `may_host` become it, and report with `Core::located`.
     Locate {
         parked: Parked,

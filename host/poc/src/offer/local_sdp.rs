@@ -57,11 +57,19 @@ pub(crate) struct LocalSdp {
     pub ports: Ports,
     /// The peer is a server with which traffic optimisation is offered or agreed.
     pub has_upcc: bool,
+    /// The peer is told so (RFC 7866 7.1.2).
+    pub is_recorded: bool,
 }
 
 impl LocalSdp {
     pub fn new(address: IpAddr, session_id: u64) -> Self {
-        Self { address, origin: (session_id, 0), ports: Ports::default(), has_upcc: false }
+        Self {
+            address,
+            origin: (session_id, 0),
+            ports: Ports::default(),
+            has_upcc: false,
+            is_recorded: false,
+        }
     }
 
     /// `model` with our address and ports on the planned lines, and the other lines rejected.
@@ -116,7 +124,11 @@ impl LocalSdp {
         for speech in plan.0.iter().take(1).filter(|_| self.has_upcc) {
             media[speech.line].attributes.push(UPCC, 0);
         }
-        self.revise(Sdp { address: Some(self.address), media, ..Sdp::default() })
+        let mut sdp = Sdp { address: Some(self.address), media, ..Sdp::default() };
+        if self.is_recorded {
+            sdp.attributes.push("record", "on");
+        }
+        self.revise(sdp)
     }
 
     /// Gives an SDP of ours the next version.

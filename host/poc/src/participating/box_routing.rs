@@ -23,6 +23,9 @@ impl Terminating {
         moment: Moment,
     ) -> Result<Verdict, Halt> {
         let Callee { invite, user, settings, .. } = &self.callee;
+        if invite.resumes_a_call() && moment == Moment::Invitation {
+            return Ok(Verdict::Client);
+        }
         let headers = invite.headers();
         // The question knows only a rejection of both. A box that alone is rejected counts as one that is not there.
         let (no_network_box, no_ue_box) = (self.rejects_network_box(), self.rejects_box("principal"));

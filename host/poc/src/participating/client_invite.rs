@@ -75,6 +75,11 @@ impl Leg {
         invite.headers.push("From", callee.shown_caller());
         invite.headers.push("To", ["<", callee.user.address.as_str(), ">"].concat());
         invite.headers.push("Max-Forwards", callee.invite.hops_left());
+        if let Some(replaces) =
+            callee.invite.returning.as_ref().and_then(|returning| returning.replaces.as_ref())
+        {
+            invite.headers.push("Replaces", replaces);
+        }
         Ok(invite)
     }
 

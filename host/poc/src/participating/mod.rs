@@ -70,6 +70,10 @@ impl Participating {
         node.calls.sip.other_side_of(self.leg_over(node, call)?.focus)
     }
 
+    pub fn client_call_of(&self, leg: CallId) -> Option<CallId> {
+        self.legs.get(&leg)?.client_call()
+    }
+
     /// Runs `step` on a leg, and drops the leg if that released it.
     fn with_leg<T>(
         &mut self,

@@ -57,7 +57,16 @@ impl Participating {
     ) -> Result<(), Refusal> {
         self.make_way(node, invite, device, &uri);
         let relay = Relay::new(&mut node.media, invite.is_urgent(), Some(&invite.target));
-        let mut leg = invite_focus(node, relay, (invite, device), uri, flow)?;
+        let relayed = node.context.hosted_elsewhere.as_ref().and(invite.request.source).map(|_| {
+            let headers = invite.headers();
+            let replaces = talkburst_sip::replaces(
+                headers.call_id(),
+                &headers.tag("From").unwrap_or_default(),
+                &call.to_string(),
+            );
+            format!("{device} {replaces}")
+        });
+        let mut leg = invite_focus(node, relay, (invite, device), (uri, flow), relayed)?;
         node.calls.set_owner(call, Owner::Leg(leg.focus));
         leg.client = Client::OnDemand(call);
         leg.setup =
@@ -92,7 +101,7 @@ impl Participating {
         let mut leg = if let Role::Originating(uri, flow) = role {
             let mut relay = Relay::new(&mut node.media, invite.is_urgent(), Some(&invite.target));
             relay.borrow_ports(&mut node.media, session, &Plan::of(&session.client.sdp));
-            invite_focus(node, relay, (&invite, device), uri, flow)?
+            invite_focus(node, relay, (&invite, device), (uri, flow), None)?
         } else {
             // The focus here treats it like any call of a served user, and counts it as that user's session.
             let (focus, borrower) = node.calls.sip.invite_locally(Request::clone(&invite.request));
@@ -159,8 +168,8 @@ fn invite_focus(
     node: &mut Node,
     mut relay: Box<Relay>,
     (invite, device): (&Invite, Device),
-    uri: Uri,
-    flow: Flow,
+    (uri, flow): (Uri, Flow),
+    relayed: Option<String>,
 ) -> Result<Leg, Refusal> {
     let offer = node
         .load
@@ -180,6 +189,7 @@ fn invite_focus(
         claimed.fold(NameAddr::new(None, own_uri).with_param(tags::TALKBURST), NameAddr::with_param),
     );
     request.headers.push("To", format_args!("<{}>", uri.bare()));
+    relayed.into_iter().for_each(|replaces| request.headers.push(tags::RELAYED, replaces));
     request.headers.push(
         "Call-ID",
         format_args!("{}-{}", node.calls.sip.token(), call_family(invite.headers().call_id())),

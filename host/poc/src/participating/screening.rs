@@ -25,7 +25,10 @@ pub(super) fn screen(
     let settings = presences.settings_of(user, context.now.unix).ok_or(Refusal::Unavailable(None))?;
     require(!is_rejected(user, invite), Refusal::Forbidden(None))?;
     require(!(invite.anonymous && user.reject_anonymous), Refusal::AnonymityDisallowed)?;
-    require(!settings.barred || has_box(context, presences, user), Refusal::Unavailable(None))?;
+    require(
+        !settings.barred || invite.resumes_a_call() || has_box(context, presences, user),
+        Refusal::Unavailable(None),
+    )?;
     invite.offer()?;
     decider.limit_content(context, invite, Some(settings.takes_included_media))?;
     authorize_offer(context, invite, decider, user)?;

@@ -72,7 +72,19 @@ impl Terminating {
         node: &Node,
         pre_established: &PreEstablishedSessions,
     ) -> Result<Vec<Target>, Halt> {
-        let targets = self.ways(node, pre_established);
+        let mut targets = self.ways(node, pre_established);
+        let returning = self.callee.invite.returning.as_ref().and_then(|returning| returning.device);
+        let is_returning = |target: &Target| Some(target.device) == returning;
+        if targets.iter().any(is_returning) {
+            targets.retain(is_returning);
+        }
+        if self.callee.invite.resumes_a_call() {
+            // A pre-established session could not carry the Replaces.
+            targets
+                .iter_mut()
+                .filter(|target| target.contact.is_some())
+                .for_each(|target| target.pre_established = None);
+        }
         if self.callee.delivery.is_box() {
             return Ok(targets);
         }
@@ -84,7 +96,10 @@ impl Terminating {
         for mut target in targets {
             let settings = settings(&target).unwrap_or_else(|| self.callee.settings.clone());
             // If none takes calls, `box-routing` has chosen the client all the same.
-            if !settings.takes_calls() && self.callee.settings.takes_calls() {
+            if !settings.takes_calls()
+                && self.callee.settings.takes_calls()
+                && !self.callee.invite.resumes_a_call()
+            {
                 continue;
             }
             let sessions = sessions_of(node, &self.callee.user.address, target.device);
@@ -153,6 +168,9 @@ impl Terminating {
 impl Callee {
     fn ask_answer_mode(&self, context: &Context, decider: &Decider, sessions: u32) -> Result<Delivery, Halt> {
         let (invite, user, headers) = (&self.invite, &self.user, self.invite.headers());
+        if invite.resumes_a_call() {
+            return Ok(Delivery::Automatic);
+        }
         let requires = |name| headers.get(name).is_some_and(|value| Params::split(value).1.has("require"));
         let mut streams =
             invite.offer()?.sdp.media.iter().filter(|media| media.port != 0 && media.kind != "application");

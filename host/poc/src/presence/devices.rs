@@ -68,7 +68,7 @@ impl Presences {
 
     /// The newest first.
     fn publications(&self, user: &Address, now: Duration) -> impl Iterator<Item = &Publication> + Clone {
-        let all = self.0.get(user).into_iter().flat_map(|presence| presence.publications.iter().rev());
+        let all = self.present.get(user).into_iter().flat_map(|presence| presence.publications.iter().rev());
         all.filter(move |publication| publication.expires > now)
     }
 

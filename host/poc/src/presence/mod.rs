@@ -8,6 +8,7 @@ mod publish;
 mod register;
 
 mod settings;
+mod stored;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,12 +20,17 @@ pub(crate) use publish::publish;
 pub(crate) use register::register;
 
 pub use settings::Settings;
+pub use stored::{Edit, Stored};
 use talkburst_sip::{Flow, Headers, NameAddr, preferences};
 
 use crate::directory::{Address, Device, Directory};
 use crate::event::Event;
 use crate::request::tags;
 use crate::whereabouts::{OnlineUntil, Whereabouts};
+
+/// How long what a user has registered is kept while the directory lacks that user, as when the configuration is half
+/// written, or another node has the user first.
+pub const SHORT_ABSENCE: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Binding {
@@ -37,10 +43,12 @@ pub struct Binding {
     pub sequence: u32,
     /// Since the Unix epoch.
     pub expires: Duration,
+    /// It is higher in a user's newer contacts.
+    pub order: u64,
 }
 
 impl Binding {
-    pub(crate) fn device(&self) -> Device {
+    pub fn device(&self) -> Device {
         Device::of(&self.contact)
     }
 
@@ -56,6 +64,8 @@ pub struct Publication {
     pub device: Option<Device>,
     pub settings: Settings,
     pub expires: Duration,
+    /// It is higher in the settings that a user has changed later.
+    pub order: u64,
 }
 
 /// One user's state. In both lists the newest is last.
@@ -65,14 +75,35 @@ pub struct Presence {
     pub publications: Vec<Publication>,
 }
 
-/// The half of a user's state that one request changes. Two nodes may each change one at the same time.
+/// The half of a user's state that one request changes.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Stored {
+pub(crate) enum Half {
     Contacts(Vec<Binding>),
     Settings(Vec<Publication>),
 }
 
+/// An end as the store keeps it, so that what comes back from there is what was written.
+fn end_after(now: Duration, seconds: u32) -> Duration {
+    Duration::from_millis(now.as_millis() as u64) + Duration::from_secs(seconds.into())
+}
+
+/// It comes from the clock, so that the entries of two nodes fall into one order.
+fn order_after(last: Option<u64>, now: Duration) -> u64 {
+    last.map_or(0, |last| last.saturating_add(1)).max(now.as_micros() as u64)
+}
+
 impl Presence {
+    /// Returns what it has replaced.
+    fn replace(&mut self, part: Half) -> Half {
+        let old = match part {
+            Half::Contacts(new) => Half::Contacts(std::mem::replace(&mut self.bindings, new)),
+            Half::Settings(new) => Half::Settings(std::mem::replace(&mut self.publications, new)),
+        };
+        self.bindings.shrink_to_fit();
+        self.publications.shrink_to_fit();
+        old
+    }
+
     pub fn forget_expired(&mut self, now: Duration) {
         self.bindings.retain(|binding| binding.expires > now);
         self.publications.retain(|publication| publication.expires > now);
@@ -107,36 +138,84 @@ impl Presence {
 /// What a REGISTER or a PUBLISH changes, and how that is reported.
 pub(crate) struct Change {
     pub user: Address,
-    pub part: Stored,
+    pub part: Half,
+    /// The contacts that the request has removed by name.
+    pub withdrawn: Vec<Binding>,
     pub event: Event,
 }
 
-pub(crate) struct Presences(HashMap<Address, Presence>, Arc<Whereabouts>);
+pub(crate) struct Presences {
+    present: HashMap<Address, Presence>,
+    /// Of users whom the directory lacks, with when that is given up.
+    absent: HashMap<Address, (Presence, Duration)>,
+    next_sweep: Duration,
+    whereabouts: Arc<Whereabouts>,
+}
 
 impl Presences {
     /// With room for this many users, since all calls would wait while a large table grew.
     pub fn with_capacity(users: usize, whereabouts: Arc<Whereabouts>) -> Self {
-        Self(HashMap::with_capacity(users), whereabouts)
+        Self {
+            present: HashMap::with_capacity(users),
+            absent: HashMap::new(),
+            next_sweep: Duration::ZERO,
+            whereabouts,
+        }
     }
 
     /// What has expired may still be among them.
     pub fn all(&self) -> &HashMap<Address, Presence> {
-        &self.0
+        &self.present
     }
 
     pub fn forget(&mut self, user: &Address) {
-        self.0.remove(user);
-        self.1.set_online_until(user, OnlineUntil::default());
-        self.1.set_position(user, None);
+        self.present.remove(user);
+        self.absent.remove(user);
+        self.whereabouts.set_online_until(user, OnlineUntil::default());
+        self.whereabouts.set_position(user, None);
     }
 
-    pub fn keep_only_users_of(&mut self, directory: &Directory) {
-        let gone: Vec<_> = self.0.keys().filter(|user| !directory.has_user(user)).cloned().collect();
-        gone.iter().for_each(|user| self.forget(user));
+    /// Sets aside what belongs to those who have left the directory, and brings back what belongs to those who have come.
+    pub fn follow(&mut self, directory: &Directory, now: Duration) {
+        let gone: Vec<_> = self.present.extract_if(|user, _| !directory.has_user(user)).collect();
+        for (user, presence) in gone {
+            self.forget(&user);
+            self.absent.insert(user, (presence, now + SHORT_ABSENCE));
+        }
+        let back: Vec<_> = self.absent.keys().filter(|user| directory.has_user(user)).cloned().collect();
+        back.iter().for_each(|user| self.bring_back(user, now));
+    }
+
+    pub fn bring_back(&mut self, user: &Address, now: Duration) {
+        if let Some((presence, _)) = self.absent.remove(user).filter(|(_, until)| now < *until) {
+            self.replace(user.clone(), Half::Contacts(presence.bindings));
+            self.replace(user.clone(), Half::Settings(presence.publications));
+        }
+    }
+
+    /// Takes what was stored for a user whom the directory lacks.
+    pub fn set_aside(&mut self, user: Address, stored: Stored, now: Duration) {
+        if now >= self.next_sweep {
+            self.next_sweep = now + SHORT_ABSENCE;
+            self.absent.retain(|_, (_, until)| now < *until);
+        }
+        let (presence, until) = self.absent.entry(user).or_default();
+        presence.replace(presence.with(stored));
+        *until = now + SHORT_ABSENCE;
+    }
+
+    pub fn holds(&self, user: &Address, stored: &Stored) -> bool {
+        self.present.get(user).unwrap_or(&Presence::default()).holds(stored)
+    }
+
+    /// Returns the half that it has changed, as that was.
+    pub fn set(&mut self, user: &Address, stored: Stored) -> Half {
+        let part = self.present.get(user).unwrap_or(&Presence::default()).with(stored);
+        self.replace(user.clone(), part)
     }
 
     pub fn bindings(&self, user: &Address, now: Duration) -> impl Iterator<Item = &Binding> {
-        self.0
+        self.present
             .get(user)
             .into_iter()
             .flat_map(|presence| &presence.bindings)
@@ -162,24 +241,18 @@ impl Presences {
 
     /// A copy to change, without what has expired.
     fn draft(&self, user: &Address, now: Duration) -> Presence {
-        let mut presence = self.0.get(user).cloned().unwrap_or_default();
+        let mut presence = self.present.get(user).cloned().unwrap_or_default();
         presence.forget_expired(now);
         presence
     }
 
-    /// Returns what it has replaced.
-    pub fn replace(&mut self, user: Address, part: Stored, now: Duration) -> Stored {
-        let mut presence = self.0.remove(&user).unwrap_or_default();
-        let old = match part {
-            Stored::Contacts(new) => Stored::Contacts(std::mem::replace(&mut presence.bindings, new)),
-            Stored::Settings(new) => Stored::Settings(std::mem::replace(&mut presence.publications, new)),
-        };
-        presence.forget_expired(now);
-        self.1.set_online_until(&user, presence.online_until());
+    /// Returns what it has replaced. What has expired stays until the user's next request deletes it from the store too.
+    pub fn replace(&mut self, user: Address, part: Half) -> Half {
+        let mut presence = self.present.remove(&user).unwrap_or_default();
+        let old = presence.replace(part);
+        self.whereabouts.set_online_until(&user, presence.online_until());
         if !presence.is_empty() {
-            presence.bindings.shrink_to_fit();
-            presence.publications.shrink_to_fit();
-            self.0.insert(user, presence);
+            self.present.insert(user, presence);
         }
         old
     }

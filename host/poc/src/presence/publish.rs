@@ -1,11 +1,9 @@
 //! The compositor of PoC settings (RFC 3903 section 6, RFC 4354).
 
-use std::time::Duration;
-
 use talkburst_sip::{Endpoint, Request, Response};
 
 use super::Presences;
-use super::{Change, Publication, Settings, device_behind};
+use super::{Change, Publication, Settings, device_behind, end_after, order_after};
 use crate::context::Context;
 use crate::directory::Device;
 use crate::event::Event;
@@ -33,32 +31,33 @@ pub(crate) fn publish(
     };
     let position = headers.get("SIP-If-Match").map(known).transpose()?;
     let seconds = lifetime(&context.config, headers.number("Expires"))?;
-    let old = position.map(|position| (position, presence.publications.remove(position)));
+    let newest = order_after(presence.publications.last().map(|last| last.order), context.now.unix);
+    let old = position.map(|position| presence.publications.remove(position));
     let bindings: Vec<_> = presence.bindings.iter().collect();
     let is_registered = |device: &Device| bindings.iter().any(|binding| binding.device() == *device);
     let sender = device_behind(&bindings, headers, request.source);
-    let (place, settings, named) = match old {
+    let (order, settings, named) = match old {
         // A refresh is no change, so it does not overtake other settings.
-        Some((place, old))
+        Some(old)
             if request.body.is_empty()
                 || (headers.has("Geolocation") && headers.is("Content-Type", location::PIDF)) =>
         {
-            (place, old.settings, old.device)
+            (old.order, old.settings, old.device)
         }
         old => {
             let (settings, entity) = Settings::published(request)?;
-            (usize::MAX, settings, entity.filter(is_registered).or(old.and_then(|(_, old)| old.device)))
+            (newest, settings, entity.filter(is_registered).or(old.and_then(|old| old.device)))
         }
     };
     let device = named.filter(is_registered).or(sender).or(named);
     // A client that restarts forgets its entity tag.
     presence.publications.retain(|old| device.is_none() || old.device != device);
 
-    let (entity_tag, expires) = (sip.token(), context.now.unix + Duration::from_secs(seconds.into()));
+    let (entity_tag, expires) = (sip.token(), end_after(context.now.unix, seconds));
     let response = Response::new(200).with("SIP-ETag", &entity_tag).with("Expires", seconds);
     if seconds > 0 {
-        let place = place.min(presence.publications.len());
-        presence.publications.insert(place, Publication { entity_tag, device, settings, expires });
+        let place = presence.publications.partition_point(|other| other.order <= order);
+        presence.publications.insert(place, Publication { entity_tag, device, settings, expires, order });
     }
     if presence.publications.len() > context.config.max_contacts {
         let is_stray = |publication: &Publication| !publication.device.as_ref().is_some_and(is_registered);
@@ -70,7 +69,8 @@ pub(crate) fn publish(
         Some(Change {
             event: Event::Published { user: user.clone() },
             user,
-            part: super::Stored::Settings(presence.publications),
+            withdrawn: Vec::new(),
+            part: super::Half::Settings(presence.publications),
         }),
     ))
 }

@@ -1,12 +1,11 @@
 //! The registrar (RFC 3261 10.3), which keeps each contact's feature tags (RFC 3840).
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use talkburst_sip::{Endpoint, NameAddr, Request, Response};
 
 use super::Presences;
-use super::{Binding, Change, Presence};
+use super::{Binding, Change, Presence, end_after, order_after};
 use crate::context::Context;
 use crate::decider::{Deciders, Halt, authorize_priority, screen_registration};
 use crate::directory::Device;
@@ -40,11 +39,17 @@ pub(crate) fn register(
 
     let mut presence = presences.draft(&user, context.now.unix);
     let contacts: Vec<_> = request.headers.list("Contact").collect();
+    let mut withdrawn = Vec::new();
     match contacts[..] {
         ["*"] if request.headers.number("Expires") == Some(0) => remove(&mut presence, request, |_| true)?,
-        _ => contacts.iter().try_for_each(|contact| bind(context, sip, &mut presence, request, contact))?,
+        _ => {
+            for contact in &contacts {
+                withdrawn.extend(bind(context, sip, &mut presence, request, contact)?);
+            }
+        }
     }
 
+    withdrawn.truncate(context.config.max_contacts);
     let mut response = Response::new(200).with("P-Associated-URI", format_args!("<{user}>"));
     for binding in &presence.bindings {
         let seconds = (binding.expires - context.now.unix).as_millis().div_ceil(1000);
@@ -59,19 +64,21 @@ pub(crate) fn register(
         response,
         (!contacts.is_empty()).then_some(Change {
             user,
-            part: super::Stored::Contacts(presence.bindings),
+            withdrawn,
+            part: super::Half::Contacts(presence.bindings),
             event,
         }),
     ))
 }
 
+/// Returns the binding if it is withdrawn.
 fn bind(
     context: &Context,
     sip: &Endpoint,
     presence: &mut Presence,
     request: &Request,
     written: &str,
-) -> Result<(), Refusal> {
+) -> Result<Option<Binding>, Refusal> {
     let bad_contact =
         || Refusal::BadRequest("A Contact is not a SIP address, or is * without Expires: 0".into());
     let contact =
@@ -88,7 +95,8 @@ fn bind(
         path,
         call_id: request.headers.call_id().to_owned(),
         sequence: request.headers.cseq().map_or(0, |(sequence, _)| sequence),
-        expires: context.now.unix + Duration::from_secs(seconds.into()),
+        expires: end_after(context.now.unix, seconds),
+        order: order_after(presence.bindings.last().map(|last| last.order), context.now.unix),
     };
     if written.len() + binding.call_id.len() + binding.path.iter().map(String::len).sum::<usize>()
         > MAX_BINDING_BYTES
@@ -101,12 +109,12 @@ fn bind(
         old.is_box() == binding.is_box() && same_device(&old.contact, &binding.contact)
     })?;
     if seconds == 0 {
-        return Ok(());
+        return Ok(Some(binding));
     }
     presence.bindings.push(binding);
     // A device with no instance leaves a contact behind at each move, so the one that has gone longest unrefreshed gives way.
     presence.bindings.drain(..presence.bindings.len().saturating_sub(context.config.max_contacts));
-    Ok(())
+    Ok(None)
 }
 
 /// The same instance (RFC 5626 4.1), or else the same URI. Two devices behind different NATs can have one URI.

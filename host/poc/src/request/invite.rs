@@ -11,8 +11,19 @@ use super::{
     priority_of, read_sdp, tags, wants_privacy,
 };
 use crate::context::Context;
-use crate::directory::{Address, QoeProfile};
+use crate::directory::{Address, Device, QoeProfile};
 use crate::offer::{Qoe, RemoteSdp};
+
+/// What a focus of ours knows of someone whom it calls back to a session.
+#[derive(Clone)]
+pub(crate) struct Return {
+    /// The one that was in the session.
+    pub device: Option<Device>,
+    /// It names that device's old call.
+    pub replaces: Option<String>,
+    /// For all its user knows the old call is still up, so nothing rings, and no setting keeps it out.
+    pub has_never_left: bool,
+}
 
 #[derive(Clone)]
 pub(crate) struct Invite {
@@ -36,6 +47,7 @@ pub(crate) struct Invite {
     pub content: Content,
     /// For the invitations that this one causes.
     pub extra: ExtraHeaders,
+    pub returning: Option<Return>,
 }
 
 impl Invite {
@@ -83,6 +95,7 @@ impl Invite {
             offer,
             content: Content::read(headers, parts, context.config.max_participants)?,
             extra: ExtraHeaders::default(),
+            returning: None,
             request,
         })
     }
@@ -117,6 +130,10 @@ impl Invite {
     /// Whether it may use the room that is kept for a crisis and for government use.
     pub fn is_urgent(&self) -> bool {
         self.crisis || self.wps.is_some() || self.asked_qoe().profile == QoeProfile::GovernmentUse
+    }
+
+    pub fn resumes_a_call(&self) -> bool {
+        self.returning.as_ref().is_some_and(|returning| returning.has_never_left)
     }
 
     pub fn wants_talkburst(&self) -> bool {

@@ -23,12 +23,12 @@ pub(crate) use headers::{
     loss, priority_of, reason, wants_privacy,
 };
 pub(crate) use identity::Identity;
-pub(crate) use invite::Invite;
+pub(crate) use invite::{Invite, Return};
 pub(crate) use message::{
     Message, addressees, can_carry, check_anonymous_content, named_in_wrapper, unwrapped,
 };
 pub use message::{Purpose, decoded};
-pub use received::{Advertisement, Received, text_of};
+pub use received::{Advertisement, Received, file_name, text_of};
 pub(crate) use refer::{Referral, Referred, asks_for_bye};
 pub(crate) use refusal::{Refusal, Warning, no_entity_warning, passed_on, passed_to_focus};
 pub(crate) use sdp::{answer_in, offer_in, read_sdp};

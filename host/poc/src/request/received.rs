@@ -1,6 +1,7 @@
 //! A MESSAGE, as a client reads it.
 
 use encoding_rs::{Encoding, UTF_8, WINDOWS_1252};
+use talkburst_media::msrp::Description;
 use talkburst_sip::{NameAddr, Params, Part, Request, read_parts};
 
 use super::message::bare;
@@ -72,4 +73,14 @@ impl Received {
         let value = |name| xml::first(document.root(), name).map(|element| xml::text(element).to_string());
         Some(Advertisement { address: value("uri")?, name: value("display-name"), note: value("note") })
     }
+}
+
+/// What its sender has called a file.
+pub fn file_name(description: &Description) -> Option<String> {
+    let params = Params::split(description.get("Content-Disposition")?).1;
+    // RFC 8187 has the charset and the language first.
+    let encoded = params
+        .get("filename*")
+        .and_then(|value| Some(talkburst_sip::unescape(value.splitn(3, '\'').nth(2)?).into_owned()));
+    encoded.or_else(|| Some(params.get("filename")?.trim_matches('"').to_owned()))
 }

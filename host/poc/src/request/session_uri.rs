@@ -50,7 +50,7 @@ pub enum SessionKind {
 }
 
 impl SessionKind {
-    const ALL: [Self; 6] =
+    pub const ALL: [Self; 6] =
         [Self::OneToOne, Self::AdHoc, Self::Prearranged, Self::Chat, Self::Dispatch, Self::DispatchSubgroup];
 
     /// The value of the `session` URI parameter.

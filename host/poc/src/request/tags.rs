@@ -36,3 +36,7 @@ pub const URI_LIST_TYPE: &str = "application/resource-lists+xml";
 pub(crate) fn product(release: &str) -> String {
     format!("PoC-serv/OMA{release} talkburst/{}", env!("CARGO_PKG_VERSION"))
 }
+
+/// In an INVITE that a node relays to a group's host: the client's device, a space, and the Replaces that would
+/// name the client's own call.
+pub(crate) const RELAYED: &str = "Talkburst-Relayed";

@@ -116,7 +116,9 @@ fn the_people_of_a_session_that_is_given_up_are_called_into_the_other_with_their
     assert_eq!(calls[0].request("UPDATE").add("Priority", "crisisevent").result().status, 200);
     let _desk = desk.answers();
     let recall = losing.network().core.give_up_group(&address("fire")).unwrap();
-    losing.wait(0.0);
+    losing.wait(1.9);
+    assert!(!ann.got("BYE"));
+    losing.wait(0.2);
     assert!(losing.sessions() == 0 && [&ann, &bob, &desk].iter().all(|peer| peer.got("BYE")));
 
     let ([ann, bob, cat], desk) = (keeping.crew(MANUAL), keeping.online("desk", MANUAL));

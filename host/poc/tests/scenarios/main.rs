@@ -71,6 +71,7 @@ mod overload;
 
 mod presence;
 mod races;
+mod returning;
 mod simulation;
 mod slow_plugins;
 mod transactions;

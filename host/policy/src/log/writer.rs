@@ -1,9 +1,8 @@
 //! Writes decisions to a rotated file, on a thread of its own.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, BufWriter, Write};
-use std::os::unix::fs::{FileExt, OpenOptionsExt};
-use std::path::{Path, PathBuf};
+use std::io;
+
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -11,8 +10,8 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread;
 use std::time::Duration;
 
-use super::Entry;
 use super::mask::Mask;
+use super::{Entry, LineFile};
 use crate::{Decision, Plugins};
 
 /// Decisions that may wait for the disk. More are dropped.
@@ -41,27 +40,18 @@ pub struct DecisionLog {
 impl DecisionLog {
     /// Logs every later decision of `plugins`.
     pub fn open(options: LogOptions, plugins: &Plugins) -> io::Result<Self> {
-        let (file, size) = open(&options.path)?;
-        Self::writing_to(Box::new(file), size, options, plugins)
+        Self::writing_to(
+            LineFile::open(&options.path, options.max_bytes, options.keep)?,
+            options.mask,
+            plugins,
+        )
     }
 
-    fn writing_to(
-        out: Box<dyn Write + Send>,
-        size: u64,
-        options: LogOptions,
-        plugins: &Plugins,
-    ) -> io::Result<Self> {
+    fn writing_to(out: LineFile, is_masked: bool, plugins: &Plugins) -> io::Result<Self> {
         let (jobs, queue) = sync_channel(QUEUE);
         let dropped = Arc::new(AtomicU64::new(0));
-        let mask = options.mask.then(Mask::random);
-        let writer = Writer {
-            out: BufWriter::new(out),
-            size,
-            options,
-            mask,
-            dropped: dropped.clone(),
-            failing: false,
-        };
+        let mask = is_masked.then(Mask::random);
+        let writer = Writer { out, mask, dropped: dropped.clone(), failing: false };
         thread::Builder::new().name("decision-log".into()).spawn(move || writer.run(&queue))?;
         let (sender, count) = (jobs.clone(), dropped.clone());
         plugins.record_lookups();
@@ -92,20 +82,8 @@ impl DecisionLog {
     }
 }
 
-fn open(path: &Path) -> io::Result<(File, u64)> {
-    let mut file = OpenOptions::new().create(true).read(true).append(true).mode(0o640).open(path)?;
-    let (size, mut last) = (file.metadata()?.len(), [b'\n']);
-    // A line cut short by a crash must not take the next one with it.
-    if size > 0 && file.read_exact_at(&mut last, size - 1).is_ok() && last != [b'\n'] {
-        file.write_all(b"\n")?;
-    }
-    Ok((file, size))
-}
-
 struct Writer {
-    out: BufWriter<Box<dyn Write + Send>>,
-    size: u64,
-    options: LogOptions,
+    out: LineFile,
     mask: Option<Mask>,
     dropped: Arc<AtomicU64>,
     failing: bool,
@@ -141,7 +119,7 @@ impl Writer {
 
     fn complain(&mut self, error: &io::Error) {
         if !std::mem::replace(&mut self.failing, true) {
-            tracing::error!("the decision log {} cannot be written: {error}", self.options.path.display());
+            tracing::error!("the decision log {} cannot be written: {error}", self.out.path.display());
         }
     }
 
@@ -152,31 +130,7 @@ impl Writer {
             mask.apply(&mut json);
             entry = Entry { masked: true, ..serde_json::from_value(json)? };
         }
-        let mut line = serde_json::to_vec(&entry)?;
-        line.push(b'\n');
-        if self.size > 0 && self.size + line.len() as u64 > self.options.max_bytes {
-            self.rotate()?;
-        }
-        self.size += line.len() as u64;
-        self.out.write_all(&line)
-    }
-
-    fn rotate(&mut self) -> io::Result<()> {
-        self.out.flush()?;
-        let path = &self.options.path;
-        let numbered = |number: u32| {
-            if number == 0 { path.clone() } else { path.with_added_extension(number.to_string()) }
-        };
-        let tolerate_absence =
-            |error: io::Error| if error.kind() == io::ErrorKind::NotFound { Ok(()) } else { Err(error) };
-        fs::remove_file(numbered(self.options.keep)).or_else(tolerate_absence)?;
-        for number in (0..self.options.keep).rev() {
-            fs::rename(numbered(number), numbered(number + 1)).or_else(tolerate_absence)?;
-        }
-        let (file, size) = open(path)?;
-        self.out = BufWriter::new(Box::new(file));
-        self.size = size;
-        Ok(())
+        self.out.write(&entry)
     }
 }
 
@@ -189,7 +143,7 @@ mod tests {
     /// A disk that takes nothing until it is told to.
     struct Stuck(Receiver<()>);
 
-    impl Write for Stuck {
+    impl io::Write for Stuck {
         fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
             let _ = self.0.recv();
             Ok(bytes.len())
@@ -204,8 +158,8 @@ mod tests {
     fn a_stuck_disk_drops_entries_and_delays_no_decision() {
         let plugins = Plugins::start(PolicyOptions::default()).unwrap();
         let (_held_shut, gate) = sync_channel(0);
-        let options = LogOptions { path: "unused".into(), max_bytes: u64::MAX, keep: 0, mask: false };
-        let log = DecisionLog::writing_to(Box::new(Stuck(gate)), 0, options, &plugins).unwrap();
+
+        let log = DecisionLog::writing_to(LineFile::over(Stuck(gate)), false, &plugins).unwrap();
         let facts: Arc<dyn Facts> = Arc::new(());
         for _ in 0..QUEUE + 1000 {
             plugins.chain().decide(media_path::Question::default(), &facts, 1).unwrap();

@@ -60,9 +60,19 @@ impl Table {
         if json::is_json(&text) {
             json::read(&text, &mut packer)?;
         } else {
-            spreadsheet::read(&text, &mut packer)?;
+            spreadsheet::read(&text, |line, cells| {
+                packer.push(line, cells[0], cells[1..].iter().copied()).map(|()| true)
+            })?;
         }
         Ok(Self { loaded: packer.finish()?, edits: RwLock::default() })
+    }
+
+    /// Reads what a spreadsheet exports, and gives `take` each row with the number of its line. That returns `false` for a title.
+    pub fn read_rows(
+        bytes: &[u8],
+        take: impl FnMut(usize, &[&str]) -> Result<bool, String>,
+    ) -> Result<(), TableError> {
+        spreadsheet::read(&spreadsheet::decode(bytes)?, take)
     }
 
     /// Reads what one row has after its key: JSON as in a whole table, or else plain text.
@@ -88,6 +98,27 @@ impl Table {
     /// Sets what a row has after its key, or deletes the row.
     pub fn edit(&self, key: &str, values: Option<Vec<String>>) {
         self.edits.write().insert(key.to_owned(), values);
+    }
+
+    /// The first rows, by key, that have this text in any cell.
+    pub fn search(&self, text: &str, limit: usize) -> Vec<Row> {
+        let edits = self.edits.read().clone();
+        let loaded = self.loaded.rows().filter(|(key, _)| !edits.contains_key(*key));
+        let mut keys: Vec<_> = loaded
+            .filter_map(|(key, mut values)| {
+                (key.contains(text) || values.any(|value| value.contains(text))).then_some(key)
+            })
+            .collect();
+        let has_text = |(key, values): &(&String, &Option<Vec<String>>)| {
+            values.as_ref().is_some_and(|values| values.iter().chain([*key]).any(|cell| cell.contains(text)))
+        };
+        keys.extend(edits.iter().filter(has_text).map(|(key, _)| key.as_str()));
+        if limit < keys.len() {
+            keys.select_nth_unstable(limit);
+            keys.truncate(limit);
+        }
+        keys.sort_unstable();
+        keys.into_iter().filter_map(|key| self.row(key)).collect()
     }
 
     pub fn row(&self, key: &str) -> Option<Row> {

@@ -4,7 +4,6 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
 
-use super::packed::Packer;
 use super::{TableError, json};
 
 const SEPARATORS: [u8; 4] = *b"\t,;|";
@@ -110,7 +109,11 @@ fn unquoted(cell: &str) -> Result<&str, String> {
     })
 }
 
-pub(super) fn read(text: &str, packer: &mut Packer) -> Result<(), TableError> {
+/// Gives `take` each row that is not empty, with the number of its line. That returns `false` for a title, which may have any width.
+pub(super) fn read(
+    text: &str,
+    mut take: impl FnMut(usize, &[&str]) -> Result<bool, String>,
+) -> Result<(), TableError> {
     if ["<!doctype", "<html", "<?xml"]
         .iter()
         .any(|start| text.trim_start().get(..start.len()).is_some_and(|own| own.eq_ignore_ascii_case(start)))
@@ -145,7 +148,7 @@ pub(super) fn read(text: &str, packer: &mut Packer) -> Result<(), TableError> {
             return Err(fault("a quotation mark is opened and not closed".into()));
         }
         if let Some(last_filled) = (0..row.len()).rfind(|column| !row[*column].trim().is_empty()) {
-            let (first_line, columns) = *first.get_or_insert((line, row.len()));
+            let (first_line, columns) = first.unwrap_or((line, row.len()));
             // Excel leaves out some empty cells at the ends of rows, so only a key with nothing after it is too short.
             if last_filled >= columns || (row.len() == 1 && columns > 1) {
                 let (own, separator) = (row.len(), char::from(separator));
@@ -154,7 +157,7 @@ pub(super) fn read(text: &str, packer: &mut Packer) -> Result<(), TableError> {
                 )));
             }
             let cells = row.iter().map(unquoted).collect::<Result<Vec<_>, _>>().map_err(fault)?;
-            packer.push(line, cells[0], cells[1..].iter().copied()).map_err(fault)?;
+            first = take(line, &cells).map_err(fault)?.then_some((first_line, columns));
         }
         (start, line) = (end, line + written.matches('\n').count());
     }

@@ -232,7 +232,7 @@ impl Endpoint {
         self.say_bye(call, closing.unwrap_or_default());
     }
 
-    fn forget(&mut self, call: CallId) {
+    pub(super) fn forget(&mut self, call: CallId) {
         let Some(Call::Established(established)) = self.calls.remove(&call) else { return };
         self.stop_watching(call);
         for timer in [Timer::Refresh, Timer::Expire, Timer::RetryOffer] {

@@ -13,6 +13,7 @@ mod local;
 mod modifying;
 mod proxy;
 mod receiving;
+mod replacing;
 mod session_timer;
 mod subscribing;
 

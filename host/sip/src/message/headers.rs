@@ -249,7 +249,7 @@ impl Headers {
     }
 
     #[inline]
-    pub(crate) fn tag(&self, name: &str) -> Option<Cow<'_, str>> {
+    pub fn tag(&self, name: &str) -> Option<Cow<'_, str>> {
         tag_of(self.get(name)?)
     }
 

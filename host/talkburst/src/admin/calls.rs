@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use serde::Deserialize;
 use serde_json::{Value, json};
 use talkburst_poc::call_family;
-use talkburst_policy::{Outcome, Verdict};
+use talkburst_policy::{Outcome, Question, Verdict};
 
 use super::capture::{Call, Capture, CapturedDecision, CapturedStep, Message, Ring};
 use super::{Answer, Api, Filter, Problem};
@@ -57,12 +57,25 @@ fn step_view((said, verdict): &(CapturedStep<'_>, Option<Verdict>)) -> Value {
     })
 }
 
+/// The one whom a question is about.
+fn concerned(question: &Question) -> &str {
+    match question {
+        Question::FloorPolicy(question) => &question.participant.address,
+        Question::QoeAuthorization(question) => &question.user,
+        Question::Admission(_) | Question::CrisisEntity(_) | Question::Screening(_) => {
+            &question.invitation().caller.address
+        }
+        _ => &question.invitation().target,
+    }
+}
+
 fn decision_view(decision: &CapturedDecision<'_>) -> Value {
     json!({
         "time": time(decision.time),
         "call": decision.call,
         "hook": decision.question.hook().name(),
         "target": decision.question.invitation().target,
+        "concerns": concerned(&decision.question),
         "question": decision.question,
         "steps": decision.steps.iter().map(step_view).collect::<Value>(),
     })

@@ -3,10 +3,12 @@
 use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use talkburst_media::Dropped;
 use talkburst_poc::Event;
 use talkburst_policy::Decision;
 
+use super::activity::Activity;
 use super::capture::{Call, Capture, Message};
 use super::metrics::Metrics;
 use crate::monitor::Monitor;
@@ -16,11 +18,17 @@ pub(crate) struct Collector {
     pub(super) started: Instant,
     pub(super) capture: Capture,
     pub(super) metrics: Metrics,
+    pub(super) activity: Mutex<Activity>,
 }
 
 impl Default for Collector {
     fn default() -> Self {
-        Self { started: Instant::now(), capture: Capture::default(), metrics: Metrics::default() }
+        Self {
+            started: Instant::now(),
+            capture: Capture::default(),
+            metrics: Metrics::default(),
+            activity: Mutex::default(),
+        }
     }
 }
 
@@ -38,6 +46,14 @@ impl Monitor for Collector {
     }
 
     fn event(&self, event: &Event) {
+        match event {
+            Event::Floor { session, talker } => {
+                self.activity.lock().set_talking(unix_time(), *session, talker.is_some())
+            }
+            Event::SessionEnded { session } => self.activity.lock().set_talking(unix_time(), *session, false),
+            Event::CallSettled { .. } => self.activity.lock().add_call(unix_time()),
+            _ => {}
+        }
         let Event::CallSettled { call_id, caller, target, status, after } = event else { return };
         let (caller, target) = (caller.as_str(), target.as_str());
         let call = Call { time: unix_time(), id: call_id, caller, target, status: *status, after: *after };
@@ -49,7 +65,9 @@ impl Monitor for Collector {
     }
 
     fn decided(&self, decision: &Decision) {
-        self.capture.decided(unix_time().saturating_sub(decision.age), decision);
+        let now = unix_time();
+        self.activity.lock().add_plugin_time(now, decision.steps.iter().map(|step| step.time).sum());
+        self.capture.decided(now.saturating_sub(decision.age), decision);
     }
 
     fn media_packets(&self, received: u64, sent: u64) {

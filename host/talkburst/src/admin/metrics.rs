@@ -1,9 +1,9 @@
-//! `/metrics`, in the OpenMetrics text format.
+//! `/metrics`, in the OpenMetrics text format, or in Prometheus's older one for those who ask for that.
 
 use std::sync::atomic::AtomicU64;
 
 use axum::extract::State;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
@@ -12,7 +12,8 @@ use prometheus_client::metrics::histogram::{Histogram, exponential_buckets};
 use prometheus_client::registry::Registry;
 use talkburst_policy::{HookCounts, PluginState, PluginStatus};
 
-use super::{Answer, Api, Problem, counts};
+use super::status::counts;
+use super::{Answer, Api, Problem};
 
 /// What is counted as it happens. The rest is read for each scrape.
 pub(super) struct Metrics {
@@ -39,7 +40,10 @@ impl Default for Metrics {
     }
 }
 
-pub(super) async fn scrape(State(Api { server, monitor, .. }): State<Api>) -> Answer<Response> {
+pub(super) async fn scrape(
+    State(Api { server, monitor, .. }): State<Api>,
+    headers: HeaderMap,
+) -> Answer<Response> {
     let (mut registry, metrics, counts) =
         (Registry::with_prefix("talkburst"), &monitor.metrics, counts(&server).await?);
     registry.register("calls", "Calls that got their final response", metrics.calls.clone());
@@ -78,13 +82,35 @@ pub(super) async fn scrape(State(Api { server, monitor, .. }): State<Api>) -> An
         "Decisions that the log had no time for",
         ConstCounter::new(dropped),
     );
+    registry.register(
+        "history_dropped",
+        "Bursts and messages that the history could not keep",
+        ConstCounter::new(server.history.losses().0),
+    );
     add_plugins(&mut registry, &server.plugins.status());
 
     let mut text = String::new();
     prometheus_client::encoding::text::encode(&mut text, &registry)
         .map_err(|error| Problem(StatusCode::INTERNAL_SERVER_ERROR, error.to_string()))?;
+    let accepted = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    if accepted.contains("text/plain") && !accepted.contains("openmetrics") {
+        return Ok((
+            [(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")],
+            in_older_format(&text),
+        )
+            .into_response());
+    }
     Ok(([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
         .into_response())
+}
+
+/// Prometheus's own format differs in that a counter's HELP and TYPE have the name of its samples.
+fn in_older_format(text: &str) -> String {
+    let counters = text.lines().filter_map(|line| line.strip_prefix("# TYPE ")?.strip_suffix(" counter"));
+    counters.fold(text.replace("# EOF\n", ""), |text, name| {
+        text.replace(&format!("# HELP {name} "), &format!("# HELP {name}_total "))
+            .replace(&format!("# TYPE {name} "), &format!("# TYPE {name}_total "))
+    })
 }
 
 fn add_plugins(registry: &mut Registry, plugins: &[PluginStatus]) {

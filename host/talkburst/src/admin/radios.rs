@@ -6,6 +6,8 @@ use axum::Json;
 use axum::body::Bytes;
 use axum::extract::{Path, State};
 use axum::http::StatusCode;
+use qrcode::QrCode;
+use qrcode::render::svg;
 use serde::Deserialize;
 use serde_json::json;
 use talkburst_poc::Address;
@@ -30,7 +32,11 @@ pub(super) async fn invite(State(server): Server, Path(address): Path<String>, b
     let life = wanted.valid_seconds.map_or(USUAL_INVITATION_LIFE, Duration::from_secs);
     let made = server.invite(&address.parse().map_err(Problem::bad)?, life).await?;
     let (url, expires) = made.ok_or_else(|| Problem::missing("user", &address))?;
-    Ok(Json(json!({ "url": url, "expires": time(SystemTime::UNIX_EPOCH + Duration::from_secs(expires)) })))
+    let code =
+        QrCode::new(&url).ok().map(|code| code.render::<svg::Color<'_>>().min_dimensions(256, 256).build());
+    Ok(Json(
+        json!({ "url": url, "qr_svg": code, "expires": time(SystemTime::UNIX_EPOCH + Duration::from_secs(expires)) }),
+    ))
 }
 
 /// One who has left the configuration may still have devices, which would work again if it came back.

@@ -2,12 +2,12 @@
 
 use axum::Json;
 use axum::body::Bytes;
-use axum::extract::{Path, State};
+use axum::extract::{Path, Query, State};
 use axum::http::StatusCode;
 use serde_json::{Value, json};
 use talkburst_policy::wit::host::Row;
 
-use super::{Answer, Problem, Server, time};
+use super::{Answer, Filter, Problem, Server, time};
 use crate::server::blocking;
 use crate::tables::{StoredTables, TableStatus};
 
@@ -49,6 +49,15 @@ pub(super) async fn put(State(server): Server, Path(name): Path<String>, content
 pub(super) async fn remove(State(server): Server, Path(name): Path<String>) -> Answer<StatusCode> {
     blocking(move || one(&server.tables, &name).and_then(|_| Ok(server.tables.remove(&name)?))).await??;
     Ok(StatusCode::NO_CONTENT)
+}
+
+pub(super) async fn rows(
+    State(server): Server,
+    Path(name): Path<String>,
+    Query(filter): Query<Filter>,
+) -> Answer<Json<Vec<Row>>> {
+    let table = server.plugins.tables().get(&name).ok_or_else(|| Problem::missing("table", &name))?;
+    Ok(Json(blocking(move || table.search(&filter.search, filter.limit)).await?))
 }
 
 pub(super) async fn row(

@@ -34,7 +34,7 @@ pub fn run(arguments: Arguments) -> anyhow::Result<()> {
             broken.last_error.as_deref().unwrap_or_default()
         );
     }
-    let (users, groups) = (resolved.directory.users.len(), resolved.directory.groups.len());
+    let (users, groups) = (resolved.directory.users.size(), resolved.directory.groups.size());
     say!("{} is valid: {users} users, {groups} groups, {} plugins", path.display(), plugins.len());
     Ok(())
 }

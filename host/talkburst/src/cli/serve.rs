@@ -64,7 +64,8 @@ pub async fn run(arguments: Arguments) -> anyhow::Result<()> {
         ConfigWatcher { settings: config.clone(), usual_admin, hang_up: signal(SignalKind::hangup())? };
     let loaded = file_as_read.into_iter().chain(stamp_beside(&config)).collect();
     let server = Server::builder(config).start_resolved(resolved).await?;
-    let console = server.admin_address().map(|address| format!(" http://{address}")).unwrap_or_default();
+    let scheme = if watcher.settings.admin.tls { "https" } else { "http" };
+    let console = server.admin_address().map(|address| format!(" {scheme}://{address}")).unwrap_or_default();
     #[cfg(feature = "web")]
     if let Some((url, bound)) = server.radio_url().zip(server.web_address()) {
         say!("the radio is at {url}, served on {bound}");

@@ -8,13 +8,14 @@ use serde_json::Value;
 
 use super::say;
 use crate::Config;
+use crate::config::Certificates;
 
 #[derive(clap::Args)]
 pub struct Arguments {
     /// Take the address and the token from this configuration file.
     #[arg(long, short)]
     config: Option<PathBuf>,
-    /// The admin address [default: 127.0.0.1:8080].
+    /// The admin address, with https:// before it for TLS [default: 127.0.0.1:8080].
     #[arg(long, value_name = "HOST:PORT")]
     admin: Option<String>,
     /// The admin token.
@@ -26,15 +27,30 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: Arguments) -> anyhow::Result<()> {
-    let admin =
-        arguments.config.map(Config::from_file).transpose()?.map(|config| config.admin).unwrap_or_default();
+    let (admin, tls) = arguments
+        .config
+        .map(Config::from_file)
+        .transpose()?
+        .map(|config| (config.admin, config.tls))
+        .unwrap_or_default();
     let address = arguments.admin.or(admin.listen).unwrap_or(super::serve::USUAL_ADMIN.into());
     anyhow::ensure!(!address.eq_ignore_ascii_case("off"), "the admin port is off; set listen under [admin]");
-    let address = address.trim_start_matches("http://").trim_end_matches('/');
-    let agent =
-        ureq::Agent::config_builder().proxy(None).timeout_global(Some(Duration::from_secs(10))).build();
-    let mut request = agent.new_agent().get(format!("http://{address}/api/v1/status"));
-    if let Some(token) = arguments.token.or(admin.token) {
+    let scheme = if address.starts_with("https://") || (admin.tls && !address.starts_with("http://")) {
+        "https"
+    } else {
+        "http"
+    };
+    let address = address.trim_start_matches("http://").trim_start_matches("https://").trim_end_matches('/');
+    let roots = ureq::tls::TlsConfig::builder().root_certs(Certificates::load(&tls)?.roots).build();
+    let agent = ureq::Agent::config_builder()
+        .proxy(None)
+        .tls_config(roots)
+        .timeout_global(Some(Duration::from_secs(10)))
+        .build();
+    let mut request = agent.new_agent().get(format!("{scheme}://{address}/api/v1/status"));
+    if let Some(token) =
+        arguments.token.or(admin.read_token).or(admin.token).or(admin.operators.into_values().next())
+    {
         request = request.header("Authorization", format!("Bearer {token}"));
     }
     let text = match request.call() {
@@ -77,6 +93,9 @@ fn print(status: &Value) {
             plain(&node["sessions"]),
             versions.join(", ")
         );
+    }
+    if status["history_error"].is_string() {
+        say!("history    drops what is said, because {}", field("history_error"));
     }
     for (name, error) in status["table_errors"].as_object().into_iter().flatten() {
         say!("table      {} is not as in its file: {}", name.escape_debug(), plain(error));

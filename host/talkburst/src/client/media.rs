@@ -173,6 +173,16 @@ impl CallMedia {
         self.state = State::Requesting { speech, repeats: REPEAT.1, due: Some(Instant::now()) };
     }
 
+    /// What it was still to say.
+    pub fn unsaid(&self) -> Option<Arc<[i16]>> {
+        match &self.state {
+            State::Requesting { speech, .. } => Some(speech.clone()),
+            State::Talking { speech, sent, .. } => Some(speech[*sent..].into()),
+
+            _ => None,
+        }
+    }
+
     fn start_talking(&mut self, speech: Arc<[i16]>) {
         self.next.marker = true;
         let clock_rate = self.mouth.as_ref().map_or(0, |mouth| mouth.codec.clock_rate());

@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 use bytes::Bytes;
 use talkburst_media::msrp::Description;
-use talkburst_poc::{Purpose, Received, text_of};
-use talkburst_sip::{Method, NameAddr, Params, Request, Uri};
+use talkburst_poc::{Purpose, Received, file_name, text_of};
+use talkburst_sip::{Method, NameAddr, Request, Uri};
 
 use super::Options;
 use super::presence::request;
@@ -93,15 +93,6 @@ impl Content {
         description.others.iter().for_each(|(name, value)| message.headers.push(name, value));
         Ok(message.with_body(&description.content_type, content))
     }
-}
-
-fn file_name(description: &Description) -> Option<String> {
-    let params = Params::split(description.get("Content-Disposition")?).1;
-    // RFC 8187 has the charset and the language first.
-    let encoded = params
-        .get("filename*")
-        .and_then(|value| Some(talkburst_sip::unescape(value.splitn(3, '\'').nth(2)?).into_owned()));
-    encoded.or_else(|| Some(params.get("filename")?.trim_matches('"').to_owned()))
 }
 
 /// The sender's name for it is no path, and no file is overwritten.

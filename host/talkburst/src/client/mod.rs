@@ -108,6 +108,8 @@ pub(crate) enum Event {
     },
     Ringing,
     Connected,
+    /// The call goes on, after its server was lost.
+    CalledBack,
     Granted,
     Queued(u16),
     Taken(String),
@@ -139,6 +141,7 @@ impl fmt::Display for Event {
             Self::Incoming { caller, automatic: false } => write!(f, "call from {caller}, ringing"),
             Self::Ringing => f.write_str("ringing at the other end"),
             Self::Connected => f.write_str("connected"),
+            Self::CalledBack => f.write_str("called back; the call goes on"),
             Self::Granted => f.write_str("floor granted"),
             Self::Queued(position) => write!(f, "queued for the floor, at position {position}"),
             Self::Taken(talker) => write!(f, "{} is talking", talker.escape_debug()),

@@ -4,21 +4,28 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::mpsc::{Receiver, RecvTimeoutError, SyncSender};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use serde_json::{Value, json};
-use talkburst_poc::{Address, Core, Host, Parked, Recall};
+use talkburst_poc::{Address, Core, Host, Parked, Recall, SessionId};
+use talkburst_sip::Listener;
 use tokio::sync::oneshot;
 
+use super::records::{Records, Whose};
 use super::{ClusterStatus, WeakServer, recalls};
-use crate::server::Shared;
+use crate::server::{Shared, call_back};
 use crate::store::redis::Redis;
 
-const LEASE_MILLISECONDS: u32 = 3000;
+pub(super) const LEASE_MILLISECONDS: u32 = 3000;
 const RENEWAL: Duration = Duration::from_millis(500);
 
+/// A holder that has not renewed for this long has missed a turn, and for this long two.
+const ONE_TURN_MISSED: i64 = 750;
+const TWO_TURNS_MISSED: i64 = 1100;
+const BETWEEN_LOOKS: Duration = Duration::from_millis(100);
 /// Leases in one command, so that Redis is not kept from other nodes.
 const BATCH: usize = 500;
 
@@ -56,17 +63,25 @@ for _, dead in ipairs(redis.call('ZRANGEBYSCORE', KEYS[2], 0, now - ARGV[2])) do
   redis.call('HDEL', KEYS[1], dead)
   redis.call('ZREM', KEYS[2], dead)
 end
-redis.call('PUBLISH', ARGV[4], '')
+redis.call('PUBLISH', ARGV[4], string.format('beat %.0f ', time[1] * 1000000 + time[2]) .. (redis.call('GET', KEYS[3]) or ''))
 return redis.call('HVALS', KEYS[1])";
 
 /// The keys of a group: its lease, and the mark that the lease's holder really has a session.
 const LEASE: &[&str] = &["host"];
 const LEASE_AND_SESSION: &[&str] = &["host", "session"];
 
+/// The changes to sessions that this thread has yet to take.
+pub(super) type Unrecorded = Arc<Mutex<Vec<(SessionId, Option<Recall>)>>>;
+
 pub(super) enum Job {
     Locate(Parked, Address, bool),
     /// Signalling has ended a session of which this other node has the twin.
-    HandOver(String, Recall),
+    HandOver(String, Box<Recall>),
+    /// There is something in `Unrecorded`.
+    Record,
+    Save(oneshot::Sender<bool>),
+    #[cfg(feature = "console")]
+    Host(Address, oneshot::Sender<Host>),
     Leave(oneshot::Sender<()>),
 }
 
@@ -76,6 +91,9 @@ struct Usage {
     hosted: Vec<Address>,
     being_called: Vec<Address>,
     sessions: usize,
+    crises: usize,
+    /// `None` until signalling has first answered.
+    recall_time: Option<Duration>,
 }
 
 /// With no word from Redis, a second session of a group is better than a call that fails.
@@ -95,6 +113,18 @@ pub(super) struct Leases {
     usage: Usage,
     /// The next, and when it was asked for.
     awaited_usage: Option<(oneshot::Receiver<Usage>, Instant)>,
+    /// Calls to groups whose host may be dead. They wait until it renews its lease or loses it.
+    waiting: Vec<((Parked, Address, bool), Instant)>,
+    next_look: Instant,
+    records: Records,
+    unrecorded: Unrecorded,
+    /// It tells this run from others at the same address.
+    run: u32,
+    /// That of each node, as last reported.
+    runs: HashMap<String, Value>,
+    /// Since when we have reported without a break. Before a lease has passed, a silent node may only be slower to come back.
+    in_touch: Option<(Instant, Instant)>,
+    has_claimed_own: bool,
 }
 
 /// Has signalling do something when it gets to it.
@@ -104,30 +134,78 @@ fn tell_signalling(server: &WeakServer, shared: &Shared, work: impl FnOnce(&mut 
 }
 
 impl Leases {
-    pub fn new(redis: Redis, node: String, status: Arc<Mutex<ClusterStatus>>, jobs: SyncSender<Job>) -> Self {
-        Self { redis, node, status, jobs, held: HashMap::new(), usage: Usage::default(), awaited_usage: None }
+    pub fn new(
+        redis: Redis,
+        node: String,
+        status: Arc<Mutex<ClusterStatus>>,
+        jobs: SyncSender<Job>,
+        unrecorded: Unrecorded,
+    ) -> Self {
+        Self {
+            waiting: Vec::new(),
+            next_look: Instant::now(),
+            unrecorded,
+            records: Records::new(node.clone()),
+            run: rand::random(),
+            runs: HashMap::new(),
+            in_touch: None,
+            has_claimed_own: false,
+            redis,
+            node,
+            status,
+            jobs,
+            held: HashMap::new(),
+            usage: Usage::default(),
+            awaited_usage: None,
+        }
     }
 
     pub fn run(mut self, server: &WeakServer, queue: &Receiver<Job>) {
         let mut due = Instant::now();
         loop {
-            let job = queue.recv_timeout(due.saturating_duration_since(Instant::now()));
+            let wake = if self.waiting.is_empty() { due } else { due.min(self.next_look) };
+            let job = queue.recv_timeout(wake.saturating_duration_since(Instant::now()));
             let Some(shared) = server.shared.upgrade() else { return };
+            self.records.note(std::mem::take(&mut self.unrecorded.lock()));
             match job {
                 Ok(Job::Locate(parked, group, may_host)) => {
-                    let host = self.locate(group, may_host);
-                    tell_signalling(server, &shared, move |core| core.located(parked, host));
+                    self.answer(server, &shared, (parked, group, may_host), Instant::now())
                 }
-                Ok(Job::HandOver(node, recall)) => recalls::send(&mut self.redis, &node, &recall),
+                Ok(Job::Save(done)) => {
+                    _ = done.send(self.has_claimed_own && self.records.save(&mut self.redis).is_ok())
+                }
+                Ok(Job::HandOver(node, recall)) => recalls::send(&mut self.redis, &node, *recall),
+                #[cfg(feature = "console")]
+                Ok(Job::Host(group, found)) => _ = found.send(self.locate(group, true)),
+                Ok(Job::Record) => {
+                    if self.has_claimed_own && self.status.lock().trouble.is_none() {
+                        let outcome = self.records.save(&mut self.redis);
+                        self.note(outcome.err());
+                    }
+                }
                 Ok(Job::Leave(_done)) => {
                     let groups: Vec<_> = self.held.drain().map(|(group, _)| group).collect();
-                    return drop(self.for_groups::<()>(GIVE_UP, LEASE_AND_SESSION, &groups));
+                    let left = self
+                        .for_groups::<()>(GIVE_UP, LEASE_AND_SESSION, &groups)
+                        .and_then(|()| self.records.leave(&mut self.redis));
+                    return left.unwrap_or_else(|cause| {
+                        tracing::warn!("the other nodes are not told that this one stops: {cause}")
+                    });
                 }
                 Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => {}
             }
+            if self.next_look <= Instant::now() {
+                self.next_look = Instant::now() + BETWEEN_LOOKS;
+                std::mem::take(&mut self.waiting)
+                    .into_iter()
+                    .for_each(|(call, since)| self.answer(server, &shared, call, since));
+            }
             if due <= Instant::now() {
-                let outcome = self.renew(server, &shared).and_then(|()| self.report(&shared));
+                let outcome = self
+                    .renew(server, &shared)
+                    .and_then(|()| self.report(&shared))
+                    .and_then(|()| self.take_over(server, &shared));
                 self.note(outcome.err());
                 due = Instant::now() + RENEWAL;
             }
@@ -153,6 +231,39 @@ impl Leases {
         let mut command = redis::cmd("EVAL");
         command.arg(script).arg(keys.len()).arg(keys).arg(&self.node).arg(LEASE_MILLISECONDS);
         self.redis.run(|redis| command.query(redis))
+    }
+
+    fn answer(
+        &mut self,
+        server: &WeakServer,
+        shared: &Shared,
+        (parked, group, may_host): (Parked, Address, bool),
+        since: Instant,
+    ) {
+        let host = self.locate(group.clone(), may_host);
+        if matches!(host, Host::At(holder) if self.is_doubtful(&group, &holder.to_string(), since) == Ok(true))
+        {
+            return self.waiting.push(((parked, group, may_host), since));
+        }
+        tell_signalling(server, shared, move |core| core.located(parked, host));
+    }
+
+    /// A holder that no longer listens to Redis either has crashed, and loses its lease early.
+    fn is_doubtful(&mut self, group: &Address, holder: &str, since: Instant) -> Result<bool, String> {
+        let (lease, mut commands) = (self.redis.key(&format!("host:{group}")), redis::pipe());
+        commands.cmd("PTTL").arg(&lease).cmd("PUBSUB").arg("NUMSUB").arg(self.redis.own_channel(holder));
+        let (left, (_, listeners)): (i64, (String, u32)) = self.redis.run(|redis| commands.query(redis))?;
+        let silence = i64::from(LEASE_MILLISECONDS) - left;
+        if listeners == 0 && silence > TWO_TURNS_MISSED {
+            self.take_lease_from(group, holder)?;
+        }
+        let has_renewed_since = silence < since.elapsed().as_millis() as i64;
+        Ok(!has_renewed_since && (listeners == 0 || silence > ONE_TURN_MISSED))
+    }
+
+    fn take_lease_from(&mut self, group: &Address, holder: &str) -> Result<(), String> {
+        let lease = self.redis.key(&format!("host:{group}"));
+        self.redis.run(|redis| redis::cmd("EVAL").arg(GIVE_UP).arg(1).arg(&lease).arg(holder).exec(redis))
     }
 
     fn locate(&mut self, group: Address, may_host: bool) -> Host {
@@ -194,12 +305,28 @@ impl Leases {
                 hosted: core.hosted_groups(),
                 being_called: core.groups_being_called(),
                 sessions: core.calls(),
+                crises: core.crises().len(),
+                recall_time: Some(core.config().recall_time),
             });
         });
         unused
     }
 
     fn renew(&mut self, server: &WeakServer, shared: &Shared) -> Result<(), String> {
+        let taken = self.records.taken(&mut self.redis)?;
+        if !taken.is_empty() {
+            tracing::warn!(
+                "other nodes have taken this one for dead, and have called its sessions back: {}",
+                taken.len()
+            );
+            tell_signalling(server, shared, move |core| {
+                taken.into_iter().for_each(|id| core.drop_taken_session(id))
+            });
+            // What signalling has last said still has them.
+            self.awaited_usage = None;
+            self.usage.hosted.clear();
+            return Ok(());
+        }
         let unused = self.update_usage(server, shared);
         let hosted = self.usage.hosted.clone();
         for groups in hosted.chunks(BATCH) {
@@ -230,7 +357,7 @@ impl Leases {
             tracing::warn!(
                 "{group} has a session at {holder} too; the one here ends, and its participants are called from there"
             );
-            if jobs.try_send(Job::HandOver(holder, recall)).is_err() {
+            if jobs.try_send(Job::HandOver(holder, recall.into())).is_err() {
                 tracing::error!(
                     "the participants of {group} cannot be handed over: too many calls wait for Redis"
                 );
@@ -238,19 +365,86 @@ impl Leases {
         });
     }
 
+    /// Keeps our own sessions' records current, and calls back those of nodes that are gone.
+    fn take_over(&mut self, server: &WeakServer, shared: &Shared) -> Result<(), String> {
+        let max_age =
+            self.usage.recall_time.unwrap_or(Duration::from_secs(shared.started_with.recall_seconds.into()));
+        let is_steady = self
+            .in_touch
+            .is_some_and(|(since, last)| last - since >= Duration::from_millis(LEASE_MILLISECONDS.into()));
+        if !self.has_claimed_own {
+            self.adopt(server, shared, Whose::Own, max_age)?;
+            // Saving would delete them, so it waits a turn, until they have been stored anew.
+            self.has_claimed_own = true;
+            return Ok(());
+        }
+        self.records.save(&mut self.redis)?;
+        self.records.settle(&mut self.redis)?;
+        if !shared.draining.load(Relaxed) && !max_age.is_zero() {
+            self.adopt(server, shared, if is_steady { Whose::Dead } else { Whose::Left }, max_age)?;
+        }
+        if is_steady {
+            self.follow_nodes(server, shared);
+        }
+        self.redis.sweep()
+    }
+
+    fn adopt(
+        &mut self,
+        server: &WeakServer,
+        shared: &Shared,
+        whose: Whose,
+        max_age: Duration,
+    ) -> Result<(), String> {
+        for (node, recall) in self.records.claim(&mut self.redis, whose, max_age)? {
+            let holder = match recall.hosted_group() {
+                Some(group) => {
+                    // Its lease may last a moment longer than its node's last report.
+                    self.take_lease_from(group, &node)?;
+                    self.locate(group.clone(), true)
+                }
+                None => Host::Here,
+            };
+            match holder {
+                Host::At(holder) => recalls::send(&mut self.redis, &holder.to_string(), recall),
+                _ => tell_signalling(server, shared, move |core| call_back(core, recall)),
+            }
+        }
+        Ok(())
+    }
+
+    /// A node that is gone has taken with it the calls that it relayed to us.
+    fn follow_nodes(&mut self, server: &WeakServer, shared: &Shared) {
+        let run = |report: &Value| Some((report["node"].as_str()?.to_owned(), report["run"].clone()));
+        let runs = self.status.lock().nodes.iter().filter_map(run).collect();
+        for (node, run) in std::mem::replace(&mut self.runs, runs) {
+            if let Some(gone) = node.parse::<Listener>().ok().filter(|_| self.runs.get(&node) != Some(&run)) {
+                tell_signalling(server, shared, move |core| core.relay_lost(gone.address));
+            }
+        }
+    }
+
     fn report(&mut self, shared: &Shared) -> Result<(), String> {
         let plugins = shared.plugins.status().into_iter().map(|plugin| (plugin.name, json!(plugin.sha256)));
         let report = json!({
             "node": self.node,
+            "run": self.run,
             "version": env!("CARGO_PKG_VERSION"),
             "sessions": self.usage.sessions,
+            "crises": self.usage.crises,
             "plugins": plugins.collect::<serde_json::Map<_, _>>(),
         });
         let mut command = redis::cmd("EVAL");
-        command.arg(REPORT).arg(2).arg(&["nodes", "nodes-seen"].map(|name| self.redis.key(name)));
+        command.arg(REPORT).arg(3).arg(&["nodes", "nodes-seen", "identity"].map(|name| self.redis.key(name)));
         command.arg(&self.node).arg(LEASE_MILLISECONDS).arg(report.to_string()).arg(self.redis.channel());
         let mut reports: Vec<String> = self.redis.run(|redis| command.query(redis))?;
         reports.sort();
+        // A stall of ours, or of Redis, is a break even if nothing has failed.
+        let since = self
+            .in_touch
+            .filter(|(_, last)| last.elapsed() < RENEWAL * 3)
+            .map_or_else(Instant::now, |(since, _)| since);
+        self.in_touch = Some((since, Instant::now()));
         self.status.lock().nodes =
             reports.iter().filter_map(|report| serde_json::from_str::<Value>(report).ok()).collect();
         Ok(())

@@ -4,24 +4,25 @@ mod change_feed;
 mod leases;
 mod plugins;
 mod recalls;
+mod records;
 
-use std::collections::HashSet;
 use std::sync::mpsc::{SyncSender, sync_channel};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use serde_json::Value;
-use talkburst_poc::{Address, Host, Parked};
+use talkburst_poc::{Address, Host, Parked, Recall, SessionId};
 use talkburst_policy::Plugins;
 use talkburst_sip::Listener;
 use tokio::runtime::Handle;
 use tokio::sync::oneshot;
 
-use self::leases::{Job, Leases};
+use self::change_feed::ChangeFeed;
+use self::leases::{Job, Leases, Unrecorded};
 pub(crate) use self::plugins::SharedPlugins;
-use crate::server::{GroupLocator, Shared};
+use crate::server::{GroupLocator, PluginOptions, Shared};
 use crate::store::redis::{Redis, Subscription};
-use crate::store::{Row, Table};
+use crate::store::{Backend, Row, Table};
 use crate::tables::StoredTables;
 use crate::{Config, Error};
 
@@ -50,24 +51,28 @@ pub(crate) struct Cluster {
     pub plugins: Arc<SharedPlugins>,
     pub status: Arc<Mutex<ClusterStatus>>,
     jobs: SyncSender<Job>,
+    records: Unrecorded,
     threads: Mutex<Vec<(&'static str, Run)>>,
 }
 
 /// A node that listens for changes, and has yet to read the store. In that order it misses none.
 pub(crate) struct Joining {
     redis: Redis,
-    /// That of the store which is about to be read.
-    identity: Option<u64>,
+
     /// Without one, the change feed subscribes later and reads the store again.
     subscription: Option<Subscription>,
 }
 
 impl Joining {
     /// `None` outside a cluster. It blocks.
-    pub fn subscribe(config: &Config) -> Result<Option<Self>, String> {
+    pub fn subscribe(config: &Config, node: Listener) -> Result<Option<Self>, String> {
         let Some(url) = config.store_location().filter(|_| config.is_clustered()) else { return Ok(None) };
-        let mut redis = Redis::new(url, &config.domain, config.tls.authorities.as_deref())?;
-        Ok(Some(Self { subscription: redis.subscribe().ok(), identity: redis.identity().ok(), redis }))
+        let redis = Redis::new(url, &config.domain, config.tls.authorities.as_deref())?;
+        Ok(Some(Self { subscription: redis.subscribe(&node.to_string()).ok(), redis }))
+    }
+
+    pub fn backend(&self) -> Box<dyn Backend> {
+        Box::new(self.redis.clone())
     }
 
     /// Loads the shared plugins among `rows`. It blocks.
@@ -75,39 +80,43 @@ impl Joining {
         self,
         node: Listener,
         plugins: &Plugins,
-        tables: &Arc<StoredTables>,
+        (options, tables): (Arc<PluginOptions>, &Arc<StoredTables>),
         rows: &[Row],
     ) -> Cluster {
-        let Self { redis, identity, subscription } = self;
+        let Self { redis, subscription } = self;
         let shared_plugins = Arc::new(SharedPlugins::new(redis.clone(), plugins.clone()));
         rows.iter()
             .filter(|row| row.table == Table::Plugins)
             .for_each(|row| shared_plugins.follow(&row.address));
-        let known: HashSet<_> = rows.iter().map(|row| (row.table, row.address.clone())).collect();
+
         let (status, (jobs, queue), (changed, names)) =
-            (Arc::default(), sync_channel(QUEUE), sync_channel::<String>(1024));
+            (Arc::default(), sync_channel(QUEUE), sync_channel::<Row>(1024));
+        let records = Unrecorded::default();
         let (leases, follower) = (
-            Leases::new(redis.clone(), node.to_string(), Arc::clone(&status), jobs.clone()),
+            Leases::new(
+                redis.clone(),
+                node.to_string(),
+                Arc::clone(&status),
+                jobs.clone(),
+                Arc::clone(&records),
+            ),
             shared_plugins.clone(),
         );
         let ((changed_tables, table_rows), tables) = (sync_channel(1024), tables.clone());
+        let feed = ChangeFeed { node: node.to_string(), redis, changed_plugins: changed, changed_tables };
         let threads: Vec<(_, Run)> = vec![
             ("cluster-leases", Box::new(move |server| leases.run(&server, &queue))),
-            (
-                "cluster-feed",
-                Box::new(move |server| {
-                    change_feed::run(&server, redis, subscription, (identity, known), changed, changed_tables)
-                }),
-            ),
+            ("cluster-feed", Box::new(move |server| feed.run(&server, subscription))),
             // These two are apart from the feed, so that a long compile or a large table does not hold up registrations.
             ("cluster-tables", Box::new(move |_| tables.follow_feed(&table_rows))),
-            ("cluster-plugins", Box::new(move |_| names.iter().for_each(|name| follower.follow(&name)))),
+            ("cluster-plugins", Box::new(move |_| follower.follow_feed(&names, &options))),
         ];
         Cluster {
             #[cfg(feature = "console")]
             plugins: shared_plugins,
             status,
             jobs,
+            records,
             threads: threads.into(),
         }
     }
@@ -125,6 +134,21 @@ impl Cluster {
         Ok(())
     }
 
+    /// Returns whether Redis has the records of this node's sessions.
+    pub async fn save_records(&self) -> bool {
+        let (done, saved) = oneshot::channel();
+        let _ = self.jobs.try_send(Job::Save(done));
+        saved.await.unwrap_or(false)
+    }
+
+    /// Makes this node the host of a group, unless another is.
+    #[cfg(feature = "console")]
+    pub async fn host(&self, group: Address) -> Host {
+        let (found, host) = oneshot::channel();
+        let _ = self.jobs.try_send(Job::Host(group, found));
+        host.await.unwrap_or(Host::Here)
+    }
+
     /// Gives up this node's groups, so that the others need not wait for their leases to run out.
     pub async fn leave(&self) {
         let (done, left) = oneshot::channel();
@@ -134,6 +158,14 @@ impl Cluster {
 }
 
 impl GroupLocator for Cluster {
+    fn record(&self, changes: Vec<(SessionId, Option<Recall>)>) {
+        // They must not be dropped as a look-up may be, so they wait beside the queue.
+        if !changes.is_empty() {
+            self.records.lock().extend(changes);
+            let _ = self.jobs.try_send(Job::Record);
+        }
+    }
+
     fn locate(&self, parked: Parked, group: Address, may_host: bool) -> Option<Host> {
         let is_asked = self.status.lock().trouble.is_none()
             && self.jobs.try_send(Job::Locate(parked, group, may_host)).is_ok();

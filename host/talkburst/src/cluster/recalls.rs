@@ -1,56 +1,25 @@
-//! How a node that has given up a group's session tells the one that keeps its own whom to call.
+//! How a node tells the one that has a group's session whom to call into it.
 
-use serde::{Deserialize, Serialize};
-use talkburst_poc::{Core, Recall, Recalled};
-use talkburst_policy::wit::floor_policy::Role;
+use talkburst_poc::{Core, Recall};
 
 use crate::store::redis::Redis;
+use crate::store::session;
 
-const VERSION: u32 = 1;
 /// By then those who wanted to will have called again by themselves.
 const LIFETIME_SECONDS: u32 = 10;
-const TAKE_ALL: &str = "local all = redis.call('LRANGE', KEYS[1], 0, -1)
-redis.call('DEL', KEYS[1])
-return all";
-
-#[derive(Serialize, Deserialize)]
-struct Message {
-    version: u32,
-    group: String,
-    initiator: String,
-    media: String,
-    participants: Vec<Participant>,
-}
-
-#[derive(Serialize, Deserialize)]
-struct Participant {
-    address: String,
-    role: Role,
-    anonymous: bool,
-}
+const TAKE_ALL: &str =
+    "local all = redis.call('LRANGE', KEYS[1], 0, -1) redis.call('DEL', KEYS[1]) return all";
 
 fn key(redis: &Redis, node: &str) -> String {
     redis.key(&format!("recalls:{node}"))
 }
 
-pub(super) fn send(redis: &mut Redis, node: &str, recall: &Recall) {
-    let participant = |one: &Recalled| Participant {
-        address: one.address.to_string(),
-        role: one.role,
-        anonymous: one.is_anonymous,
-    };
-    let message = Message {
-        version: VERSION,
-        group: recall.group.to_string(),
-        initiator: recall.initiator.to_string(),
-        media: recall.media.clone(),
-        participants: recall.participants.iter().map(participant).collect(),
-    };
-    let (key, mut transaction) = (key(redis, node), redis::pipe());
-    transaction.atomic().cmd("RPUSH").arg(&key).arg(serde_json::json!(message).to_string());
+pub(super) fn send(redis: &mut Redis, node: &str, recall: Recall) {
+    let (key, id, mut transaction) = (key(redis, node), recall.session, redis::pipe());
+    transaction.atomic().cmd("RPUSH").arg(&key).arg(session::write(recall));
     transaction.cmd("EXPIRE").arg(&key).arg(LIFETIME_SECONDS);
     if let Err(cause) = redis.run(|redis| transaction.exec(redis)) {
-        tracing::error!("the participants of {} cannot be handed over to {node}: {cause}", recall.group);
+        tracing::error!("the participants of {id} cannot be handed over to {node}: {cause}");
     }
 }
 
@@ -58,31 +27,21 @@ pub(super) fn receive(redis: &mut Redis, node: &str) -> Result<Vec<Recall>, Stri
     let key = key(redis, node);
     let messages: Vec<String> =
         redis.run(|redis| redis::cmd("EVAL").arg(TAKE_ALL).arg(1).arg(&key).query(redis))?;
-    Ok(messages.iter().filter_map(|json| read(json)).collect())
-}
-
-fn read(json: &str) -> Option<Recall> {
-    let message = serde_json::from_str::<Message>(json).ok().filter(|message| message.version == VERSION)?;
-    let recalled = |one: Participant| {
-        Some(Recalled { address: one.address.parse().ok()?, role: one.role, is_anonymous: one.anonymous })
-    };
-    Some(Recall {
-        group: message.group.parse().ok()?,
-        initiator: message.initiator.parse().ok()?,
-        media: message.media,
-        participants: message.participants.into_iter().filter_map(recalled).collect(),
-    })
+    Ok(messages.iter().filter_map(|json| session::read(json)).collect())
 }
 
 pub(super) fn apply(core: &mut Core, recall: Recall) {
-    let (group, count) = (recall.group.clone(), recall.participants.len());
+    let (name, count) = (
+        recall.group.as_ref().map_or_else(|| recall.session.to_string(), ToString::to_string),
+        recall.participants.len(),
+    );
     if core.recall(recall) {
         tracing::warn!(
-            "{group} had a session on another node too; its participants are called into the one here: {count}"
+            "{name} had a session on another node too; its participants are called into the one here: {count}"
         );
     } else {
         tracing::warn!(
-            "{group} had a session on another node too, and too few of its participants can be reached to go on here"
+            "{name} had a session on another node too, and too few of its participants can be reached to go on here"
         );
     }
 }

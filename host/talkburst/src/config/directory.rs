@@ -154,6 +154,19 @@ impl User {
         }
     }
 
+    /// The same, with what proves the user, for an edit that must keep that.
+    #[cfg(feature = "console")]
+    pub(crate) fn whole(user: &poc::User) -> Self {
+        let mut whole = Self::showing(user);
+        for secret in user.secrets.iter().cloned() {
+            match secret {
+                Secret::Password(password) => whole.password = Some(password),
+                Secret::Ha1(digest) => whole.ha1.push(digest),
+            }
+        }
+        whole
+    }
+
     fn secrets(&self) -> Result<Vec<Secret>, String> {
         let ha1 = |text: &String| {
             let digest =
@@ -278,6 +291,9 @@ pub struct Group {
     // Left out while it has its default, so that a node of the first release can read the group.
     #[serde(default = "default_latecomers", skip_serializing_if = "is_default_latecomers")]
     pub invite_latecomers: bool,
+    /// Its talk and its messages are kept in the history.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub record: bool,
     /// In place of the server's `[media] encryption`.
     #[serde(default, deserialize_with = "check::optional_word", skip_serializing_if = "Option::is_none")]
     pub encryption: Option<Encryption>,
@@ -321,6 +337,7 @@ impl Group {
             allow_conditions_change: group.change_conditions.members,
             ends_with_initiator: group.ends_with_initiator,
             invite_latecomers: group.invite_latecomers,
+            record: group.is_recorded,
             encryption: group
                 .requires_encryption
                 .map(|is_required| if is_required { Encryption::Required } else { Encryption::Optional }),
@@ -350,6 +367,7 @@ impl Group {
         group.change_conditions = Allowed::members(self.allow_conditions_change);
         group.ends_with_initiator = self.ends_with_initiator;
         group.invite_latecomers = self.invite_latecomers;
+        group.is_recorded = self.record;
         group.requires_encryption = self.encryption.map(|encryption| encryption == Encryption::Required);
         group.max_participants = self.max_participants;
         group.qoe = self.qoe;

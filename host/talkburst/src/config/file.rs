@@ -104,12 +104,18 @@ impl Config {
         let (mut config, text): (Self, _) = read_toml(path)?;
         config.plugins.dir.get_or_insert_with(|| "plugins".into());
         config.network_box.dir.get_or_insert_with(|| "recordings".into());
+        // A service that may write its recordings may write beside them.
+        config.history.dir =
+            config.history.dir.or_else(|| Some(config.network_box.dir.as_ref()?.with_file_name("history")));
         let folder = path.parent().unwrap_or(Path::new(""));
         let paths = [
             &mut config.plugins.dir,
             &mut config.plugins.cache,
             &mut config.network_box.dir,
             &mut config.decision_log.path,
+            &mut config.history.dir,
+            &mut config.session_log.path,
+            &mut config.admin.change_log,
             &mut config.documents,
             &mut config.tls.certificate,
             &mut config.tls.key,
@@ -122,7 +128,7 @@ impl Config {
         }
         config.plugins.cache = config.plugins.cache.or_else(user_cache);
         let store = match config.store_location() {
-            Some(store) => (!store.contains("://")).then(|| folder.join(store)),
+            Some(store) => (!super::is_url(store)).then(|| folder.join(store)),
             None => (config.store.is_none() && cfg!(feature = "sqlite")).then(|| path.with_extension("db")),
         };
         config.store = store.map(|store| store.to_string_lossy().into_owned()).or(config.store);

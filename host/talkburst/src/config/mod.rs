@@ -6,8 +6,10 @@ mod check;
 mod directory;
 mod documents;
 mod file;
+mod history;
 mod policy;
 mod resolve;
+mod sentinel_url;
 mod web;
 
 use std::collections::BTreeMap;
@@ -24,7 +26,9 @@ pub use self::file::ConfigError;
 pub(crate) use self::file::read_text;
 #[cfg(any(feature = "cli", feature = "console"))]
 pub(crate) use self::file::with_suggestion;
+pub use self::history::{History, SessionLog};
 pub use self::policy::{DecisionLog, Plugin, PluginFolder, PluginLimits, PluginMode, Table};
+pub(crate) use self::sentinel_url::SentinelUrl;
 #[cfg(any(feature = "console", feature = "web"))]
 pub(crate) use self::web::is_loopback_name;
 pub use self::web::{Acme, Web};
@@ -42,6 +46,14 @@ pub(crate) fn without_password(location: &str) -> String {
     parts.map_or_else(|| location.to_owned(), |(scheme, host)| format!("{scheme}://{host}"))
 }
 
+/// Whether a store's location is meant as a URL, even if a slash is missing.
+fn is_url(location: &str) -> bool {
+    location.contains("://")
+        || location
+            .split_once(':')
+            .is_some_and(|(scheme, _)| matches!(scheme.trim_end_matches("+sentinel"), "redis" | "rediss"))
+}
+
 /// What the procedures use has its default there, and only there.
 fn core_defaults() -> talkburst_poc::Config {
     talkburst_poc::Config::new("")
@@ -49,6 +61,10 @@ fn core_defaults() -> talkburst_poc::Config {
 
 fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+fn recall_seconds() -> u32 {
+    core_defaults().recall_time.as_secs() as u32
 }
 
 fn drain_seconds() -> u32 {
@@ -64,7 +80,7 @@ pub struct Config {
     #[serde(deserialize_with = "check::domain")]
     pub domain: String,
     /// The SQLite file for registrations, settings, and users and groups added while running; or `memory`;
-    /// or a `redis://` or `rediss://` URL, which makes this a node of a cluster.
+    /// or a `redis://`, `rediss://`, `redis+sentinel://` or `rediss+sentinel://` URL, which makes this a node of a cluster.
     /// In a file, the default is that file's name with `.db`.
     #[serde(default)]
     pub store: Option<String>,
@@ -74,6 +90,13 @@ pub struct Config {
     /// How long `talkburst serve` lets live calls go on after SIGTERM.
     #[serde(default = "drain_seconds")]
     pub drain_seconds: u32,
+    /// A server that has drained leaves its group and crisis sessions to another node, or to its own next start, and
+    /// does not hang them up.
+    #[serde(default)]
+    pub hand_over: bool,
+    /// For how long after a server was last up its sessions are still called back. 0 turns that off.
+    #[serde(default = "recall_seconds")]
+    pub recall_seconds: u32,
     /// `[admin]`
     #[serde(default)]
     pub admin: Admin,
@@ -116,6 +139,12 @@ pub struct Config {
     /// `[decision_log]`
     #[serde(default)]
     pub decision_log: DecisionLog,
+    /// `[history]`
+    #[serde(default)]
+    pub history: History,
+    /// `[session_log]`
+    #[serde(default)]
+    pub session_log: SessionLog,
     /// `[[user]]`
     #[serde(default, rename = "user")]
     pub users: Vec<User>,
@@ -137,8 +166,8 @@ impl fmt::Debug for Config {
             }};
         }
         with_store!(
-            domain documents drain_seconds admin web tls sip media floor limits network_box crisis warnings
-            plugins plugin table decision_log users groups
+            domain documents drain_seconds hand_over recall_seconds admin web tls sip media floor limits network_box
+            crisis warnings plugins plugin table decision_log history session_log users groups
         )
     }
 }
@@ -151,6 +180,8 @@ impl Config {
             store: None,
             documents: None,
             drain_seconds: drain_seconds(),
+            hand_over: false,
+            recall_seconds: recall_seconds(),
             admin: Admin::default(),
             web: Web::default(),
             tls: Tls::default(),
@@ -165,6 +196,8 @@ impl Config {
             plugin: BTreeMap::new(),
             table: BTreeMap::new(),
             decision_log: DecisionLog::default(),
+            history: History::default(),
+            session_log: SessionLog::default(),
             users: Vec::new(),
             groups: Vec::new(),
         }
@@ -175,9 +208,8 @@ impl Config {
     }
 
     pub(crate) fn is_clustered(&self) -> bool {
-        self.store
-            .as_ref()
-            .is_some_and(|store| store.starts_with("redis://") || store.starts_with("rediss://"))
+        let scheme = self.store.as_ref().and_then(|store| store.split_once("://"));
+        matches!(scheme, Some(("redis" | "rediss" | "redis+sentinel" | "rediss+sentinel", _)))
     }
 
     pub(crate) fn table_files(&self) -> BTreeMap<String, PathBuf> {

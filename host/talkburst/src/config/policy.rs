@@ -49,7 +49,6 @@ impl PluginMode {
     }
 
     /// The reverse of `with`.
-    #[cfg(feature = "console")]
     pub(crate) fn of(mode: Mode) -> (Self, Option<u8>) {
         match mode {
             Mode::Shadow => (Self::Shadow, None),

@@ -81,15 +81,40 @@ impl Config {
             "needs certificate and key under [tls]",
         )?;
         require(
-            self.store_location().is_none_or(|store| !store.contains("://") || self.is_clustered()),
+            self.store_location().is_none_or(|store| self.is_clustered() || !super::is_url(store)),
             "store",
-            "must be the path of an SQLite file, a redis:// or rediss:// URL, or \"memory\"",
+            "must be the path of an SQLite file, a redis://, rediss:// or redis+sentinel:// URL, or \"memory\"",
+        )?;
+        super::SentinelUrl::parse(self.store_location().unwrap_or_default())
+            .map_err(|cause| ConfigError::near("store", cause))?;
+        require(
+            !self.hand_over || (core.persistent && self.recall_seconds > 0),
+            "hand_over",
+            "needs a store, and recall_seconds above 0",
         )?;
         self.admin.address()?;
+        require(
+            !self.admin.tls || self.tls.certificate.is_some(),
+            "tls",
+            "under [admin] needs certificate and key under [tls]",
+        )?;
+        require(
+            self.history.max_days > 0.0 && self.history.max_days <= 36_500.0,
+            "max_days",
+            "must be above 0, and at most 36500",
+        )?;
         self.check_web()?;
         let mut directory = self.directory(&core)?;
         let skipped = self.documents.as_ref().map(|dir| documents::load(dir, &core.domain, &mut directory));
         let mut doubts = doubts(&core, &directory, skipped.transpose()?.unwrap_or_default());
+        if let Some(store) = self.store_location().filter(|store| {
+            !self.is_clustered()
+                && store.rsplit_once(':').is_some_and(|(_, port)| port.parse::<u16>().is_ok())
+        }) {
+            doubts.push(format!(
+                "the store is the SQLite file {store}; for Redis, write redis:// before the address"
+            ));
+        }
         if self.web.listen.is_none() && self.web != super::Web::default() && !self.is_clustered() {
             doubts.push("[web] has no listen, so there is no radio".into());
         }
@@ -137,6 +162,8 @@ impl Config {
                 (&self.network_box.dir, self.network_box.max_bytes)
                     != (&new.network_box.dir, new.network_box.max_bytes),
             ),
+            ("[history]", self.history != new.history),
+            ("[session_log]", self.session_log != new.session_log),
             ("[decision_log]", self.decision_log != new.decision_log),
         ];
         changes.into_iter().filter(|(_, changed)| *changed).map(|(key, _)| key).collect()
@@ -220,6 +247,8 @@ impl Config {
                 .map_err(ConfigError::new)?,
             persistent: self.store_location().is_some(),
             clustered: self.is_clustered(),
+            recall_time: seconds("recall_seconds", self.recall_seconds.into(), 0.0)?,
+            hands_over: self.hand_over,
             warnings: self
                 .warnings
                 .iter()
@@ -293,9 +322,9 @@ fn doubts(core: &poc::Config, directory: &Directory, skipped: Vec<String>) -> Ve
         .collect();
     doubts.sort();
     doubts.extend(skipped);
-    let locked_out = users.values().filter(|user| user.secrets.is_empty()).map(|user| &user.address);
-    if let Some(first) = locked_out.clone().min().filter(|_| core.trusted_peers.is_empty()) {
-        let count = locked_out.count();
+    let locked_out = || users.values().filter(|user| user.secrets.is_empty()).map(|user| &user.address);
+    if let Some(first) = locked_out().min().filter(|_| core.trusted_peers.is_empty()) {
+        let count = locked_out().count();
         doubts.push(format!(
             "with no password and no trusted peer, {count} users cannot log in, such as {first}"
         ));

@@ -13,11 +13,16 @@ use super::Server;
 use crate::admin::{self, Api, Collector};
 #[cfg(feature = "redis")]
 use crate::cluster::{Cluster, Joining};
-use crate::config::{Resolved, without_password};
+use crate::config::{Resolved, SessionLog, without_password};
+use crate::history::History;
+use crate::json_log::JsonLog;
 use crate::media::recordings::Recordings;
 use crate::monitor::Monitor;
-use crate::server::{Directory, ExternalDirectory, Parts, RuntimeEntries, StoredState, blocking};
+use crate::server::{
+    Directory, ExternalDirectory, Parts, PluginOptions, RuntimeEntries, StoredState, blocking,
+};
 use crate::store::Store;
+use crate::store::session::LeftSessions;
 use crate::tables::StoredTables;
 use crate::transport::{ConnectionLimits, Transports};
 #[cfg(feature = "web")]
@@ -106,16 +111,18 @@ impl Builder {
         }
         #[cfg(feature = "console")]
         if let Some(socket) = admin_socket {
-            let api = Api::new(server.shared.clone(), admin_monitor);
+            let api = Api::new(server.shared.clone(), admin_monitor)?;
             #[cfg(feature = "redis")]
             let api = api.with_cluster(server.cluster.clone());
             server.admin.spawn(admin::serve(socket, api));
         }
+        // Before any session is called back, since some of its people may be behind the next hop.
+        server.shared.follow_next_hop(next_hop, &server.shared.started_with.sip.dns_servers).await;
         #[cfg(feature = "redis")]
         if let Some(cluster) = &server.cluster {
             cluster.start(&server.shared)?;
         }
-        server.shared.follow_next_hop(next_hop, &server.shared.started_with.sip.dns_servers).await;
+        server.shared.call_back(opened.left).await?;
         Ok(server)
     }
 }
@@ -128,6 +135,7 @@ async fn bind_admin(address: SocketAddr) -> Result<TcpListener, Error> {
 
 struct Opened {
     parts: Parts,
+    left: LeftSessions,
     #[cfg(feature = "redis")]
     cluster: Option<Arc<Cluster>>,
 }
@@ -143,27 +151,52 @@ impl Opened {
         let location = config.store_location();
         let unusable = |cause| Error::Store(without_password(location.unwrap_or_default()), cause);
         #[cfg(feature = "redis")]
-        let joining = Joining::subscribe(config).map_err(unusable)?;
-        let (store, rows) = location.map(|location| Store::open(location, config)).transpose()?.unzip();
+        let joining = Joining::subscribe(config, transports.listeners()[0]).map_err(unusable)?;
+        #[cfg(feature = "redis")]
+        let of_cluster = joining.as_ref().map(Joining::backend);
+        #[cfg(not(feature = "redis"))]
+        let of_cluster = None;
+        let (store, rows) =
+            location.map(|location| Store::open(location, config, of_cluster)).transpose()?.unzip();
         let rows = rows.unwrap_or_default();
         let stored = StoredState::read(&rows).map_err(unusable)?;
-        let plugins = Plugins::start(policy)?;
+        let left = LeftSessions::among(&rows);
+        let (plugin_options, policy) = PluginOptions::open(policy, store.clone(), &rows).map_err(unusable)?;
+        let (plugin_options, plugins) = (Arc::new(plugin_options), Plugins::start(policy)?);
         native.into_iter().try_for_each(|add| add(&plugins))?;
         let tables = StoredTables::open(plugins.tables(), store.clone(), &rows, config)?;
         #[cfg(feature = "redis")]
-        let cluster = joining
-            .map(|joining| Arc::new(joining.join(transports.listeners()[0], &plugins, &tables, &rows)));
+        let cluster = joining.map(|joining| {
+            Arc::new(joining.join(
+                transports.listeners()[0],
+                &plugins,
+                (plugin_options.clone(), &tables),
+                &rows,
+            ))
+        });
         let open_log = |log: LogOptions| {
             DecisionLog::open(log.clone(), &plugins).map_err(|error| Error::File(log.path, error))
         };
         let decision_log = config.decision_log.resolve().map(open_log).transpose()?;
-        let recordings =
-            Recordings::start(config.network_box.dir.clone(), config.network_box.max_bytes)?.into();
+        let history = Arc::new(History::start(config.history.clone())?);
+        let to_history = history.clone();
+        let recordings = Recordings::start(
+            config.network_box.dir.clone(),
+            config.network_box.max_bytes,
+            Box::new(move |burst| to_history.add_burst(burst)),
+        )?
+        .into();
+        let SessionLog { path, max_bytes, keep } = &config.session_log;
+        let session_log =
+            path.as_ref().map(|path| JsonLog::open("session log", path, *max_bytes, *keep)).transpose()?;
         let parts = Parts {
             transports,
             store,
             stored,
             plugins,
+            plugin_options,
+            history,
+            session_log,
             tables,
             decision_log,
             recordings,
@@ -175,6 +208,7 @@ impl Opened {
         let parts = Parts { locator: cluster.clone().map(|cluster| cluster as _), ..parts };
         Ok(Self {
             parts,
+            left,
             #[cfg(feature = "redis")]
             cluster,
         })

@@ -14,7 +14,7 @@ pub use self::builder::Builder;
 #[cfg(feature = "redis")]
 use crate::cluster::Cluster;
 use crate::config::{Group, Resolved, User};
-use crate::server::{Shared, Signalling, blocking};
+use crate::server::{Shared, blocking};
 use crate::store::Table;
 use crate::{Config, Error, Events};
 
@@ -149,19 +149,51 @@ impl Server {
         self.shared.reconfigure(config, resolved).await
     }
 
-    /// Refuses new calls with 503 from now on, and waits up to `patience` for the live ones to end.
+    /// Refuses new calls with 503 from now on, and waits up to `patience` for the live ones to end. It does not wait for
+    /// those that `hand_over` will keep.
     pub async fn drain(&self, patience: Duration) {
-        let _ = tokio::time::timeout(patience, self.shared.drain()).await;
+        let drain = async {
+            self.shared.drain().await;
+            while self.hands_over().await && !self.are_records_stored().await {
+                tokio::time::sleep(Duration::from_millis(100)).await;
+            }
+        };
+        let _ = tokio::time::timeout(patience, drain).await;
+    }
+
+    async fn hands_over(&self) -> bool {
+        self.shared
+            .signalling
+            .with(|signalling| signalling.core.calls() > signalling.core.calls_to_drain())
+            .await
+            .unwrap_or(false)
+    }
+
+    async fn are_records_stored(&self) -> bool {
+        #[cfg(feature = "redis")]
+        if let Some(cluster) = &self.cluster {
+            return tokio::time::timeout(FLUSH_TIME, cluster.save_records()).await == Ok(true);
+        }
+        self.shared.store.as_ref().is_some_and(|store| store.trouble().is_none())
     }
 
     /// Hangs up every call, closes the sockets, and finishes the files that are being written.
+    ///
+    /// With `hand_over` in the configuration, and after [`Server::drain`], group and crisis sessions are not hung up, but
+    /// left for another node or the next start to call back.
     pub async fn shutdown(mut self) {
-        let _ = self.shared.signalling.with(Signalling::stop).await;
+        let hands_over = self.hands_over().await;
+        let is_safe = !hands_over || self.are_records_stored().await;
+        if !is_safe {
+            tracing::warn!("the store is out of reach, so no session is handed over");
+        }
+        let _ = self.shared.signalling.with(move |signalling| signalling.stop(is_safe)).await;
+        let _ = (&mut self.signalling).await;
         #[cfg(feature = "redis")]
         if let Some(cluster) = &self.cluster {
             let _ = tokio::time::timeout(FLUSH_TIME, cluster.leave()).await;
         }
-        let _ = (&mut self.signalling).await;
+
         self.admin.shutdown().await;
         #[cfg(feature = "web")]
         if let Some(web) = self.web.take() {

@@ -18,6 +18,17 @@ pub(super) fn write(codec: Codec, payloads: &[Vec<u8>]) -> io::Result<(&'static 
     })
 }
 
+/// The same, but AMR is decoded where this build can, since no browser plays it.
+pub(crate) fn write_for_browsers(codec: Codec, payloads: &[Vec<u8>]) -> io::Result<(&'static str, Vec<u8>)> {
+    let decoded = matches!(codec, Codec::Amr(_)).then(|| wav(codec, payloads).ok()).flatten();
+    decoded.map_or_else(|| write(codec, payloads), |audio| Ok(("wav", audio)))
+}
+
+pub(crate) fn media_type(extension: &str) -> Option<&'static str> {
+    let known = [("wav", "audio/wav"), ("amr", "audio/amr"), ("awb", "audio/amr-wb"), ("opus", "audio/ogg")];
+    known.into_iter().find(|(own, _)| *own == extension).map(|(_, kind)| kind)
+}
+
 /// RFC 4867 section 5.
 fn amr_storage(amr: Amr, payloads: &[Vec<u8>]) -> Vec<u8> {
     let mut file = Vec::from(if amr.is_wideband { "#!AMR-WB\n" } else { "#!AMR\n" });

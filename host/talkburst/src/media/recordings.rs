@@ -11,7 +11,7 @@ use std::{fs, thread};
 
 use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
-use talkburst_media::Recording;
+use talkburst_media::{Recording, Scope};
 
 use super::audio_file;
 use crate::Error;
@@ -40,12 +40,16 @@ enum Job {
 pub(crate) struct Recordings {
     jobs: Option<SyncSender<Job>>,
     has_room: Arc<AtomicBool>,
+    history: ToHistory,
 }
+
+/// It never waits.
+type ToHistory = Box<dyn Fn(Box<Recording<Scope>>) + Send + Sync>;
 
 impl Recordings {
     /// With no folder, the box takes no calls.
-    pub fn start(dir: Option<PathBuf>, max_bytes: u64) -> Result<Self, Error> {
-        let Some(dir) = dir else { return Ok(Self { jobs: None, has_room: Arc::default() }) };
+    pub fn start(dir: Option<PathBuf>, max_bytes: u64, history: ToHistory) -> Result<Self, Error> {
+        let Some(dir) = dir else { return Ok(Self { jobs: None, has_room: Arc::default(), history }) };
         let used = size_of_folder(&dir);
         let (has_room, (jobs, queue)) = (Arc::new(AtomicBool::new(used < max_bytes)), sync_channel(256));
         let writer = Writer { dir, max_bytes, used, has_room: has_room.clone() };
@@ -53,7 +57,11 @@ impl Recordings {
             .name("recordings".into())
             .spawn(move || writer.run(&queue))
             .map_err(Error::Thread)?;
-        Ok(Self { jobs: Some(jobs), has_room })
+        Ok(Self { jobs: Some(jobs), has_room, history })
+    }
+
+    pub fn add_to_history(&self, burst: Box<Recording<Scope>>) {
+        (self.history)(burst);
     }
 
     pub fn has_room(&self) -> bool {
@@ -169,4 +177,30 @@ impl Writer {
         fs::write(self.dir.join(&note.file), audio)?;
         fs::write(self.dir.join(format!("{stem}.json")), text)
     }
+}
+
+/// The newest first. With an `owner`, only those that were left for it. It blocks.
+#[cfg(any(feature = "console", feature = "web"))]
+pub(crate) fn notes(dir: Option<&Path>, owner: Option<&str>) -> impl Iterator<Item = Note> {
+    let clue = owner.map(|owner| format!("-to-{}-from-", plain(owner))).unwrap_or_default();
+    let files = dir
+        .into_iter()
+        .flat_map(fs::read_dir)
+        .flatten()
+        .flatten()
+        .filter(|file| file.file_name().to_string_lossy().contains(&clue));
+    let mut paths: Vec<_> =
+        files.map(|file| file.path()).filter(|path| path.extension() == Some("json".as_ref())).collect();
+    // Their names start with the time.
+    paths.sort_unstable();
+    let notes =
+        paths.into_iter().rev().filter_map(|path| serde_json::from_slice::<Note>(&fs::read(path).ok()?).ok());
+    notes.filter(move |note| owner.is_none_or(|owner| note.user == owner))
+}
+
+/// The path and the media type of a recording's sound, if this can be the name of one.
+#[cfg(any(feature = "console", feature = "web"))]
+pub(crate) fn sound_named(dir: Option<&Path>, name: &str) -> Option<(PathBuf, &'static str)> {
+    let is_plain = name.chars().all(|c| c.is_ascii_alphanumeric() || "+-_.".contains(c));
+    Some((dir?.join(name), audio_file::media_type(name.rsplit_once('.').filter(|_| is_plain)?.1)?))
 }

@@ -194,6 +194,7 @@ impl Sink for Sockets {
     fn notify(&mut self, room: RoomId, notice: Notice) {
         match notice {
             Notice::Recorded(recording) => self.recordings.save(recording),
+            Notice::Burst(burst) => self.recordings.add_to_history(burst),
             // Media never waits for signalling.
             notice => drop(self.notices.try_send((room, notice))),
         }

@@ -8,7 +8,7 @@ use talkburst_poc::{self as poc, Address};
 use super::Shared;
 use crate::Error;
 use crate::config::{ConfigError, Group, User};
-use crate::store::{Row, Table, position, presence};
+use crate::store::{Row, Table, position, presence, unguarded};
 
 /// Users and groups that your program keeps. It is asked for any address that the server does not know itself.
 ///
@@ -70,8 +70,8 @@ impl Entry {
 
     fn add_to(self, directory: &mut poc::Directory) {
         match self {
-            Self::User(user) => drop(directory.users.insert(user.address.clone(), user)),
-            Self::Group(group) => drop(directory.groups.insert(group.address.clone(), group)),
+            Self::User(user) => directory.users.insert_mut(user.address.clone(), user),
+            Self::Group(group) => directory.groups.insert_mut(group.address.clone(), group),
         }
     }
 }
@@ -79,6 +79,18 @@ impl Entry {
 fn table_of(directory: &poc::Directory, address: &Address) -> Option<Table> {
     let user = directory.users.contains_key(address).then_some(Table::Users);
     user.or(directory.groups.contains_key(address).then_some(Table::Groups))
+}
+
+pub(crate) enum Written {
+    User(Box<User>),
+    Group(Box<Group>),
+}
+
+/// A user or a group that is fit to be stored.
+pub(crate) struct Checked {
+    entry: Entry,
+    row: Row,
+    is_new: bool,
 }
 
 /// What was added while the server ran, in this run or an earlier one.
@@ -98,6 +110,7 @@ impl RuntimeEntries {
 }
 
 /// A row of the store, read.
+#[expect(clippy::large_enum_variant, reason = "nearly every row is of the largest kind")]
 enum Change {
     Presence(Address, poc::Stored),
     Entry(Address, Option<Entry>),
@@ -106,15 +119,22 @@ enum Change {
 
 impl Change {
     /// `None` for a row that is not the core's.
-    fn of(Row { table, address, json }: &Row) -> Result<Option<Self>, String> {
+    fn of(row @ Row { table, address, json }: &Row) -> Result<Option<Self>, String> {
         let read = || {
             Ok(Some(match table {
-                Table::Plugins | Table::Invitations | Table::Radios | Table::Lookups => return Ok(None),
+                Table::Plugins
+                | Table::Invitations
+                | Table::Radios
+                | Table::Lookups
+                | Table::Overrides
+                | Table::Sessions => {
+                    return Ok(None);
+                }
                 Table::Positions => {
                     Self::Position(address.parse()?, json.as_deref().map(position::parse).transpose()?)
                 }
                 Table::Contacts | Table::Settings => {
-                    Self::Presence(address.parse()?, presence::parse(*table, json.as_deref())?)
+                    presence::parse(row).map(|(user, stored)| Self::Presence(user, stored))?
                 }
                 _ => Self::Entry(
                     address.parse()?,
@@ -155,8 +175,7 @@ impl StoredState {
 
 fn set_entry(core: &mut poc::Core, address: &Address, entry: Option<Entry>) {
     core.edit_directory(address, |directory| {
-        directory.users.remove(address);
-        directory.groups.remove(address);
+        directory.remove(address);
         if let Some(entry) = entry {
             entry.add_to(directory);
         }
@@ -193,9 +212,7 @@ impl Shared {
         let apply = move |core: &mut poc::Core, change| match change {
             Change::Presence(user, part) => {
                 #[cfg(feature = "web")]
-                if let (poc::Stored::Contacts(after), Some(before)) = (&part, core.presences().get(&user))
-                    && after.len() < before.bindings.len()
-                {
+                if matches!(part, poc::Stored::Contact(_, None)) {
                     let _ = removed.send(user.clone());
                 }
                 core.restore(user, part)
@@ -213,30 +230,78 @@ impl Shared {
     }
 
     pub async fn put_user(&self, user: User) -> Result<(), Error> {
-        let entry = Entry::User(user.resolve().map_err(ConfigError::new)?.into());
-        let stored = user.with_password_hashed(self.factory.domain()).map_err(ConfigError::new)?;
-        self.put(entry, serde_json::json!(stored).to_string()).await
+        self.put(Written::User(Box::new(user))).await
     }
 
     pub async fn put_group(&self, group: Group) -> Result<(), Error> {
-        let entry = Entry::Group(group.resolve().map_err(ConfigError::new)?.into());
-        self.put(entry, serde_json::json!(group).to_string()).await
+        self.put(Written::Group(Box::new(group))).await
     }
 
-    async fn put(&self, entry: Entry, json: String) -> Result<(), Error> {
+    async fn put(&self, written: Written) -> Result<(), Error> {
         let mut added = self.added.lock().await;
+        let checked = self.check(written, &*self.directory().await?).map_err(ConfigError::new)?;
+        self.put_all(&mut added, vec![checked]).await
+    }
+
+    pub fn check(&self, written: Written, directory: &poc::Directory) -> Result<Checked, String> {
+        let (entry, json) = match written {
+            Written::User(user) => (
+                Entry::User(user.resolve()?.into()),
+                serde_json::json!(user.with_password_hashed(self.factory.domain())?),
+            ),
+            Written::Group(group) => (Entry::Group(group.resolve()?.into()), serde_json::json!(group)),
+        };
         let (table, address) = entry.place();
-        let (address, present) = (address.clone(), table_of(&*self.directory().await?, address));
-        if present.is_some_and(|present| present != table) || address == self.factory {
-            return Err(
-                ConfigError::new(format!("{address} is already the address of something else")).into()
-            );
+        if table_of(directory, address).is_some_and(|present| present != table) || *address == self.factory {
+            return Err(format!("{address} is already the address of something else"));
         }
-        if present.is_none() || added.entries.contains_key(&address) {
-            self.save(Row { table, address: address.to_string(), json: Some(json) }).await?;
-            added.entries.insert(address.clone(), entry.clone());
+        Ok(Checked {
+            is_new: table_of(directory, address).is_none(),
+            row: Row { table, address: address.to_string(), json: Some(json.to_string()) },
+            entry,
+        })
+    }
+
+    /// Stores all or none. `added` must have been locked since they were checked.
+    pub async fn put_all(&self, added: &mut RuntimeEntries, all: Vec<Checked>) -> Result<(), Error> {
+        let is_stored = |one: &&Checked| one.is_new || added.entries.contains_key(one.entry.place().1);
+        let (rows, entries): (Vec<_>, Vec<_>) = all
+            .iter()
+            .filter(is_stored)
+            .map(|one| (one.row.clone(), (one.entry.place().1.clone(), one.entry.clone())))
+            .unzip();
+        if !rows.is_empty() {
+            self.save_all(rows).await?;
         }
-        self.set_entry(address, Some(entry)).await
+        added.entries.extend(entries);
+        // In parts, so that calls go on meanwhile.
+        for part in all.chunks(256) {
+            let part: Vec<_> = part.iter().map(|one| one.entry.clone()).collect();
+            let set = move |core: &mut poc::Core| {
+                part.into_iter().for_each(|entry| set_entry(core, &entry.place().1.clone(), Some(entry)))
+            };
+            self.signalling.with(move |signalling| set(&mut signalling.core)).await?;
+        }
+        self.directory_edits.send_replace(());
+        Ok(())
+    }
+
+    /// Removes a device's contact and settings, and ends its calls here. Returns whether it had any.
+    #[cfg(feature = "console")]
+    pub async fn unregister(&self, user: &Address, device: poc::Device) -> Result<bool, Error> {
+        let [own, same] = [user.clone(), user.clone()];
+        let deletions =
+            self.signalling.with(move |signalling| signalling.core.deletions_for(&own, device)).await?;
+        if deletions.is_empty() {
+            return Ok(false);
+        }
+        self.save_all(presence::writes(user, deletions.clone()).into_iter().map(|(row, _)| row).collect())
+            .await?;
+        let remove = move |core: &mut poc::Core| {
+            deletions.into_iter().for_each(|edit| core.restore(same.clone(), edit.after));
+            core.end_calls_of(&same, device);
+        };
+        self.signalling.with(move |signalling| remove(&mut signalling.core)).await.map(|()| true)
     }
 
     async fn set_entry(&self, address: Address, entry: Option<Entry>) -> Result<(), Error> {
@@ -254,9 +319,16 @@ impl Shared {
         }
         #[cfg(feature = "web")]
         self.revoke_all(&address).await?;
-        for table in [Table::Contacts, Table::Settings, Table::Positions, table] {
-            self.save(Row { table, address: address.to_string(), json: None }).await?;
-        }
+        let user = address.clone();
+        let presence = self
+            .signalling
+            .with(move |signalling| signalling.core.presences().get(&user).map(poc::Presence::deletions))
+            .await?;
+        let own =
+            [Table::Positions, table].map(|table| Row { table, address: address.to_string(), json: None });
+        let registered =
+            presence::writes(&address, presence.unwrap_or_default()).into_iter().map(|(row, _)| row);
+        self.save_all(registered.chain(own).collect()).await?;
         added.entries.remove(&address);
         self.set_entry(address, None).await.map(|()| true)
     }
@@ -265,10 +337,26 @@ impl Shared {
         self.signalling.with(|signalling| signalling.core.directory().clone()).await
     }
 
+    #[cfg(feature = "web")]
     pub(super) async fn save(&self, row: Row) -> Result<(), Error> {
+        self.save_all(vec![row]).await
+    }
+
+    async fn save_all(&self, rows: Vec<Row>) -> Result<(), Error> {
         match &self.store {
-            Some(store) => store.write(row).await,
+            Some(store) => store.write(unguarded(rows)).await.map(drop),
             None => Ok(()),
+        }
+    }
+}
+
+#[cfg(feature = "console")]
+impl Checked {
+    /// As the admin API will show it.
+    pub fn shown(&self) -> serde_json::Value {
+        match &self.entry {
+            Entry::User(user) => serde_json::json!(User::showing(user)),
+            Entry::Group(group) => serde_json::json!(Group::showing(group)),
         }
     }
 }

@@ -4,6 +4,9 @@ mod content_servers;
 mod directory;
 mod next_hop;
 mod plugin_jobs;
+mod plugin_options;
+mod recalling;
+mod session_log;
 #[cfg(feature = "web")]
 mod sign_ins;
 mod signalling;
@@ -24,14 +27,21 @@ use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::{sleep, timeout};
 
 pub use self::directory::Directory;
+#[cfg(feature = "console")]
+pub(crate) use self::directory::{Checked, Written};
 pub(crate) use self::directory::{ExternalDirectory, RuntimeEntries, StoredState};
 use self::next_hop::NextHop;
+pub(crate) use self::plugin_options::PluginOptions;
+#[cfg(feature = "redis")]
+pub(crate) use self::recalling::call_back;
 
 #[cfg(feature = "web")]
 pub(crate) use self::sign_ins::{Key, SignIns, USUAL_INVITATION_LIFE};
 pub(crate) use self::signalling::{GroupLocator, Signalling, SignallingHandle};
 pub(crate) use self::start::Parts;
 use crate::config::Resolved;
+use crate::history::History;
+use crate::json_log::JsonLog;
 use crate::media::recordings::Recordings;
 use crate::store::Store;
 use crate::tables::StoredTables;
@@ -40,11 +50,12 @@ use crate::{Config, Error, Event};
 /// How long a start or a reload waits for DNS. The look-up goes on afterwards.
 const DNS_TIME: Duration = Duration::from_secs(2);
 
-/// What the radio's threads follow of a reload.
-#[cfg(feature = "web")]
+/// What the radio's threads and the admin port follow of a reload.
+#[cfg(any(feature = "console", feature = "web"))]
 #[derive(Clone)]
 pub(crate) struct Reloaded {
     pub tls: crate::config::Certificates,
+    #[cfg_attr(not(feature = "web"), expect(dead_code))]
     pub trusted_peers: Vec<ipnet::IpNet>,
 }
 
@@ -53,6 +64,9 @@ pub(crate) struct Shared {
     pub started_with: Config,
     pub listeners: Vec<Listener>,
     pub plugins: Plugins,
+    pub plugin_options: Arc<PluginOptions>,
+    pub history: Arc<History>,
+    session_log: Option<JsonLog>,
     pub tables: Arc<StoredTables>,
     pub signalling: SignallingHandle,
     /// Held for the whole of a change, so that the store and the directory see changes in one order.
@@ -63,7 +77,7 @@ pub(crate) struct Shared {
     pub events: broadcast::Sender<Event>,
     /// Changes whenever a user or a group may have.
     pub directory_edits: watch::Sender<()>,
-    #[cfg(feature = "web")]
+    #[cfg(any(feature = "console", feature = "web"))]
     pub reloaded: watch::Sender<Reloaded>,
     #[cfg(feature = "web")]
     pub sign_ins: SignIns,
@@ -93,7 +107,7 @@ pub(crate) async fn blocking<T: Send + 'static>(
 }
 
 impl Shared {
-    pub async fn reconfigure(&self, config: &Config, resolved: Resolved) -> Result<(), Error> {
+    pub async fn reconfigure(self: &Arc<Self>, config: &Config, resolved: Resolved) -> Result<(), Error> {
         let Resolved { mut core, mut directory, policy, tls, doubts, .. } = resolved;
         doubts.iter().for_each(|doubt| tracing::warn!("{doubt}"));
         for key in self.started_with.fixed_keys_changed_in(config) {
@@ -105,9 +119,9 @@ impl Shared {
         let (next_hop, plugins, mut added) =
             (core.next_hop.clone(), self.plugins.clone(), self.added.lock().await);
         added.complete(&mut directory);
-        #[cfg(feature = "web")]
+        #[cfg(any(feature = "console", feature = "web"))]
         self.reloaded.send_modify(|reloaded| {
-            // The radio's port goes on with TLS until a restart, so it keeps its last certificate.
+            // These ports go on with TLS until a restart, so they keep their last certificate.
             let acceptor = tls.acceptor.clone().or(reloaded.tls.acceptor.take());
             *reloaded = Reloaded {
                 tls: crate::config::Certificates { acceptor, ..tls.clone() },
@@ -131,8 +145,9 @@ impl Shared {
         // First, since the plugins' new options may count on them.
         let (tables, files) = (self.tables.clone(), config.table_files());
         blocking(move || tables.follow_files(files)).await??;
+        let options = self.plugin_options.clone();
         // Freeing a large directory takes long enough to be heard.
-        Ok(blocking(move || (drop(old), plugins.reconfigure(policy)).1).await??)
+        blocking(move || (drop(old), options.reconfigure(&plugins, policy)).1).await?
     }
 
     /// Refuses new calls, and returns when the live ones have ended.
@@ -140,7 +155,7 @@ impl Shared {
         self.draining.store(true, Relaxed);
         let count = |signalling: &mut Signalling| {
             signalling.core.drain();
-            signalling.core.calls()
+            signalling.core.calls_to_drain()
         };
         while self.signalling.with(count).await.is_ok_and(|calls| calls > 0) {
             sleep(Duration::from_millis(50)).await;
@@ -155,6 +170,8 @@ impl Shared {
         let shared = self.clone();
         let _ = blocking(move || {
             shared.recordings.flush(patience);
+            shared.history.flush(patience);
+            shared.session_log.iter().for_each(|log| log.flush(patience));
             shared.plugins.wait_for_shadows(patience);
             if let Some(log) = &shared.decision_log {
                 log.flush(patience);

@@ -1,5 +1,6 @@
 //! Invitations, and the devices that are signed in to the radio. Of each secret only its SHA-256 is kept.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use foldhash::HashMap;
@@ -222,15 +223,24 @@ impl Shared {
     }
 
     /// Otherwise their devices would work again for whoever is given one of those addresses next.
-    pub(super) async fn sign_out_removed_users(&self, before: &talkburst_poc::Directory) {
+    /// A short absence, as from a configuration that is half written, signs nobody out.
+    pub(super) async fn sign_out_removed_users(self: &Arc<Self>, before: &talkburst_poc::Directory) {
         let Ok(now) = self.directory().await else { return };
-        let signed_in: Vec<Address> =
+        let mut removed: Vec<Address> =
             self.sign_ins.grants.lock().by_user.keys().filter_map(|user| user.parse().ok()).collect();
-        for user in signed_in.iter().filter(|user| before.users.contains_key(*user) && !now.has_user(user)) {
-            self.revoke_all(user)
-                .await
-                .unwrap_or_else(|error| tracing::warn!("the radios of {user} are not signed out: {error}"));
-        }
+        removed.retain(|user| before.users.contains_key(user) && !now.has_user(user));
+        let shared = Arc::downgrade(self);
+        tokio::spawn(async move {
+            tokio::time::sleep(talkburst_poc::SHORT_ABSENCE).await;
+            let shared = shared.upgrade()?;
+            let now = shared.directory().await.ok()?;
+            for user in removed.iter().filter(|user| !now.has_user(user)) {
+                shared.revoke_all(user).await.unwrap_or_else(|error| {
+                    tracing::warn!("the radios of {user} are not signed out: {error}")
+                });
+            }
+            Some(())
+        });
     }
 
     /// Forgets the connections of an earlier run. In a cluster they may be another node's, and are left to give way.

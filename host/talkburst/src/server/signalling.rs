@@ -7,16 +7,18 @@ use std::task::{Context, Poll, Waker};
 use std::time::{Duration, Instant};
 
 use talkburst_media::{Notice, RoomId};
-use talkburst_poc::{Address, Backlog, Core, Host, Now, Output, Parked, Stored, Ticket};
+use talkburst_poc::{Address, Backlog, Core, Edit, Host, Now, Output, Parked, Recall, SessionId, Ticket};
 use tokio::sync::{broadcast, mpsc, oneshot};
 
 use super::content_servers::ContentServers;
+use super::session_log::SessionLog;
 use super::wake_flag::WakeFlag;
 use super::{Shared, plugin_jobs, unix_time};
 use crate::config::Certificates;
+use crate::history::History;
 use crate::media::Workers;
 use crate::monitor::Monitor;
-use crate::store::{self, Store};
+use crate::store::{self, Store, unguarded};
 use crate::transport::{Inbound, Transports};
 use crate::{Error, Event};
 
@@ -28,6 +30,11 @@ const READ_BATCH: usize = 512;
 const TIMER_GRAIN: Duration = Duration::from_millis(10);
 /// How long a shutdown keeps repeating its BYEs.
 const CLOSING_TIME: Duration = Duration::from_millis(100);
+
+/// A node of a cluster takes a turn this often, and so knows from a longer gap that it has stood still.
+const PULSE: Duration = Duration::from_millis(250);
+/// A proxy has given up on it by then, and has taken its requests to another node.
+const STALL: Duration = Duration::from_millis(1250);
 
 pub(crate) type Task = Box<dyn FnOnce(&mut Signalling) + Send>;
 
@@ -53,10 +60,12 @@ impl SignallingHandle {
     }
 }
 
-/// Finds the node of a cluster that hosts a group's session.
+/// Finds the node of a cluster that hosts a group's session, and keeps the records of this node's own.
 pub(crate) trait GroupLocator: Send + Sync {
     /// Never waits. Returns the answer if there is one at once; otherwise `Core::located` follows.
     fn locate(&self, parked: Parked, group: Address, may_host: bool) -> Option<Host>;
+    /// Never waits.
+    fn record(&self, changes: Vec<(SessionId, Option<Recall>)>);
 }
 
 pub(crate) struct Signalling {
@@ -68,9 +77,14 @@ pub(crate) struct Signalling {
     tasks: mpsc::WeakSender<Task>,
     store: Option<Store>,
     locator: Option<Arc<dyn GroupLocator>>,
+    history: Arc<History>,
+    session_log: Option<SessionLog>,
     monitor: Arc<dyn Monitor>,
     content_servers: ContentServers,
     stops_at: Option<Instant>,
+    last_turn: Instant,
+    /// What is read right after this may have waited in a socket through a stall.
+    stall_ended: Option<Instant>,
 }
 
 impl Signalling {
@@ -90,10 +104,14 @@ impl Signalling {
             events: shared.events.clone(),
             tasks: shared.signalling.0.downgrade(),
             store: shared.store.clone(),
+            history: shared.history.clone(),
+            session_log: shared.session_log.clone().map(SessionLog::new),
             locator,
             monitor,
             content_servers: ContentServers::new(shared.signalling.0.downgrade()),
             stops_at: None,
+            last_turn: Instant::now(),
+            stall_ended: None,
         }
     }
 
@@ -103,8 +121,8 @@ impl Signalling {
         self.transports.tls = tls;
     }
 
-    pub fn stop(&mut self) {
-        self.core.end_everything();
+    pub fn stop(&mut self, are_records_stored: bool) {
+        self.core.stop(are_records_stored);
         self.stops_at = Some(Instant::now() + CLOSING_TIME);
     }
 
@@ -129,13 +147,23 @@ impl Signalling {
                 }
                 alarm_at.take_if(|_| alarm.as_mut().poll(rare).is_ready());
             }
+            let last_turn = std::mem::replace(&mut self.last_turn, now.instant);
+            if self.locator.is_some() && last_turn + STALL < now.instant {
+                self.stall_ended = Some(now.instant);
+            }
             let unread = self.read(context, is_flagged.then_some(&mut *rare), now.instant);
             self.handle_batch(now);
             if self.stops_at.is_some_and(|end| end <= now.instant) {
                 return Poll::Ready(());
             }
             // An alarm that is too early costs one idle turn, which is cheaper than moving it for every message.
-            let due = self.core.next_timeout().into_iter().chain(self.stops_at).min();
+            let due = self
+                .core
+                .next_timeout()
+                .into_iter()
+                .chain(self.stops_at)
+                .chain(self.locator.as_ref().map(|_| now.instant + PULSE))
+                .min();
             let mut is_due = due.is_some_and(|due| due <= now.instant);
             let due = due.map(|due| due.max(now.instant + TIMER_GRAIN));
             if let Some(due) = due.filter(|due| alarm_at.is_none_or(|set| *due < set)) {
@@ -188,7 +216,12 @@ impl Signalling {
         for _ in 0..BATCH {
             let Some(mut message) = self.backlog.pop(now) else { break };
             let source = message.source.remote;
-            message.is_late |= self.stops_at.is_some();
+            // Its sender may have changed its mind since, through another node.
+            let is_outdated = self.stall_ended.is_some_and(|end| message.arrived < end + PULSE)
+                && [b"REGISTER ".as_slice(), b"PUBLISH "]
+                    .iter()
+                    .any(|method| message.bytes.starts_with(method));
+            message.is_late |= self.stops_at.is_some() || is_outdated;
             self.monitor.sip_received(time, source, &message.bytes);
             if message.is_late {
                 self.monitor.request_shed();
@@ -213,13 +246,22 @@ impl Signalling {
                         self.core.job_finished(id, None);
                     }
                 }
-                Output::Save(ticket, user, presence) => self.save(ticket, &user, presence),
+                Output::Save(ticket, user, edits) => self.save(ticket, &user, edits),
                 Output::SavePosition(user, position) => {
                     // If it is lost, the next one will do.
                     self.store.iter().for_each(|store| {
-                        _ = store.write_later(store::position::row(&user, position.clone()), drop)
+                        _ = store
+                            .write_later(unguarded([store::position::row(&user, position.clone())]), drop)
                     });
                 }
+                Output::SaveSessions(changes) => match (&self.locator, &self.store) {
+                    (Some(cluster), _) => cluster.record(changes),
+                    (None, Some(store)) => {
+                        _ = store.write_later(unguarded(store::session::rows(changes, time)), drop)
+                    }
+                    (None, None) => {}
+                },
+                Output::Keep(message) => self.history.add_message(message),
                 Output::Locate { parked, group, may_host } => {
                     let at_once = self
                         .locator
@@ -241,22 +283,22 @@ impl Signalling {
         }
     }
 
-    fn save(&mut self, ticket: Ticket, user: &Address, presence: Stored) {
+    fn save(&mut self, ticket: Ticket, user: &Address, edits: Vec<Edit>) {
         let tasks = self.tasks.clone();
-        let done = move |outcome: Result<(), String>| {
+        let done = move |outcome: Result<bool, String>| {
             let task: Task = Box::new(move |signalling| signalling.core.saved(ticket, outcome.is_ok()));
             drop(tasks.upgrade().map(|tasks| tasks.blocking_send(task)));
         };
         if !self
             .store
             .as_ref()
-            .is_some_and(|store| store.write_later(store::presence::row(user, presence), done))
+            .is_some_and(|store| store.write_later(store::presence::writes(user, edits), done))
         {
             self.core.saved(ticket, false);
         }
     }
 
-    fn report(&self, mut event: talkburst_poc::Event, batch_began: Instant) {
+    fn report(&mut self, mut event: talkburst_poc::Event, batch_began: Instant) {
         use talkburst_poc::Event::{CallSettled, Crisis, SessionEnded, SessionStarted};
         // The core's clock stands still within a batch.
         if let CallSettled { after, .. } = &mut event {
@@ -276,6 +318,7 @@ impl Signalling {
             other => tracing::debug!("{other:?}"),
         }
         self.monitor.event(&event);
+        self.session_log.iter_mut().for_each(|log| _ = log.note(&event, unix_time()));
         if self.events.receiver_count() > 0 {
             let _ = self.events.send(event.into());
         }

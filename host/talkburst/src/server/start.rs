@@ -10,8 +10,10 @@ use tokio::sync::{Mutex, broadcast, mpsc};
 use tokio::task::JoinHandle;
 
 use super::signalling::{Signalling, SignallingHandle, now};
-use super::{GroupLocator, RuntimeEntries, Shared, StoredState};
+use super::{GroupLocator, PluginOptions, RuntimeEntries, Shared, StoredState};
 use crate::config::Resolved;
+use crate::history::History;
+use crate::json_log::JsonLog;
 use crate::media::recordings::Recordings;
 use crate::media::{MsrpPort, ThreadedPlane};
 use crate::monitor::Monitor;
@@ -26,6 +28,9 @@ pub(crate) struct Parts {
     pub store: Option<Store>,
     pub stored: StoredState,
     pub plugins: Plugins,
+    pub plugin_options: Arc<PluginOptions>,
+    pub history: Arc<History>,
+    pub session_log: Option<JsonLog>,
     pub tables: Arc<StoredTables>,
     pub decision_log: Option<DecisionLog>,
     pub recordings: Arc<Recordings>,
@@ -87,7 +92,10 @@ impl Parts {
         };
         let shared = Arc::new(Shared {
             directory_edits: Default::default(),
-            #[cfg(feature = "web")]
+            plugin_options: self.plugin_options,
+            history: self.history,
+            session_log: self.session_log,
+            #[cfg(any(feature = "console", feature = "web"))]
             reloaded: tokio::sync::watch::Sender::new(super::Reloaded {
                 tls: resolved.tls,
                 trusted_peers: resolved.core.trusted_peers.clone(),

@@ -2,10 +2,13 @@
 
 #[cfg(all(feature = "cli", any(feature = "redis", feature = "sqlite")))]
 pub(crate) mod backup;
+#[cfg(any(feature = "redis", feature = "sqlite"))]
+mod migration;
 pub(crate) mod position;
 pub(crate) mod presence;
 #[cfg(feature = "redis")]
 pub(crate) mod redis;
+pub(crate) mod session;
 #[cfg(feature = "sqlite")]
 mod sqlite;
 
@@ -21,11 +24,11 @@ use crate::{Config, Error};
 
 /// Covers the tables and the JSON in them. Raise it only with a migration from every version before.
 #[cfg(any(feature = "redis", feature = "sqlite"))]
-const SCHEMA_VERSION: i64 = 1;
+const SCHEMA_VERSION: i64 = 2;
 
 #[cfg(any(feature = "redis", feature = "sqlite"))]
 fn other_version(found: i64) -> String {
-    format!("it has schema version {found}, and this release knows {SCHEMA_VERSION}")
+    format!("it has schema version {found}, and this release knows 1 to {SCHEMA_VERSION}")
 }
 
 /// Writes that may wait. Any more are refused.
@@ -47,6 +50,10 @@ pub(crate) enum Table {
     Positions,
     /// The tables that plugins look things up in.
     Lookups,
+    /// What the operator has set for a plugin.
+    Overrides,
+    /// Only in SQLite. A cluster keeps each node's sessions apart.
+    Sessions,
 }
 
 #[cfg(any(feature = "redis", feature = "sqlite"))]
@@ -62,6 +69,8 @@ impl Table {
             Self::Radios => "radios",
             Self::Positions => "positions",
             Self::Lookups => "lookups",
+            Self::Overrides => "overrides",
+            Self::Sessions => "sessions",
         }
     }
 }
@@ -74,23 +83,35 @@ pub(crate) struct Row {
     pub json: Option<String>,
 }
 
+/// What must be stored under an address for a row to be written there, so that no change overwrites one that it has not seen.
+#[derive(Clone)]
+#[cfg_attr(not(any(feature = "redis", feature = "sqlite")), expect(dead_code))]
+pub(crate) enum Guard {
+    None,
+    /// JSON with this text in it.
+    Holds(String),
+    /// This very JSON, or nothing.
+    #[cfg_attr(not(all(feature = "redis", feature = "console")), allow(dead_code))]
+    Is(Option<String>),
+}
+
+pub(crate) type Write = (Row, Guard);
+
 pub(crate) trait Backend: Send {
     fn read(&mut self) -> Result<Vec<Row>, String>;
-    /// All or none, and on the disk when it returns.
-    fn write(&mut self, rows: &[Row]) -> Result<(), String>;
-    /// Deletes a row, and returns whether it was there.
-    #[cfg(feature = "web")]
-    fn take(&mut self, table: Table, address: &str) -> Result<bool, String>;
+    /// One transaction, which is on the disk when it returns. Says of each row whether its guard has let it be written.
+    fn write(&mut self, writes: &[Write]) -> Result<Vec<bool>, String>;
 }
 
-type Done = Box<dyn FnOnce(Result<(), String>) + Send>;
+/// It is told whether all of its rows were written.
+type Done = Box<dyn FnOnce(Result<bool, String>) + Send>;
 
 enum Job {
-    Write(Row, Done),
-    #[cfg(feature = "web")]
-    Take(Table, String, oneshot::Sender<Result<bool, String>>),
+    Write(Vec<Write>, Done),
     Close(oneshot::Sender<()>),
 }
+
+const QUEUE_IS_FULL: &str = "too many writes are waiting";
 
 #[derive(Clone)]
 pub(crate) struct Store {
@@ -100,22 +121,23 @@ pub(crate) struct Store {
     trouble: Arc<Mutex<Option<String>>>,
 }
 
-fn connect(location: &str, config: &Config) -> Result<Box<dyn Backend>, String> {
+fn open_file(location: &str, config: &Config) -> Result<Box<dyn Backend>, String> {
     match config.is_clustered() {
-        #[cfg(feature = "redis")]
-        true => Ok(Box::new(redis::Redis::new(location, &config.domain, config.tls.authorities.as_deref())?)),
         #[cfg(feature = "sqlite")]
         false => Ok(Box::new(sqlite::Sqlite::open(location.as_ref())?)),
-        #[allow(unreachable_patterns)]
         _ => Err(format!("this build has no store of the kind that {:?} names", without_password(location))),
     }
 }
 
 impl Store {
     /// Returns all that it holds, too. It blocks.
-    pub fn open(location: &str, config: &Config) -> Result<(Self, Vec<Row>), Error> {
+    pub fn open(
+        location: &str,
+        config: &Config,
+        of_cluster: Option<Box<dyn Backend>>,
+    ) -> Result<(Self, Vec<Row>), Error> {
         let unusable = |cause| Error::Store(without_password(location), cause);
-        let mut backend = connect(location, config).map_err(unusable)?;
+        let mut backend = of_cluster.map_or_else(|| open_file(location, config), Ok).map_err(unusable)?;
         let rows = backend.read().map_err(unusable)?;
         let (jobs, queue) = sync_channel(QUEUE);
         let store = Self { location: without_password(location).into(), jobs, trouble: Arc::default() };
@@ -126,29 +148,30 @@ impl Store {
     }
 
     /// Never waits. `done` runs on the store's thread, unless this returns `false`.
-    pub fn write_later(&self, row: Row, done: impl FnOnce(Result<(), String>) + Send + 'static) -> bool {
-        self.jobs.try_send(Job::Write(row, Box::new(done))).is_ok()
+    pub fn write_later(
+        &self,
+        writes: Vec<Write>,
+        done: impl FnOnce(Result<bool, String>) + Send + 'static,
+    ) -> bool {
+        self.jobs.try_send(Job::Write(writes, Box::new(done))).is_ok()
     }
 
-    pub async fn write(&self, row: Row) -> Result<(), Error> {
+    /// Returns whether their guards have let all of them be written.
+    pub async fn write(&self, writes: Vec<Write>) -> Result<bool, Error> {
         let (done, outcome) = oneshot::channel();
-        self.write_later(row, |outcome| drop(done.send(outcome)));
-        let outcome = outcome.await.unwrap_or_else(|_| Err("too many writes are waiting".into()));
-        outcome.map_err(|cause| self.unusable(cause))
+        self.write_later(writes, |outcome| drop(done.send(outcome)));
+        outcome.await.unwrap_or_else(|_| Err(QUEUE_IS_FULL.into())).map_err(|cause| self.unusable(cause))
     }
 
     /// Blocks until all are written.
     pub fn write_all(&self, rows: &[Row]) -> Result<(), Error> {
-        let (done, outcomes) = std::sync::mpsc::channel();
-        for row in rows {
-            let done = done.clone();
-            self.write_later(row.clone(), move |outcome| drop(done.send(outcome)));
-        }
-        drop(done);
-        let outcome = rows
-            .iter()
-            .try_for_each(|_| outcomes.recv().unwrap_or_else(|_| Err("too many writes are waiting".into())));
-        outcome.map_err(|cause| self.unusable(cause))
+        let (done, outcome) = std::sync::mpsc::channel();
+        self.write_later(unguarded(rows.to_vec()), move |outcome| drop(done.send(outcome)));
+        outcome
+            .recv()
+            .unwrap_or_else(|_| Err(QUEUE_IS_FULL.into()))
+            .map(drop)
+            .map_err(|cause| self.unusable(cause))
     }
 
     pub fn unusable(&self, cause: String) -> Error {
@@ -158,13 +181,9 @@ impl Store {
     /// Deletes a row. Of all who do so at once, on any node, one is told that it was there.
     #[cfg(feature = "web")]
     pub async fn take(&self, table: Table, address: String) -> Result<bool, Error> {
-        let (done, outcome) = oneshot::channel();
-        let _ = self.jobs.try_send(Job::Take(table, address, done));
-        let outcome = outcome.await.unwrap_or_else(|_| Err("too many writes are waiting".into()));
-        outcome.map_err(|cause| self.unusable(cause))
+        self.write(vec![(Row { table, address, json: None }, Guard::Holds("{".into()))]).await
     }
 
-    #[cfg(feature = "console")]
     pub fn trouble(&self) -> Option<String> {
         self.trouble.lock().clone()
     }
@@ -187,6 +206,10 @@ impl Store {
     }
 }
 
+pub(crate) fn unguarded(rows: impl IntoIterator<Item = Row>) -> Vec<Write> {
+    rows.into_iter().map(|row| (row, Guard::None)).collect()
+}
+
 fn run(
     mut backend: Box<dyn Backend>,
     queue: &Receiver<Job>,
@@ -198,29 +221,29 @@ fn run(
         let (mut rows, mut waiting) = (Vec::new(), Vec::new());
         for job in std::iter::once(first).chain(queue.try_iter().take(BATCH)) {
             match job {
-                Job::Write(row, done) => {
-                    rows.push(row);
-                    waiting.push(done);
+                Job::Write(writes, done) => {
+                    waiting.push((rows.len()..rows.len() + writes.len(), done));
+                    rows.extend(writes);
                 }
-                #[cfg(feature = "web")]
-                Job::Take(table, address, done) => drop(done.send(backend.take(table, &address))),
                 Job::Close(done) => closer = Some(done),
             }
         }
-        if rows.is_empty() {
+        if waiting.is_empty() {
             continue;
         }
         let outcome = backend.write(&rows);
-        match (std::mem::replace(&mut *trouble.lock(), outcome.clone().err()), &outcome) {
+        match (std::mem::replace(&mut *trouble.lock(), outcome.as_ref().err().cloned()), &outcome) {
             (None, Err(cause)) => {
                 tracing::error!("the store {location} cannot be written, so changes are refused: {cause}")
             }
-            (Some(_), Ok(())) => {
+            (Some(_), Ok(_)) => {
                 tracing::info!("the store {location} can be written again")
             }
             _ => {}
         }
-        waiting.into_iter().for_each(|done| done(outcome.clone()));
+        for (own, done) in waiting {
+            done(outcome.as_ref().map(|written| !written[own].contains(&false)).map_err(String::clone));
+        }
     }
     drop(backend);
     drop(closer);

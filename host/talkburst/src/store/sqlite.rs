@@ -5,13 +5,13 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use rusqlite::{Connection, ErrorCode};
+use rusqlite::{Connection, ErrorCode, OptionalExtension};
 
-use super::{Backend, Row, SCHEMA_VERSION, Table};
+use super::{Backend, Guard, Row, SCHEMA_VERSION, Table, Write, migration, unguarded};
 
 /// "tbst", which marks the file as ours.
 const APPLICATION_ID: i64 = 0x7462_7374;
-pub(super) const TABLES: [Table; 8] = [
+pub(super) const TABLES: [Table; 10] = [
     Table::Users,
     Table::Groups,
     Table::Contacts,
@@ -20,6 +20,8 @@ pub(super) const TABLES: [Table; 8] = [
     Table::Radios,
     Table::Positions,
     Table::Lookups,
+    Table::Overrides,
+    Table::Sessions,
 ];
 
 const IN_USE: &str = "another server has it open";
@@ -56,19 +58,19 @@ pub(super) fn lock(path: &Path) -> Result<File, String> {
     }
 }
 
-/// Whether the file is sound, and is ours or new. It writes nothing.
-pub(super) fn check(database: &Connection) -> Result<(), String> {
+/// Whether the file is sound, and is ours or new. Returns its schema. It writes nothing.
+pub(super) fn check(database: &Connection) -> Result<i64, String> {
     let ask = |query: &str| database.query_row(query, [], |row| row.get::<_, i64>(0)).map_err(explain);
     database.busy_timeout(Duration::from_secs(1)).map_err(explain)?;
     let health: String =
         database.query_row("PRAGMA quick_check(1)", [], |row| row.get(0)).map_err(explain)?;
     match ask("PRAGMA user_version")? {
         _ if health != "ok" => Err(damaged(&health.replace('\n', " "))),
-        _ if ask("SELECT count(*) FROM sqlite_schema")? == 0 => Ok(()),
+        _ if ask("SELECT count(*) FROM sqlite_schema")? == 0 => Ok(SCHEMA_VERSION),
         _ if ask("PRAGMA application_id")? != APPLICATION_ID => {
             Err("it is another program's database".into())
         }
-        SCHEMA_VERSION => Ok(()),
+        known @ 1..=SCHEMA_VERSION => Ok(known),
         other => Err(super::other_version(other)),
     }
 }
@@ -95,11 +97,17 @@ impl Sqlite {
     pub fn open(path: &Path) -> Result<Self, String> {
         // It holds what proves users, so only we may read it.
         let _ = OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
-        let (lock, database) = (lock(path)?, Connection::open(path).map_err(explain)?);
-        let ask = |query: &str| database.query_row(query, [], |row| row.get::<_, i64>(0)).map_err(explain);
-        check(&database)?;
+        let (lock, mut database) = (lock(path)?, Connection::open(path).map_err(explain)?);
+        let is_old = check(&database)? < SCHEMA_VERSION;
+        let old = if is_old { rows_in(&mut database).map_err(explain)? } else { Vec::new() };
+        let converted = migration::from_schema_1(
+            old.into_iter().filter(|row| migration::CHANGED.contains(&row.table)).collect(),
+        )?;
         database.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL").map_err(explain)?;
-        if ask("SELECT count(*) FROM sqlite_schema WHERE type = 'table'")? < TABLES.len() as i64 {
+        let tables: i64 = database
+            .query_row("SELECT count(*) FROM sqlite_schema WHERE type = 'table'", [], |row| row.get(0))
+            .map_err(explain)?;
+        if is_old || tables < TABLES.len() as i64 {
             let create = |table: Table| {
                 format!(
                     "CREATE TABLE IF NOT EXISTS {} (address TEXT PRIMARY KEY, json TEXT NOT NULL);",
@@ -108,9 +116,18 @@ impl Sqlite {
             };
             let marks =
                 format!("PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {SCHEMA_VERSION};");
-            database
-                .execute_batch(&format!("BEGIN; {} {marks} COMMIT", TABLES.map(create).concat()))
-                .map_err(explain)?;
+            let emptied = migration::CHANGED
+                .iter()
+                .filter(|_| is_old)
+                .map(|table| format!("DELETE FROM {};", table.name()));
+            let migrate = || {
+                let transaction = database.transaction()?;
+                transaction
+                    .execute_batch(&[TABLES.map(create).concat(), emptied.collect(), marks].concat())?;
+                write_in(&transaction, &unguarded(converted))?;
+                transaction.commit()
+            };
+            migrate().map_err(explain)?;
         }
         Ok(Self(database, lock))
     }
@@ -121,26 +138,36 @@ impl Backend for Sqlite {
         rows_in(&mut self.0).map_err(explain)
     }
 
-    fn write(&mut self, rows: &[Row]) -> Result<(), String> {
+    fn write(&mut self, writes: &[Write]) -> Result<Vec<bool>, String> {
         let batch = self.0.transaction().map_err(explain)?;
-        for Row { table, address, json } in rows {
-            let table = table.name();
-            let written = match json {
-                Some(json) => batch
-                    .prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?, ?)"))
-                    .and_then(|mut insert| insert.execute([address, json])),
-                None => batch
-                    .prepare_cached(&format!("DELETE FROM {table} WHERE address = ?"))
-                    .and_then(|mut delete| delete.execute([address])),
-            };
-            written.map_err(explain)?;
-        }
-        batch.commit().map_err(explain)
+        write_in(&batch, writes).and_then(|written| batch.commit().map(|()| written)).map_err(explain)
     }
+}
 
-    #[cfg(feature = "web")]
-    fn take(&mut self, table: Table, address: &str) -> Result<bool, String> {
-        let deleted = self.0.execute(&format!("DELETE FROM {} WHERE address = ?", table.name()), [address]);
-        deleted.map(|rows| rows > 0).map_err(explain)
-    }
+fn write_in(database: &Connection, writes: &[Write]) -> rusqlite::Result<Vec<bool>> {
+    let write = |(Row { table, address, json }, guard): &Write| {
+        let table = table.name();
+        let stored = || -> rusqlite::Result<Option<String>> {
+            database
+                .prepare_cached(&format!("SELECT json FROM {table} WHERE address = ?"))?
+                .query_row([address], |row| row.get(0))
+                .optional()
+        };
+        let is_allowed = match guard {
+            Guard::None => true,
+            Guard::Holds(text) => stored()?.is_some_and(|stored| stored.contains(text)),
+            Guard::Is(seen) => stored()? == *seen,
+        };
+        match json {
+            _ if !is_allowed => return Ok(false),
+            Some(json) => database
+                .prepare_cached(&format!("INSERT OR REPLACE INTO {table} VALUES (?, ?)"))?
+                .execute([address, json])?,
+            None => database
+                .prepare_cached(&format!("DELETE FROM {table} WHERE address = ?"))?
+                .execute([address])?,
+        };
+        Ok(true)
+    };
+    writes.iter().map(write).collect()
 }

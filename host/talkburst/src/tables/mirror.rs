@@ -89,13 +89,6 @@ impl Mirror {
         Ok(true)
     }
 
-    /// The edits of the generation in service, as they are stored.
-    #[cfg(feature = "redis")]
-    pub fn edits(&self, name: &str) -> Vec<Row> {
-        let edits = self.generations.get(&self.generation()).into_iter().flat_map(|contents| &contents.edits);
-        edits.map(|(key, values)| Place::Edit(self.generation(), key).holding(name, values)).collect()
-    }
-
     /// The changes that delete each generation which is `unwanted`.
     pub fn deletions(&self, name: &str, unwanted: impl Fn(Generation) -> bool) -> Vec<Row> {
         let mut rows = Vec::new();

@@ -189,26 +189,6 @@ impl StoredTables {
         })
     }
 
-    /// Writes what this node remembers to a store that has lost its data. Other nodes that do so write the same rows.
-    #[cfg(feature = "redis")]
-    pub fn store_again(&self) -> Result<(), Error> {
-        lower_thread_priority(10);
-        let _loading = self.loading.lock();
-        for name in self.live.names() {
-            let Some((generation, table)) = self.with_mirror(&name, |mirror| mirror.serving.clone()) else {
-                continue;
-            };
-            let parts = self.write_parts(&name, generation, &table)?;
-            self.write_many(self.with_mirror(&name, |mirror| mirror.edits(&name)))?;
-            let head = self
-                .with_mirror(&name, |mirror| mirror.head.clone())
-                .filter(|head| head.generation == generation);
-            head.into_iter()
-                .try_for_each(|head| self.write(&[Place::Head.holding(&name, Head { parts, ..head })]))?;
-        }
-        Ok(())
-    }
-
     /// Deletes a generation that has been replaced, and any that was abandoned. What is left now goes the next time.
     fn sweep(&self, name: &str, replaced: Generation) {
         let unwanted = |mirror: &Mirror, generation: Generation| {

@@ -167,7 +167,16 @@ impl Connection<'_> {
         };
         let (directory, entity) =
             self.app.server.signalling.with(move |signalling| read(&signalling.core)).await?;
-        Profile::of(&directory, &self.signed_in.user, entity.as_ref()).ok_or_else(Closing::signed_out)
+        // Its user may be back in a moment, and then the page finds its token still good.
+        let is_signed_in = self.app.server.sign_ins.user_of(Table::Radios, &self.signed_in.key).is_some();
+        let absent = || {
+            if is_signed_in {
+                Closing("unavailable", "The server does not know this user now.".into())
+            } else {
+                Closing::signed_out()
+            }
+        };
+        Profile::of(&directory, &self.signed_in.user, entity.as_ref()).ok_or_else(absent)
     }
 
     async fn set_position(&mut self, location: Location) -> Result<(), Ending> {

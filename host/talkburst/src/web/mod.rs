@@ -4,6 +4,7 @@
 
 mod connections;
 mod control;
+mod history;
 mod hub;
 mod ice_tcp;
 mod routes;
@@ -12,7 +13,7 @@ mod sip_link;
 mod tls;
 
 use std::io;
-use std::net::{SocketAddr, TcpListener, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpListener, UdpSocket};
 use std::sync::Arc;
 use std::thread::JoinHandle;
 
@@ -66,6 +67,15 @@ fn bind_both(address: SocketAddr) -> io::Result<(TcpListener, UdpSocket)> {
     (0..attempts).map(|_| bind()).find(Result::is_ok).unwrap_or_else(bind)
 }
 
+/// As `VerifyCandidate` in libwebrtc has it.
+fn is_shunned(candidate: SocketAddr) -> bool {
+    let is_private = match candidate.ip() {
+        IpAddr::V4(ip) => ip.is_private() || ip.is_loopback() || ip.is_link_local(),
+        IpAddr::V6(ip) => ip.is_unique_local() || ip.is_loopback() || ip.is_unicast_link_local(),
+    };
+    candidate.port() < 1024 && (is_private || ![80, 443].contains(&candidate.port()))
+}
+
 impl WebPorts {
     /// `None` if the radio is off.
     pub fn bind(config: &Config) -> Result<Option<Self>, Error> {
@@ -83,6 +93,11 @@ impl WebPorts {
             SocketAddr::new(config.web_media_host(bound.ip()).unwrap_or(bound.ip()), bound.port())
         };
         let candidate = reachable(speech_udp.local_addr().map_err(unusable(listen))?);
+        if is_shunned(candidate) {
+            tracing::warn!(
+                "Chromium will send no speech to {candidate}; give media_listen under [web] a port from 1024 up"
+            );
+        }
         let bound = page.local_addr().map_err(unusable(listen))?;
         let own_url = || {
             let scheme = if config.serves_https() { "https" } else { "http" };

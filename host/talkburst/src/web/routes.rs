@@ -12,7 +12,7 @@ use axum::{Extension, Router, middleware};
 
 use super::connections::Peer;
 use super::sign_in::Visitor;
-use super::{App, control};
+use super::{App, control, history};
 use crate::config::is_loopback_name;
 
 /// A picture is the longest.
@@ -34,7 +34,7 @@ const FILES: &[(&str, &str, &[u8])] = files! {
     "image/svg+xml": "icon.svg";
     "image/png": "icon.png";
     "text/javascript; charset=utf-8":
-        "accounts.js" "alarms.js" "buttons.js" "connection.js" "device.js" "dom.js" "emergency.js" "main.js"
+        "accounts.js" "alarms.js" "buttons.js" "connection.js" "device.js" "dom.js" "emergency.js" "history.js" "main.js"
         "message-view.js" "messages.js" "offline.js" "pictures.js" "people.js" "position.js" "radio.js" "speech.js" "tones.js" "view.js";
 };
 
@@ -45,7 +45,7 @@ pub(super) fn all(app: Arc<App>) -> Router {
             get(move || async move { ([(header::CONTENT_TYPE, kind)], bytes) }),
         )
     };
-    let routes = FILES.iter().fold(Router::new(), add).route("/api/v1/radio", get(open));
+    let routes = FILES.iter().fold(history::routes(), add).route("/api/v1/radio", get(open));
     routes
         .fallback(async || (StatusCode::NOT_FOUND, "There is no such page. The radio is at /.\n"))
         .layer(middleware::map_response(confine))
@@ -66,7 +66,7 @@ async fn confine(mut response: Response) -> Response {
         ("x-content-type-options", "nosniff"),
         ("cache-control", "no-cache"),
     ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
+        response.headers_mut().entry(name).or_insert(HeaderValue::from_static(value));
     }
     response
 }

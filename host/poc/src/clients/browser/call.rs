@@ -89,6 +89,7 @@ impl Call {
             crisis: Crisis::None,
             raised: false,
             alarm: false,
+            recorded: false,
         };
         Self {
             radio,
@@ -106,6 +107,20 @@ impl Call {
             shown: None,
             shown_floor: None,
         }
+    }
+
+    /// Takes the place of a call whose session has moved to another node. To the page it is the same call.
+    pub fn succeed(&mut self, wire: &mut Wire, old: Self) {
+        if matches!(old.plane.view().turn, Turn::Requesting | Turn::Queued(_) | Turn::Granted(_)) {
+            self.plane.press(wire.now);
+        }
+        if old.view.state == CallState::Active {
+            (self.view, self.is_responder) = (
+                CallView { state: self.view.state, session: self.view.session.take(), ..old.view.clone() },
+                old.is_responder,
+            );
+        }
+        self.view.call = old.hang_up(wire, Headers::default());
     }
 
     /// A dispatcher's call with one of its fleet is not the group's.

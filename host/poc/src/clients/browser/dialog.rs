@@ -29,6 +29,10 @@ pub(super) fn remote_sdp(body: Option<Bytes>, source: Option<Flow>) -> Result<Re
     Ok(RemoteSdp { sdp: Sdp::parse(&body).map_err(|error| error.to_string())?, from: source.remote.ip() })
 }
 
+fn is_recorded(sdp: &Sdp) -> bool {
+    sdp.attributes.get("record") == Some("on")
+}
+
 impl Call {
     /// Takes the session's identity and group from the focus's INVITE or answer.
     pub fn note_session(&mut self, profile: &Profile, headers: &Headers) {
@@ -60,13 +64,18 @@ impl Call {
     }
 
     fn answer_offer(&mut self, wire: &mut Wire, request: &Request) -> Result<Response, String> {
-        let (answer, far) = self.sdp.answer(wire, &remote_sdp(request.sdp(), request.source)?)?;
+        let offer = remote_sdp(request.sdp(), request.source)?;
+        self.view.recorded = is_recorded(&offer.sdp);
+        let (answer, far) = self.sdp.answer(wire, &offer)?;
         self.connect(wire, far);
         Ok(Response::new(200).with_body(CONTENT_TYPE, answer.to_text()))
     }
 
     fn take_answer(&mut self, wire: &mut Wire, answer: &Response) -> Result<(), End> {
-        let far = remote_sdp(answer.sdp(), answer.source).and_then(|remote| self.sdp.take_answer(&remote));
+        let far = remote_sdp(answer.sdp(), answer.source).and_then(|remote| {
+            self.view.recorded = is_recorded(&remote.sdp);
+            self.sdp.take_answer(&remote)
+        });
         self.connect(wire, far.map_err(End::because)?);
         Ok(())
     }

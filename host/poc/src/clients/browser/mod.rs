@@ -39,6 +39,11 @@ use crate::directory::Address;
 pub struct RadioId(pub u64);
 
 impl RadioId {
+    /// As the registrar knows it.
+    pub fn device(self) -> crate::Device {
+        crate::Device::named(&self.instance())
+    }
+
     /// Its `+sip.instance`: a UUID of version 8 (RFC 9562 5.8).
     fn instance(self) -> String {
         format!("urn:uuid:{:08x}-0000-8000-8000-0000{:08x}", self.0 >> 32, self.0 as u32)

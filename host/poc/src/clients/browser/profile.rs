@@ -15,6 +15,9 @@ pub struct Profile {
     user: Party,
     /// The user is the crisis entity of the server or of a group.
     crisis_entity: bool,
+    /// The user has a network box.
+    #[serde(rename = "box")]
+    has_box: bool,
     groups: Vec<GroupView>,
 }
 
@@ -27,6 +30,8 @@ pub(super) struct GroupView {
     pub dispatcher: bool,
     /// Every call to it is a crisis.
     pub crisis: bool,
+    /// Its talk and its messages are kept.
+    recorded: bool,
     members: Vec<Party>,
     #[serde(skip)]
     pub qoe: Option<QoeProfile>,
@@ -64,6 +69,7 @@ impl Profile {
                 },
                 dispatcher: group.dispatchers.contains(address),
                 crisis: group.crisis_entity.is_some(),
+                recorded: group.is_recorded,
                 members: dispatchers
                     .chain(group.members())
                     .take(shown)
@@ -76,6 +82,7 @@ impl Profile {
             address: address.clone(),
             user: party(directory, address),
             crisis_entity: crisis_entity == Some(address) || all().any(is_entity_of),
+            has_box: directory.user(address).is_some_and(|user| user.network_box),
             groups: groups.into_iter().take(MAX_LISTED).map(view).collect(),
         })
     }

@@ -170,6 +170,8 @@ pub struct CallView {
     pub raised: bool,
     /// Someone else's crisis needs this user.
     pub alarm: bool,
+    /// The server has said that the session is recorded.
+    pub recorded: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]

@@ -97,6 +97,7 @@ impl Radio {
                 let flow =
                     wire.way_to_node(&uri).filter(|flow| flow.remote.port() == wire.server.remote.port());
                 self.call(wire, Target::Session(uri.without_headers(), flow.unwrap_or(wire.server)), false)?;
+                self.calls.last_mut().into_iter().for_each(|call| call.view.session = Some(session.clone()));
             }
             Order::Answer { call } => self.answer(wire, self.named(&call)?),
             Order::HangUp { call } => {
@@ -287,7 +288,16 @@ impl Radio {
     /// Even an automatic answer is the page's to give, which shows that someone can hear.
     pub fn on_invited(&mut self, wire: &mut Wire, id: CallId, invite: Arc<Request>) {
         let (headers, is_crisis) = (&invite.headers, invite.headers.is("Priority", tags::CRISIS));
-        if self.calls.len() >= MAX_CALLS << u8::from(is_crisis) {
+        let replaced = match wire
+            .sip
+            .replaced_by(&invite)
+            .map(|old| old.map(|old| self.calls.iter().position(|call| call.id == old)))
+        {
+            Ok(Some(None)) => return wire.sip.reject(id, Response::new(481)),
+            Err(status) => return wire.sip.reject(id, Response::new(status)),
+            Ok(position) => position.flatten(),
+        };
+        if self.calls.len() >= MAX_CALLS << u8::from(is_crisis) && replaced.is_none() {
             return wire.sip.reject(id, Response::new(486));
         }
 
@@ -304,6 +314,11 @@ impl Radio {
         if preferences::demands(headers, tags::DISPATCHER) {
             call.view.role = Role::Dispatcher;
         }
+        if let Some(position) = replaced.or_else(|| self.rejoin_in_vain(&call)) {
+            call.succeed(wire, self.calls.remove(position));
+            self.calls.push(call);
+            return self.answer(wire, id);
+        }
         if is_crisis {
             (call.view.crisis, call.is_responder) = (Crisis::Active, true);
             // One who has raised it and vanished is called back in its own name.
@@ -319,6 +334,16 @@ impl Radio {
         }
         self.calls.push_mut(call).flush(wire);
         self.hurry_if_needed(wire);
+    }
+
+    /// Our attempt to rejoin, at a node that is gone, the session that another node now invites us to.
+    fn rejoin_in_vain(&self, incoming: &Call) -> Option<usize> {
+        let identity = |call: &Call| call.view.session.as_ref()?.parse::<Uri>().ok();
+        let new = identity(incoming)?;
+        let is_old = |old: Uri| old.user() == new.user() && old.socket_address() != new.socket_address();
+        self.calls
+            .iter()
+            .position(|own| own.view.state == CallState::Calling && identity(own).is_some_and(is_old))
     }
 
     /// When two people call each other at once, the one with the later address takes the other's call as its own.

@@ -69,8 +69,8 @@ impl Wire {
         let capabilities = Capabilities {
             product: format!("PoC-client/OMA2.1 talkburst-radio/{}", env!("CARGO_PKG_VERSION")),
             methods: vec![Invite, Ack, Bye, Cancel, Update, Notify, Options, Message],
-            options: vec!["timer", "answermode", "resource-priority"],
-            advertised: "timer",
+            options: vec!["timer", "answermode", "resource-priority", "replaces"],
+            advertised: "timer, replaces",
             session_seconds: 1800,
         };
         let mut sip = Endpoint::new(capabilities, listeners, seed, now);

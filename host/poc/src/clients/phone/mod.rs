@@ -146,9 +146,10 @@ impl Phones {
         let mut request = Request::new(Method::Invite, invite.request.uri.clone())
             .with("Contact", contact(context, "talkburst", Some(flow)))
             .with_body(CONTENT_TYPE, sdp.offer_for_phone(&invite.offer()?.sdp)?.to_text());
-        request
-            .headers
-            .copy(theirs, &["Call-ID", "From", "To", "Route", "Max-Forwards", "Priority", "Subject"]);
+        request.headers.copy(
+            theirs,
+            &["Call-ID", "From", "To", "Route", "Max-Forwards", "Priority", "Subject", "Replaces"],
+        );
         extra.write(&mut request.headers);
         if let Some(from) = from {
             request.headers.set("From", from);

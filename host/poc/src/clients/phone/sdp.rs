@@ -171,13 +171,13 @@ impl Translator {
         self.poc = Layout::new(offer, &stream);
         let mut speech = speech_for_phone(offer, &stream);
         offer_keys(&mut speech);
-        Ok(self.tell(offer.address, speech))
+        Ok(self.tell(offer, speech))
     }
 
     pub fn answer_for_phone(&mut self, answer: &Sdp) -> Result<Sdp, Refusal> {
         let mut speech = speech_for_phone(answer, &speech_of(answer)?);
         accept_keys(&mut speech, &self.offered);
-        Ok(self.tell(answer.address, speech))
+        Ok(self.tell(answer, speech))
     }
 
     /// Turns the answer to `late_offer_for_poc` into the offer of our 200: every codec, the session's first.
@@ -190,14 +190,14 @@ impl Translator {
             .sort_by_key(|number| stream.formats.iter().all(|format| format.own_type.to_string() != *number));
         speech.attributes.set_direction(Direction::BOTH);
         offer_keys(&mut speech);
-        Ok(self.tell(answer.address, speech))
+        Ok(self.tell(answer, speech))
     }
 
     /// For a re-INVITE with no offer, which is how some phones take a call off hold (RFC 6337 5.3).
     pub fn offer_anew(&mut self) -> Option<Sdp> {
         let mut speech = self.told.media.get(self.phone.speech)?.clone();
         speech.attributes.set_direction(Direction::BOTH);
-        (speech != self.told.media[self.phone.speech]).then(|| self.tell(self.told.address, speech))
+        (speech != self.told.media[self.phone.speech]).then(|| self.tell(&self.told.clone(), speech))
     }
 
     /// The offer that the phone needs, if an answer that it will never see has another port or key.
@@ -208,15 +208,18 @@ impl Translator {
             stream.crypto.is_some_and(|new| Crypto::read(told).is_none_or(|old| old.key != new.key));
         (speech.port != told.port || has_new_key).then_some(())?;
         offer_keys(&mut speech);
-        Some(self.tell(answer.address, speech))
+        Some(self.tell(answer, speech))
     }
 
-    fn tell(&mut self, address: Option<IpAddr>, mut speech: Media) -> Sdp {
+    fn tell(&mut self, poc: &Sdp, mut speech: Media) -> Sdp {
         name_static_types(&mut speech);
         let origin = if self.told.media.is_empty() { (speech.port.into(), 0) } else { self.told.origin };
         let mut media = self.phone.rejected.clone();
         media[self.phone.speech] = speech;
-        self.told = Sdp { origin: (origin.0, origin.1 + 1), address, media, ..Sdp::default() };
+        self.told = Sdp { origin: (origin.0, origin.1 + 1), address: poc.address, media, ..Sdp::default() };
+        if let Some(state) = poc.attributes.get("record") {
+            self.told.attributes.push("record", state);
+        }
         Qoe::write(None, &mut self.told);
         self.told.clone()
     }

@@ -305,7 +305,7 @@ fn an_entity_that_is_in_the_session_but_dead_or_is_removed_gives_way_to_the_next
         world.wait(8.1);
         if !is_dead {
             assert!(!desk.got("INVITE"));
-            world.edit("bob", |directory| drop(directory.users.remove(&address("bob"))));
+            world.edit("bob", |directory| directory.remove(&address("bob")));
         }
         desk.answers();
         assert_eq!(world.joined(), "ann cat desk");
@@ -354,7 +354,7 @@ fn what_has_changed_during_a_crisis_counts_when_it_ends() {
         urgent(ann.request("UPDATE")).result();
         let (entity, dan) = (desk.answers(), world.online("dan", MANUAL));
         if is_removed {
-            world.edit("fire", |directory| drop(directory.groups.remove(&address("fire"))));
+            world.edit("fire", |directory| directory.remove(&address("fire")));
         }
         assert!(!dan.got("INVITE") && world.sessions() == 1);
         entity.bye();

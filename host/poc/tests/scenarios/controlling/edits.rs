@@ -53,10 +53,10 @@ fn a_removed_group_ends_and_a_removed_user_loses_every_call() {
     let bob = &calls[1].peer;
     let invite = focus.invites("bob").send();
     let _others = [bob.answers(), focus.established(&invite), bob.pre_establishes()];
-    world.edit("bob", |directory| drop(directory.users.remove(&address("bob"))));
+    world.edit("bob", |directory| directory.remove(&address("bob")));
     assert!((0..3).all(|_| bob.got("BYE")) && focus.got("BYE"));
     assert_eq!(world.joined(), "ann cat");
-    world.edit("fire", |directory| drop(directory.groups.remove(&address("fire"))));
+    world.edit("fire", |directory| directory.remove(&address("fire")));
     assert_eq!(world.sessions(), 0);
 }
 
@@ -108,6 +108,6 @@ fn a_removed_user_loses_a_proxied_call_too() {
     let (bob, focus) = (world.online("bob", MANUAL), world.focus());
     let invite = focus.invites("bob").send();
     let _calls = [bob.answers(), focus.established(&invite)];
-    world.edit("bob", |directory| drop(directory.users.remove(&address("bob"))));
+    world.edit("bob", |directory| directory.remove(&address("bob")));
     assert!(bob.got("BYE") && focus.got("BYE"));
 }

@@ -121,3 +121,17 @@ fn for_any_other_user_the_checks_stay_strict() {
     let posing = ann.calls(ann.invite(FIRE).media(&format!("{SPEECH}a=x-phone:127.0.0.9 false false\n")));
     assert_eq!(posing.floor(), "idle");
 }
+
+#[test]
+fn a_phone_and_a_client_are_both_told_whether_the_group_is_recorded() {
+    for is_recorded in [false, true] {
+        let world = with_phone(|setup| setup.fire.is_recorded = is_recorded);
+        let (ann, cat) = (world.online("ann", MANUAL), phone(&world));
+        let invite = dial(&cat, FIRE).send();
+        let (ann, cat) = (ann.answers(), cat.established(&invite));
+        assert_eq!(
+            [cat.answer.mentions("a=record:on"), ann.invite.mentions("a=record:on")],
+            [is_recorded; 2]
+        );
+    }
+}

@@ -106,10 +106,16 @@ pub struct Network {
     pub events: Vec<Event>,
     pub probes: Vec<(ProbeId, String)>,
     pub tickets: Vec<Ticket>,
+    /// Each save succeeds at once. Otherwise the test answers the `tickets`.
+    pub has_store: bool,
+    pub edits: Vec<(talkburst_poc::Address, talkburst_poc::Edit)>,
+    pub records: BTreeMap<talkburst_poc::SessionId, talkburst_poc::Recall>,
     /// Each with whether it was set, and not deleted.
     pub saved_positions: Vec<(talkburst_poc::Address, bool)>,
     pub parked: Vec<(talkburst_poc::Parked, bool)>,
     pub recordings: Vec<Recording>,
+    pub bursts: Vec<Recording<talkburst_media::Scope>>,
+    pub kept_messages: Vec<talkburst_poc::KeptMessage>,
     pub serial: u16,
     /// The sockets of peers that no longer answer probes. `None` if the test's peers deal with those themselves.
     pub vanished: Option<HashSet<SocketAddr>>,
@@ -149,9 +155,14 @@ impl Network {
             events: Vec::new(),
             probes: Vec::new(),
             tickets: Vec::new(),
+            has_store: false,
+            edits: Vec::new(),
+            records: BTreeMap::new(),
             saved_positions: Vec::new(),
             parked: Vec::new(),
             recordings: Vec::new(),
+            bursts: Vec::new(),
+            kept_messages: Vec::new(),
             serial: 0,
             vanished: Some(HashSet::new()),
             jobs: None,
@@ -212,8 +223,10 @@ impl Network {
                 }
             } else if let Some((room, notice)) = self.wires.notices.pop_front() {
                 self.core.on_notice(room, &notice);
-                if let Notice::Recorded(recording) = notice {
-                    self.recordings.push(recording);
+                match notice {
+                    Notice::Recorded(recording) => self.recordings.push(recording),
+                    Notice::Burst(burst) => self.bursts.push(*burst),
+                    _ => {}
                 }
             } else if let Some(transmit) = self.core.poll_transmit() {
                 self.deliver(&transmit);
@@ -226,7 +239,19 @@ impl Network {
                     },
                     Output::Fetch(probe, url) => self.fetches.push((probe, url)),
                     Output::Probe(probe, url) => self.probes.push((probe, url)),
-                    Output::Save(ticket, ..) => self.tickets.push(ticket),
+                    Output::Save(ticket, user, edits) => {
+                        self.edits.extend(edits.into_iter().map(|edit| (user.clone(), edit)));
+                        if self.has_store { self.core.saved(ticket, true) } else { self.tickets.push(ticket) }
+                    }
+                    Output::SaveSessions(changes) => {
+                        for (id, record) in changes {
+                            match record {
+                                Some(record) => self.records.insert(id, record),
+                                None => self.records.remove(&id),
+                            };
+                        }
+                    }
+                    Output::Keep(message) => self.kept_messages.push(*message),
                     Output::SavePosition(user, position) => {
                         self.saved_positions.push((user, position.is_some()))
                     }

@@ -63,6 +63,7 @@ impl Call<'_> {
 pub(crate) struct CapturedDecision<'a> {
     pub time: Duration,
     pub call: &'a str,
+    pub group: Option<&'a str>,
     pub question: Question,
     pub steps: Vec<(CapturedStep<'a>, Option<Verdict>)>,
 }
@@ -113,7 +114,14 @@ impl Capture {
     }
 
     pub fn decided(&self, time: Duration, decision: &Decision) {
-        let record = (time, &decision.call, decision.question.hook(), &decision.question, Steps(decision));
+        let record = (
+            time,
+            &decision.call,
+            &decision.group,
+            decision.question.hook(),
+            &decision.question,
+            Steps(decision),
+        );
         if !self.is_paused(time) {
             self.decisions.lock().record(&record, &[]);
         }
@@ -149,14 +157,20 @@ impl<'a> CapturedStep<'a> {
 impl<'a> CapturedDecision<'a> {
     /// A question and a verdict do not say whose they are, so this cannot be derived.
     pub fn read(reader: &mut Reader<'a>) -> postcard::Result<Self> {
-        let (time, call, hook): (_, _, Hook) = Deserialize::deserialize(&mut *reader)?;
+        let (time, call, group, hook): (_, _, _, Hook) = Deserialize::deserialize(&mut *reader)?;
         let question = Question::read(hook, &mut *reader)?;
         let count = usize::deserialize(&mut *reader)?;
         let step = |_| {
             let (said, has_verdict): (_, bool) = Deserialize::deserialize(&mut *reader)?;
             Ok((said, has_verdict.then(|| Verdict::read(hook, &mut *reader)).transpose()?))
         };
-        Ok(Self { time, call, question, steps: (0..count).map(step).collect::<postcard::Result<_>>()? })
+        Ok(Self {
+            time,
+            call,
+            group,
+            question,
+            steps: (0..count).map(step).collect::<postcard::Result<_>>()?,
+        })
     }
 }
 

@@ -23,9 +23,9 @@ export function said(step) {
 }
 
 /** @type {(decision: Decision) => HTMLElement} */
-function decisionNote({ hook, target, steps }) {
+function decisionNote({ hook, concerns, steps }) {
   const spoken = steps.filter((step) => step.failed || step.verdict !== null);
-  const asked = element("div", "asked", `${hook} · `, person(target));
+  const asked = element("div", "asked", `${hook} · `, person(concerns));
   return element("div", spoken.every((step) => step.plugin === "stock") ? "decision plain" : "decision", asked, spoken.map(said));
 }
 
@@ -83,7 +83,6 @@ export function ladderView(ladder) {
 
   const diagram = element("div", "ladder", element("div", "rung", heads), rungs.map((one) => one.node));
   diagram.style.setProperty("--lanes", String(lanes));
-  
 
   return element(
     "section",

@@ -106,7 +106,7 @@ pub struct Arguments {
     /// Use only these codecs, the preferred first [default: all four].
     #[arg(long, value_enum, ignore_case = true, value_delimiter = ',', value_name = "CODECS")]
     codec: Vec<CodecName>,
-    /// Insist on SRTP. Without this it is used only where the server insists.
+    /// Insist on SRTP. A call to a group that requires encryption needs this; a call from one does not.
     #[arg(long)]
     encrypt: bool,
     /// Act as a dispatcher.

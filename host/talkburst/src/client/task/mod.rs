@@ -98,8 +98,8 @@ impl Task {
                 Method::Options,
                 Method::Message,
             ],
-            options: vec!["timer", "answermode", "resource-priority"],
-            advertised: "timer",
+            options: vec!["timer", "answermode", "resource-priority", "replaces"],
+            advertised: "timer, replaces",
             session_seconds: 1800,
         };
         let mut sip =
@@ -365,6 +365,14 @@ impl Task {
     }
 
     fn on_invited(&mut self, id: CallId, invite: Arc<Request>) -> anyhow::Result<()> {
+        match self.sip.replaced_by(&invite) {
+            Ok(Some(old)) => return self.replace_call(old, id, invite),
+            Ok(None) => {}
+            Err(status) => {
+                self.sip.reject(id, Response::new(status));
+                return Ok(());
+            }
+        }
         if self.call.is_some() || self.options.calls_first {
             self.sip.reject(id, Response::new(486));
             return Ok(());
@@ -392,6 +400,30 @@ impl Task {
             return self.answer();
         }
         self.sip.progress(id, Response::new(180).with("Contact", &self.contact));
+        Ok(())
+    }
+
+    /// The session has moved to another node, or its server has restarted. For the user the call goes on.
+    fn replace_call(&mut self, old: CallId, id: CallId, invite: Arc<Request>) -> anyhow::Result<()> {
+        let mut media = self.open_media().inspect_err(|_| self.sip.reject(id, Response::new(500)))?;
+        self.call.iter_mut().for_each(|call| call.media.finish_hearing());
+        self.run_media(Instant::now())?;
+        self.call.iter_mut().for_each(|call| std::mem::swap(&mut call.media, &mut media));
+        if self.stream.close() {
+            self.tell(Event::Failed("a message was lost with the server".into()));
+        }
+        let mut response =
+            self.answer_to(&invite).inspect_err(|_| self.sip.reject(id, Response::new(488)))?;
+        if self.options.anonymous {
+            response.headers.push("Privacy", "id");
+        }
+        self.sip.accept(id, response, Refresher::Callee);
+        self.sip.hang_up(old, Headers::default());
+        if let Some(call) = &mut self.call {
+            (call.id, call.stream_offer) = (id, None);
+            media.unsaid().into_iter().for_each(|speech| call.media.talk(speech));
+        }
+        self.tell(Event::CalledBack);
         Ok(())
     }
 

@@ -1,11 +1,17 @@
 //! What the admin API does to a cluster's plugins.
 
-use talkburst_policy::{Mode, PolicyError, STOCK};
+use std::time::Duration;
 
-use super::{Record, SharedPlugins, TRANSFER_TIME, unreachable};
+use talkburst_policy::PolicyError;
+
+use super::{Record, SharedPlugins, unreachable};
 use crate::Error;
-use crate::config::{ConfigError, PluginMode};
-use crate::store::{Row, Table};
+use crate::config::ConfigError;
+use crate::store::{Backend, Guard, Row, Table};
+
+/// How often a change is made anew because another node's has come first, and how long that is given to reach us.
+const ATTEMPTS: usize = 20;
+const PAUSE: Duration = Duration::from_millis(50);
 
 impl SharedPlugins {
     /// Stores what `edit` makes of a record, with `wasm` as its current version, and then follows it.
@@ -13,35 +19,56 @@ impl SharedPlugins {
         &self,
         name: &str,
         wasm: Option<&[u8]>,
-        edit: impl FnOnce(Record) -> Result<Record, Error>,
+        edit: impl Fn(Record) -> Result<Record, Error>,
     ) -> Result<(), Error> {
-        let (loaded, old) = (&mut self.loaded.lock(), self.record(name)?);
-        let (new, mut transaction) = (edit(old.clone())?, redis::pipe());
-        if let Some((wasm, sha256)) = wasm.zip(new.sha256.as_ref()) {
-            transaction.cmd("SET").arg(self.wasm_key(name, sha256)).arg(wasm);
+        let loaded = &mut self.loaded.lock();
+        for _ in 0..ATTEMPTS {
+            let (old, seen) = self.record(name)?;
+            let new = edit(old.clone())?;
+            loaded.extend(wasm.map(|_| name.to_owned()));
+            let stored = self.store(name, wasm, &new, seen);
+            if !matches!(stored, Ok(true)) {
+                self.adopt(loaded, name, &old)?;
+                stored?;
+                std::thread::sleep(PAUSE);
+                continue;
+            }
+            let is_unused = |old: &&Option<String>| ![&new.sha256, &new.previous].contains(old);
+            for unused in [&old.sha256, &old.previous].into_iter().filter(is_unused).flatten() {
+                let _ = self.ask::<()>(redis::cmd("DEL").arg(self.wasm_key(name, unused)));
+            }
+            return self.adopt(loaded, name, &new);
         }
-        for unused in [&old.sha256, &old.previous]
-            .into_iter()
-            .filter(|old| ![&new.sha256, &new.previous].contains(old))
-            .flatten()
-        {
-            transaction.cmd("DEL").arg(self.wasm_key(name, unused));
+        Err(unreachable("other nodes keep changing this plugin"))
+    }
+
+    /// Returns `false` if the stored record is no longer the one that was `seen`.
+    fn store(
+        &self,
+        name: &str,
+        wasm: Option<&[u8]>,
+        record: &Record,
+        seen: Option<String>,
+    ) -> Result<bool, Error> {
+        if let Some((wasm, sha256)) = wasm.zip(record.sha256.as_ref()) {
+            self.files.lock().insert(self.wasm_key(name, sha256), wasm.into());
+            self.file(name, sha256)?;
         }
-        let json = (new != Record::default()).then(|| serde_json::json!(new).to_string());
-        self.redis.add(transaction.atomic(), &Row { table: Table::Plugins, address: name.to_owned(), json });
-        let stored = self.redis.connect(TRANSFER_TIME).and_then(|mut redis| transaction.exec(&mut redis));
-        loaded.extend(wasm.map(|_| name.to_owned()));
-        self.adopt(loaded, name, if stored.is_ok() { &new } else { &old })?;
-        stored.map_err(unreachable)
+        let json = (*record != Record::default()).then(|| serde_json::json!(record).to_string());
+        let write = (Row { table: Table::Plugins, address: name.to_owned(), json }, Guard::Is(seen));
+        Ok(self.redis.clone().write(&[write]).map_err(unreachable)? == [true])
     }
 
     /// It is loaded here first, so that the other nodes never get one that does not load.
     pub fn upload(&self, name: &str, wasm: &[u8]) -> Result<(), Error> {
         self.change(name, Some(wasm), |old| {
             self.plugins.load(name, wasm)?;
-            let sha256 = self.status(name).and_then(|own| own.sha256);
+            let (sha256, last_good) =
+                self.status(name).map(|own| (own.sha256, own.previous)).unwrap_or_default();
+            // A version that was set aside does not push out the good one before it.
+            let keeps_previous = sha256 == old.sha256 || (last_good.is_some() && last_good == old.previous);
             Ok(Record {
-                previous: if sha256 == old.sha256 { old.previous } else { old.sha256 },
+                previous: if keeps_previous { old.previous } else { old.sha256 },
                 sha256,
                 mode: old.mode,
                 is_rolled_back: false,
@@ -49,9 +76,11 @@ impl SharedPlugins {
         })
     }
 
-    pub fn set_mode(&self, name: &str, mode: Mode) -> Result<(), Error> {
-        self.status(name).filter(|_| name != STOCK).ok_or_else(|| PolicyError::Unknown(name.to_owned()))?;
-        self.change(name, None, |old| Ok(Record { mode: Some(PluginMode::of(mode)), ..old }))
+    pub fn forget_mode(&self, name: &str) -> Result<(), Error> {
+        if self.record(name)?.0.mode.is_none() {
+            return Ok(());
+        }
+        self.change(name, None, |old| Ok(Record { mode: None, ..old }))
     }
 
     pub fn roll_back(&self, name: &str) -> Result<(), Error> {

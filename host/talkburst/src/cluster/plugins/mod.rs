@@ -3,7 +3,9 @@
 #[cfg(feature = "console")]
 mod changes;
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, RecvTimeoutError};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -12,17 +14,21 @@ use talkburst_policy::{PluginState, PluginStatus, Plugins};
 
 use crate::Error;
 use crate::config::PluginMode;
-use crate::store::Table;
+use crate::server::PluginOptions;
 use crate::store::redis::Redis;
+use crate::store::{Row, Table};
 
 /// A plugin may be tens of megabytes.
 const TRANSFER_TIME: Duration = Duration::from_secs(30);
+
+const RETRY: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 struct Record {
     /// With none, the file in each node's folder serves, if there is one.
     sha256: Option<String>,
     previous: Option<String>,
+    /// Only the first release has set it here.
     mode: Option<(PluginMode, Option<u8>)>,
     /// The previous version is the newer one.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
@@ -34,6 +40,10 @@ pub(crate) struct SharedPlugins {
     plugins: Plugins,
     /// Those that came from Redis. It is held for the whole of a change.
     loaded: Mutex<HashSet<String>>,
+    /// By key, the files that the records name, to be stored again if Redis loses them.
+    files: Mutex<HashMap<String, Arc<[u8]>>>,
+    /// Those that could not be followed, and are tried again.
+    behind: Mutex<HashSet<String>>,
 }
 
 fn unreachable(error: impl ToString) -> Error {
@@ -42,17 +52,54 @@ fn unreachable(error: impl ToString) -> Error {
 
 impl SharedPlugins {
     pub(super) fn new(redis: Redis, plugins: Plugins) -> Self {
-        Self { redis, plugins, loaded: Mutex::default() }
+        Self { redis, plugins, loaded: Mutex::default(), files: Mutex::default(), behind: Mutex::default() }
     }
 
     fn ask<T: redis::FromRedisValue>(&self, command: &redis::Cmd) -> Result<T, Error> {
         self.redis.connect(TRANSFER_TIME).and_then(|mut redis| command.query(&mut redis)).map_err(unreachable)
     }
 
-    fn record(&self, name: &str) -> Result<Record, Error> {
-        let json: Option<String> =
-            self.ask(redis::cmd("HGET").arg(self.redis.key(Table::Plugins.name())).arg(name))?;
-        json.map_or_else(|| Ok(Record::default()), |json| serde_json::from_str(&json).map_err(unreachable))
+    /// With its JSON. It is not read from Redis, which may just have lost it.
+    fn record(&self, name: &str) -> Result<(Record, Option<String>), Error> {
+        let json = self
+            .redis
+            .ledger()
+            .get(&(Table::Plugins, name.into()))
+            .and_then(|known| known.json.as_deref().map(str::to_owned));
+        Ok((
+            json.as_deref().map(serde_json::from_str).transpose().map_err(unreachable)?.unwrap_or_default(),
+            json,
+        ))
+    }
+
+    /// Leaves the file both here and in Redis.
+    fn file(&self, name: &str, sha256: &str) -> Result<Arc<[u8]>, Error> {
+        let key = self.wasm_key(name, sha256);
+        let held = self.files.lock().get(&key).cloned();
+        if let Some(wasm) = held {
+            if !self.ask::<bool>(redis::cmd("EXISTS").arg(&key))? {
+                self.ask::<()>(redis::cmd("SET").arg(&key).arg(&*wasm))?;
+            }
+            return Ok(wasm);
+        }
+        let found: Option<Vec<u8>> = self.ask(redis::cmd("GET").arg(&key))?;
+        let wasm: Arc<[u8]> = found.ok_or_else(|| unreachable("it lacks the plugin's file"))?.into();
+        self.files.lock().insert(key, wasm.clone());
+        Ok(wasm)
+    }
+
+    pub(super) fn follow_feed(&self, changed: &Receiver<Row>, options: &PluginOptions) {
+        loop {
+            match changed.recv_timeout(RETRY) {
+                Ok(row) if row.table == Table::Overrides => options.follow(&self.plugins, &row),
+                Ok(row) => self.follow(&row.address),
+                Err(RecvTimeoutError::Timeout) => {
+                    let behind = self.behind.lock().clone();
+                    behind.iter().for_each(|name| self.follow(name))
+                }
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
     }
 
     fn wasm_key(&self, name: &str, sha256: &str) -> String {
@@ -66,7 +113,21 @@ impl SharedPlugins {
     /// Brings this node in line with what Redis now says of a plugin.
     pub(super) fn follow(&self, name: &str) {
         let loaded = &mut self.loaded.lock();
-        if let Err(error) = self.record(name).and_then(|record| self.adopt(loaded, name, &record)) {
+        let outcome = self.record(name).and_then(|(record, _)| {
+            let versions = || record.sha256.iter().chain(&record.previous);
+            let (own, wanted): (_, Vec<_>) =
+                (self.wasm_key(name, ""), versions().map(|sha256| self.wasm_key(name, sha256)).collect());
+            self.files.lock().retain(|key, _| !key.starts_with(&own) || wanted.contains(key));
+            self.adopt(loaded, name, &record)?;
+            versions().try_for_each(|sha256| self.file(name, sha256).map(drop))
+        });
+        let is_behind = matches!(outcome, Err(Error::Store(..)));
+        let was_behind = if is_behind {
+            !self.behind.lock().insert(name.to_owned())
+        } else {
+            self.behind.lock().remove(name)
+        };
+        if let Some(error) = outcome.err().filter(|_| !(is_behind && was_behind)) {
             tracing::error!("the cluster's plugin {} is not followed: {error}", name.escape_debug());
         }
     }
@@ -74,9 +135,7 @@ impl SharedPlugins {
     fn adopt(&self, loaded: &mut HashSet<String>, name: &str, record: &Record) -> Result<(), Error> {
         let (serving, previous) = self.status(name).map(|own| (own.sha256, own.previous)).unwrap_or_default();
         let load = |sha256: &String| -> Result<(), Error> {
-            Ok(self
-                .plugins
-                .load(name, &self.ask::<Vec<u8>>(redis::cmd("GET").arg(self.wasm_key(name, sha256)))?)?)
+            Ok(self.plugins.load(name, &self.file(name, sha256)?)?)
         };
         match &record.sha256 {
             None if loaded.remove(name) => {

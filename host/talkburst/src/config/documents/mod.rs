@@ -135,7 +135,7 @@ impl Reader<'_> {
                 "these access rules name no user: call the file or its folder after one, as in ann.xml";
             let mut user = self.owner(domain, directory).ok_or_else(|| self.fault(root, cause))?;
             self.access_rules(root, Arc::make_mut(&mut user))?;
-            directory.users.insert(user.address.clone(), user);
+            directory.users.insert_mut(user.address.clone(), user);
             return Ok(());
         }
         xml::first(root, "list-service").ok_or_else(|| {

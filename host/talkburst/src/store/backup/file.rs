@@ -58,14 +58,16 @@ impl Backup {
             file.fill_buf()?.starts_with(START),
             "it is not a backup that `talkburst backup` has written"
         );
+        let mut its_schema = SCHEMA_VERSION;
         for (number, text) in (1..).zip(file.split(b'\n')) {
             let text = text?;
             match serde_json::from_slice(&text).ok().with_context(|| format!("line {number} is damaged"))? {
                 Line::TalkburstBackup { version, schema, domain } => {
                     ensure!(
-                        (version, schema) == (VERSION, SCHEMA_VERSION),
-                        "it has format {version} and schema {schema}, and this release knows {VERSION} and {SCHEMA_VERSION}"
+                        version == VERSION && (1..=SCHEMA_VERSION).contains(&schema),
+                        "it has format {version} and schema {schema}, and this release knows format {VERSION} and schemas 1 to {SCHEMA_VERSION}"
                     );
+                    its_schema = schema;
                     // The domain is part of every stored password's hash.
                     ensure!(
                         domain.eq_ignore_ascii_case(own_domain),
@@ -79,7 +81,7 @@ impl Backup {
                         stated == hex::encode(digest.finalize()),
                         "it has been changed or damaged since it was written"
                     );
-                    return Ok(backup);
+                    return backup.migrated_from(its_schema).map_err(anyhow::Error::msg);
                 }
             }
             digest.update(text);

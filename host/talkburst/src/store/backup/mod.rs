@@ -32,6 +32,13 @@ fn unusable(location: &str) -> impl Fn(String) -> anyhow::Error {
 const OTHER_KIND: &str = "this build has no store of that kind";
 
 impl Backup {
+    fn migrated_from(self, schema: i64) -> Result<Self, String> {
+        Ok(Self {
+            rows: if schema == 1 { super::migration::from_schema_1(self.rows)? } else { self.rows },
+            ..self
+        })
+    }
+
     /// The store as it is at one moment. Its servers may be running.
     pub fn take(config: &Config) -> anyhow::Result<Self> {
         let location = location(config)?;
@@ -61,7 +68,7 @@ impl Backup {
                 let kept = (!replaced.rows.is_empty())
                     .then(|| PathBuf::from(format!("{}{suffix}", own_file.display())));
                 kept.iter().try_for_each(|kept| replaced.write(kept, &config.domain))?;
-                redis::restore(&store, self).map(|()| kept)
+                redis::restore(&mut store, self).map(|()| kept)
             }
             #[cfg(feature = "sqlite")]
             false => sqlite::restore(location.as_ref(), self, suffix),

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::Backup;
 use crate::Config;
-use crate::store::Row;
-use crate::store::redis::{Redis, TABLES};
+use crate::store::redis::{Redis, TABLES, Version};
+use crate::store::{Row, SCHEMA_VERSION};
 
 const PATIENCE: Duration = Duration::from_secs(300);
 /// The names, after the prefix, of the keys that start with it.
@@ -17,12 +17,10 @@ const NAMES: &str = "local names = {}
 const READ_PLUGINS: &str =
     "for i, name in ipairs(names) do names[i] = {name, redis.call('GET', ARGV[1] .. name)} end return names";
 const DELETE_PLUGINS: &str = "for _, name in ipairs(names) do redis.call('DEL', ARGV[1] .. name) end";
-/// A node reports twice a second.
-const COUNT_NODES: &str = "return redis.call('ZCOUNT', KEYS[1], (redis.call('TIME')[1] - 3) * 1000, '+inf')";
 
 pub(super) fn open(url: &str, config: &Config) -> Result<Redis, String> {
     let mut store = Redis::new(url, &config.domain, config.tls.authorities.as_deref())?;
-    store.check_version().map(|()| store)
+    store.schema().map(|_| store)
 }
 
 fn add_script(transaction: &mut redis::Pipeline, store: &Redis, script: &str) {
@@ -30,7 +28,7 @@ fn add_script(transaction: &mut redis::Pipeline, store: &Redis, script: &str) {
 }
 
 pub(super) fn take(store: &mut Redis) -> Result<Backup, String> {
-    let mut transaction = redis::pipe();
+    let (schema, mut transaction) = (store.schema()?, redis::pipe());
     for table in TABLES {
         transaction.atomic().cmd("HGETALL").arg(store.key(table.name()));
     }
@@ -44,32 +42,39 @@ pub(super) fn take(store: &mut Redis) -> Result<Backup, String> {
         }
         for (table, reply) in TABLES.into_iter().zip(replies) {
             let rows: BTreeMap<String, String> = redis::from_redis_value(reply)?;
-            backup.rows.extend(rows.into_iter().map(|(address, json)| Row {
+            let row = |(address, stored): (String, String)| Row {
                 table,
                 address,
-                json: Some(json),
-            }));
+                json: Version::of(&stored).json.map(String::from),
+            };
+            backup.rows.extend(rows.into_iter().map(row).filter(|row| row.json.is_some()));
         }
         Ok(backup)
     };
-    read().map_err(|error| format!("Redis: {error}"))
+    read().map_err(|error| format!("Redis: {error}"))?.migrated_from(schema)
 }
 
 /// A running node would go on serving what it remembers.
 pub(super) fn require_no_node(store: &mut Redis) -> Result<(), String> {
-    let key = store.key("nodes-seen");
-    match store.run(|redis| redis::cmd("EVAL").arg(COUNT_NODES).arg(1).arg(&key).query::<u32>(redis))? {
+    match store.living_nodes()? {
         0 => Ok(()),
         _ => Err("a node has used it within the last few seconds; stop every server first".into()),
     }
 }
 
-pub(super) fn restore(store: &Redis, backup: &Backup) -> Result<(), String> {
-    let mut transaction = redis::pipe();
+pub(super) fn restore(store: &mut Redis, backup: &Backup) -> Result<(), String> {
+    let (now, mut transaction) = (store.time()?, redis::pipe());
     transaction.atomic().cmd("DEL").arg(&TABLES.map(|table| store.key(table.name())));
     add_script(&mut transaction, store, DELETE_PLUGINS);
+    transaction.cmd("DEL").arg(&["deleted", "identity", "hosts"].map(|name| store.key(name)));
+    // A node that was only paused then takes the store as it finds it, and writes nothing back.
+    transaction.cmd("MSET").arg(store.key("swept")).arg(now).arg(store.key("version")).arg(SCHEMA_VERSION);
     for Row { table, address, json } in backup.rows.iter().filter(|row| row.json.is_some()) {
-        transaction.cmd("HSET").arg(store.key(table.name())).arg(address).arg(json);
+        transaction
+            .cmd("HSET")
+            .arg(store.key(table.name()))
+            .arg(address)
+            .arg(format!("{now} {}", json.as_deref().unwrap_or_default()));
     }
     for (name, wasm) in &backup.plugins {
         transaction.cmd("SET").arg(store.key(&format!("wasm:{name}"))).arg(wasm);

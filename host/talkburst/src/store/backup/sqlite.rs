@@ -8,15 +8,16 @@ use std::path::{Path, PathBuf};
 use rusqlite::{Connection, OpenFlags};
 
 use super::Backup;
-use crate::store::Backend;
 use crate::store::sqlite::{Sqlite, TABLES, beside, check, explain, lock, rows_in};
+use crate::store::{Backend, Table, unguarded};
 
 pub(super) fn take(path: &Path) -> Result<Backup, String> {
     fs::metadata(path).map_err(|error| error.to_string())?;
     let mut database =
         Connection::open_with_flags(path, OpenFlags::SQLITE_OPEN_READ_ONLY).map_err(explain)?;
-    check(&database)?;
-    Ok(Backup { rows: rows_in(&mut database).map_err(explain)?, plugins: Vec::new() })
+    let (schema, mut rows) = (check(&database)?, rows_in(&mut database).map_err(explain)?);
+    rows.retain(|row| row.table != Table::Sessions);
+    Backup { rows, plugins: Vec::new() }.migrated_from(schema)
 }
 
 fn unless_missing(outcome: io::Result<()>) -> io::Result<()> {
@@ -33,7 +34,7 @@ pub(super) fn restore(path: &Path, backup: &Backup, suffix: &str) -> Result<Opti
     );
     let drafts = tempfile::tempdir_in(folder).map_err(|error| error.to_string())?;
     let (draft, kept) = (drafts.path().join("store"), path.exists().then(|| beside(path, suffix)));
-    let rows: Vec<_> = backup.rows.iter().filter(|row| TABLES.contains(&row.table)).cloned().collect();
+    let rows = unguarded(backup.rows.iter().filter(|row| TABLES.contains(&row.table)).cloned());
     Sqlite::open(&draft)?.write(&rows)?;
     let swap = || {
         // Root may restore for a server that runs as another user. Nobody else may give a file away, or needs to.

@@ -5,7 +5,8 @@ const CACHE = "radio-1";
 self.addEventListener("fetch", (/** @type {any} */ event) => {
   /** @type {Request} */
   const request = event.request;
-  if (!request.url.startsWith(location.origin)) return;
+  // Recordings are one user's, and may be deleted.
+  if (!request.url.startsWith(location.origin) || request.headers.has("Authorization")) return;
   const answer = async () => {
     const fresh = await fetch(request).catch(() => null);
     const cache = await caches.open(CACHE);

@@ -11,7 +11,7 @@ import { play, repeat } from "./tones.js";
 /**
  * @typedef {{address: string, name: string}} Party
  * @typedef {Party & {role: string, raised_crisis: boolean, box: boolean, position?: import("./position.js").Position}} Participant
- * @typedef {Party & {kind: string, dispatcher: boolean, crisis: boolean, members: Party[]}} Group
+ * @typedef {Party & {kind: string, dispatcher: boolean, crisis: boolean, recorded: boolean, members: Party[]}} Group
  * @typedef {{state: string, talker?: Party | null, position?: number, reason?: string, until?: number | null}} Floor
  * @typedef {object} Call
  * @property {string} call
@@ -24,6 +24,7 @@ import { play, repeat } from "./tones.js";
  * @property {string} role
  * @property {"none" | "raising" | "active"} crisis
  * @property {boolean} alarm
+ * @property {boolean} recorded
  * @property {Participant[]} participants
  * @property {Floor} floor
  * @property {boolean} raised
@@ -32,6 +33,8 @@ import { play, repeat } from "./tones.js";
  */
 
 const REJOIN_MS = 2000;
+/** How long the server may take to call a radio back to a session. */
+const RECALL_MS = 60000;
 const NOTICE_MS = 8000;
 /** How long a refusal is still shown after the button is let go. */
 const REFUSAL_MS = 2500;
@@ -39,6 +42,9 @@ const NO_POSITION = "The browser does not give your position, so it is not share
 
 /** @type {(people: Party[]) => string} */
 const keyOf = (people) => people.map((one) => one.address).sort().join(" ");
+
+/** A session keeps this when it moves to another node. @type {(call: Call) => string} */
+const idOf = (call) => call.session?.split("@")[0] ?? call.call;
 
 export class Radio {
   /** @type {Group[]} */
@@ -52,6 +58,7 @@ export class Radio {
   /** Why others cannot call it. @type {string | null} */
   unreachable = null;
   isEntity = false;
+  hasBox = false;
   isHeld = false;
   /** What has come of the last press, if that failed. @type {Floor | null} */
   refusal = null;
@@ -59,6 +66,8 @@ export class Radio {
   notice = null;
   /** The calls that it had when the connection was lost. @type {Call[]} */
   #before = [];
+  /** The sessions that it has lost through no choice of its user, each with when. @type {Map<string, number>} */
+  #lost = new Map();
   #isLatched = false;
   #timers = { notice: 0, refusal: 0 };
 
@@ -178,12 +187,12 @@ export class Radio {
     this.#changed();
   }
 
-  /** @param {{user: Party, groups: Group[], crisis_entity: boolean}} directory */
-  #takeDirectory({ user, groups, crisis_entity }) {
+  /** @param {{user: Party, groups: Group[], crisis_entity: boolean, box: boolean}} directory */
+  #takeDirectory({ user, groups, crisis_entity, box }) {
     [this.user, this.groups] = [user, groups];
     const watchesAll = crisis_entity || groups.some((group) => group.dispatcher);
     this.account.listening ??= watchesAll ? groups.filter((group) => group.kind === "chat").map((group) => group.address) : [];
-    this.isEntity = crisis_entity;
+    [this.isEntity, this.hasBox] = [crisis_entity, box];
     if (this.link === "ready") this.#joinChats();
   }
 
@@ -195,11 +204,23 @@ export class Radio {
     const crisis = missing.find((call) => call.raised);
     this.emergency.raise(crisis && { group: crisis.group?.address });
     for (const call of missing) {
+      this.#noteLoss(call);
       const isChat = this.groups.some((group) => group.address === call.group?.address && this.#isWanted(group));
       if (call.state === "active" && call.session && call !== crisis && !isChat) this.send({ type: "rejoin", session: call.session });
     }
     this.#joinChats();
     this.messages.setReady(true);
+  }
+
+  /** @param {Call} call */
+  #noteLoss(call) {
+    if (call.state === "active") this.#lost.set(idOf(call), performance.now());
+  }
+
+  /** @param {Call} call */
+  #isCallBack(call) {
+    for (const [id, time] of this.#lost) if (performance.now() - time > RECALL_MS) this.#lost.delete(id);
+    return this.#lost.has(idOf(call));
   }
 
   /** Joining a crisis group would raise a crisis. @param {Group} group */
@@ -223,8 +244,8 @@ export class Radio {
     if (call.raised && !known?.raised) this.#selectCall(call);
     if (call.raised && call.crisis === "active" && known?.crisis !== "active") this.emergency.settle();
     if (known?.raised && known.crisis === "active" && call.crisis === "none") this.#notify("Your emergency has been ended.", Infinity);
-    // One who has vanished from its own emergency is called back.
-    if (call.raised && call.state === "ringing") call.automatic = true;
+    // One who has vanished from its own emergency is called back, and so is one whose session has outlived its server.
+    if (call.state === "ringing" && (call.raised || this.#isCallBack(call))) call.automatic = true;
   }
 
   /** @param {Call} call @param {Floor & {seconds?: number | null}} news */
@@ -247,9 +268,11 @@ export class Radio {
     const title = call.group?.name ?? call.people.map((one) => one.name).join(", ");
     const wasOwnCrisis = call.raised && call.crisis === "active";
     if (this.isHeld && call.floor.state !== "idle") this.#refuse(call.state === "active" ? "revoked" : "denied", reason ?? "The call has ended");
+    if (temporary) this.#noteLoss(call);
+    else if (call.state === "active") this.#lost.delete(idOf(call));
     if (answered_elsewhere) this.account.alarms = this.account.alarms.filter((alarm) => alarm.call !== call.call);
     else if (wasOwnCrisis && !temporary) this.#notify(`Your emergency call has ended. ${reason ?? ""}`, Infinity);
-    else if (call.state === "ringing" && !call.alarm) this.#notify(`You have missed a call from ${title}.`, Infinity);
+    else if (call.state === "ringing" && !call.alarm && !this.#isCallBack(call)) this.#notify(`You have missed a call from ${title}.`, Infinity);
     else if (reason && call.crisis !== "raising" && !this.refusal) {
       this.#notify(title ? `${title}: ${reason}` : "A call was lost.", call.state === "active" && !temporary ? Infinity : NOTICE_MS);
     }
@@ -379,6 +402,7 @@ export class Radio {
     if (call.floor.state !== "idle") this.release();
     if (call.raised) this.emergency.settle();
     this.calls.delete(call.call);
+    this.#lost.delete(idOf(call));
     this.send({ type: "hang-up", call: call.call });
     this.#changed();
   }

@@ -2,6 +2,7 @@
 
 import { describe, positionsOf } from "./alarms.js";
 import { byId, classes, element, inputOf, keyedList, setText } from "./dom.js";
+import { showHistory } from "./history.js";
 import { messageBanners, showMessages } from "./message-view.js";
 import { showPeople } from "./people.js";
 import { play } from "./tones.js";
@@ -112,7 +113,7 @@ const showChannels = keyedList(byId("channel-list"), () => {
     const isInCrisis = !!call && call.crisis !== "none";
     row.className = classes("channel", isChosen && "chosen", isInCrisis && "in-crisis", (!!call?.floor.talker || call?.floor.state === "granted") && "talking");
     setText(name, titleOf(radio, channel));
-    setText(state, (isInCrisis ? "Emergency · " : "") + stateOf(radio, channel));
+    setText(state, (isInCrisis ? "Emergency · " : "") + ((group ?? call)?.recorded ? "Recorded · " : "") + stateOf(radio, channel));
     if (isChosen && name.ariaCurrent !== "true") queueMicrotask(() => row.scrollIntoView({ block: "nearest" }));
     name.ariaCurrent = String(isChosen);
     name.onclick = () => radio.select(channel);
@@ -173,5 +174,6 @@ export function show(radio) {
   byId("no-channels").hidden = channels.length > 0 || link !== "ready";
   showPeople(radio, selected);
   showMessages(radio);
+  showHistory(radio, selected, banners.some(({ kind }) => kind === "alarm" || kind === "call"));
   showDeck(radio, selected);
 }
