@@ -10,14 +10,6 @@ use talkburst_system_tests::*;
 
 use crate::any_store::released;
 
-/// An empty folder under target/tools, where tests/run has put the JavaScript toolchain.
-fn workshop(name: &str) -> PathBuf {
-    let dir = build_folder().join("../tools/projects").join(name);
-    let _ = fs::remove_dir_all(&dir);
-    fs::create_dir_all(&dir).unwrap();
-    dir
-}
-
 /// Rust projects share one target folder, and so take turns.
 fn sharing_target(command: &mut Command) -> String {
     static TURN: std::sync::Mutex<()> = std::sync::Mutex::new(());
@@ -62,6 +54,17 @@ fn every_hook(language: &str, source: &str, change: impl FnOnce(String) -> Strin
     assert!(server.start_client("ann", &[]).fails().contains("due to the trial"));
     call(&server);
     (dir, server)
+}
+
+/// A plugin that had to be compiled whole would be in the cache under its own digest.
+fn assert_interpreter_is_cached_apart(server: &Server) {
+    let digest = server.get("plugins")[0]["sha256"].as_str().unwrap().to_owned();
+    let cached: Vec<_> =
+        fs::read_dir(build_folder().join("test-cache/talkburst")).unwrap().flatten().collect();
+    assert!(
+        !cached.is_empty()
+            && cached.iter().all(|file| !file.file_name().to_string_lossy().starts_with(&digest))
+    );
 }
 
 fn call(server: &Server) {
@@ -117,6 +120,7 @@ fn python() {
         )
     };
     let (dir, mut server) = every_hook("python", "app.py", source);
+    assert_interpreter_is_cached_apart(&server);
     assert_has(
         &attempts(&dir, &["date", "zone", "late", "file", "socket", "sleep"]),
         &[
@@ -148,7 +152,8 @@ fn javascript() {
             1,
         )
     };
-    let (dir, _) = every_hook("js", "plugin.js", source);
+    let (dir, server) = every_hook("js", "plugin.js", source);
+    assert_interpreter_is_cached_apart(&server);
     assert_has(
         &attempts(&dir, &["clock", "throw"]),
         &["| 2026-01-05T23:30:00.000Z true 8", "it trapped: ", "no luck"],

@@ -82,3 +82,11 @@ pub fn free_port() -> u16 {
     });
     candidates.take(1000).find(|port| (*port..port + 10).all(is_free)).expect("no port is free")
 }
+
+/// An empty folder under target/tools, where tests/run has put the JavaScript toolchain.
+pub fn workshop(name: &str) -> PathBuf {
+    let dir = build_folder().join("../tools/projects").join(name);
+    let _ = std::fs::remove_dir_all(&dir);
+    std::fs::create_dir_all(&dir).unwrap();
+    dir
+}

@@ -4,20 +4,42 @@
 
 use std::fs::{self, DirBuilder, File};
 use std::hash::{DefaultHasher, Hash, Hasher};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use sha2::{Digest, Sha256};
-use wasmtime::Engine;
 use wasmtime::component::Component;
+use wasmtime::{Engine, Module};
 
 const EXTENSION: &str = "compiled";
-/// Smaller plugins compile in less time than it is worth.
-const SMALLEST_CACHED: usize = 512 * 1024;
+
 /// The least recently used files go when the folder holds more than this.
 const MAX_BYTES: u64 = 1 << 30;
+
+/// A component or a core module.
+pub(super) trait Cacheable: Sized + Send {
+    const SERIALIZE: fn(&Self) -> wasmtime::Result<Vec<u8>>;
+    const DESERIALIZE: unsafe fn(&Engine, Vec<u8>) -> wasmtime::Result<Self>;
+    fn compile(engine: &Engine, wasm: &[u8]) -> wasmtime::Result<Self>;
+}
+
+impl Cacheable for Component {
+    const SERIALIZE: fn(&Self) -> wasmtime::Result<Vec<u8>> = Self::serialize;
+    const DESERIALIZE: unsafe fn(&Engine, Vec<u8>) -> wasmtime::Result<Self> = Self::deserialize;
+    fn compile(engine: &Engine, wasm: &[u8]) -> wasmtime::Result<Self> {
+        Self::new(engine, wasm)
+    }
+}
+
+impl Cacheable for Module {
+    const SERIALIZE: fn(&Self) -> wasmtime::Result<Vec<u8>> = Self::serialize;
+    const DESERIALIZE: unsafe fn(&Engine, Vec<u8>) -> wasmtime::Result<Self> = Self::deserialize;
+    fn compile(engine: &Engine, wasm: &[u8]) -> wasmtime::Result<Self> {
+        Self::new(engine, wasm)
+    }
+}
 
 pub(super) struct Entry {
     dir: PathBuf,
@@ -30,10 +52,7 @@ fn is_private(entry: &fs::Metadata) -> bool {
 }
 
 impl Entry {
-    pub fn of(dir: &Path, engine: &Engine, wasm: &[u8], sha256: &str) -> Option<Self> {
-        if wasm.len() < SMALLEST_CACHED {
-            return None;
-        }
+    pub fn of(dir: &Path, engine: &Engine, sha256: &str) -> Option<Self> {
         let usable =
             DirBuilder::new().recursive(true).mode(0o700).create(dir).and_then(|()| fs::metadata(dir));
         match usable {
@@ -54,25 +73,36 @@ impl Entry {
         })
     }
 
-    pub fn read(&self, engine: &Engine) -> Option<Component> {
+    pub fn read<T: Cacheable>(&self, engine: &Engine) -> Option<T> {
         fs::metadata(&self.file).ok().filter(is_private)?;
-        let contents = fs::read(&self.file).ok()?;
-        let intact =
-            contents.split_at_checked(32).filter(|(digest, code)| Sha256::digest(code)[..] == **digest);
+        let (mut file, mut digest, mut code) = (File::open(&self.file).ok()?, [0; 32], Vec::new());
+        let is_read = file.read_exact(&mut digest).and_then(|()| file.read_to_end(&mut code)).is_ok();
+        let intact = (is_read && Sha256::digest(&code)[..] == digest).then_some(code);
         #[allow(unsafe_code, reason = "wasmtime cannot verify machine code, so loading it is unsafe")]
-        // SAFETY: the digest shows that these are the bytes that `write` had from `Component::serialize`,
-        // and the folder is not open to other users.
-        let component = intact.and_then(|(_, code)| unsafe { Component::deserialize(engine, code) }.ok());
-        if component.is_none() {
+        // SAFETY: the digest shows that these are the bytes that `write` had from wasmtime, and the folder is not
+        // open to other users.
+        let loaded = intact.and_then(|code| unsafe { T::DESERIALIZE(engine, code) }.ok());
+        if loaded.is_none() {
             tracing::warn!("{} is damaged, and is being rebuilt", self.file.display());
         }
-        let _ = File::open(&self.file).and_then(|file| file.set_modified(SystemTime::now()));
-        component
+        let _ = self.mark_used();
+        loaded
     }
 
-    pub fn write(&self, component: &Component) {
+    /// Writes the file unless it is there.
+    pub fn keep(&self, compiled: &impl Cacheable) {
+        if self.mark_used().is_err() {
+            self.write(compiled);
+        }
+    }
+
+    fn mark_used(&self) -> io::Result<()> {
+        File::open(&self.file)?.set_modified(SystemTime::now())
+    }
+
+    pub fn write<T: Cacheable>(&self, compiled: &T) {
         let write = || {
-            let code = component.serialize().map_err(io::Error::other)?;
+            let code = T::SERIALIZE(compiled).map_err(io::Error::other)?;
             let mut draft = tempfile::NamedTempFile::new_in(&self.dir)?;
             draft.write_all(&Sha256::digest(&code))?;
             draft.write_all(&code)?;
@@ -122,7 +152,7 @@ mod tests {
         let (dir, engine) = (tempfile::tempdir().unwrap(), crate::wasm::engine::engine().unwrap());
         let is_used = |mode| {
             fs::set_permissions(&dir, fs::Permissions::from_mode(mode)).unwrap();
-            Entry::of(dir.path(), engine, &vec![0; SMALLEST_CACHED], "digest").is_some()
+            Entry::of(dir.path(), engine, "digest").is_some()
         };
         assert_eq!([0o755, 0o770, 0o707].map(is_used), [true, false, false]);
     }

@@ -1,17 +1,18 @@
 //! From a file's bytes to a compiled component, or to plain words on why not.
 
 use std::borrow::Cow;
-use std::panic::catch_unwind;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
 
 use wasi_preview1_component_adapter_provider::{
     WASI_SNAPSHOT_PREVIEW1_ADAPTER_NAME, WASI_SNAPSHOT_PREVIEW1_REACTOR_ADAPTER,
 };
 use wasmparser::{CanonicalFunction, Parser, Payload};
-use wasmtime::component::{Component, ComponentExportIndex};
+use wasmtime::component::ComponentExportIndex;
 use wit_component::ComponentEncoder;
 
-use super::{Failure, cache, engine, one_line};
+use super::code::Code;
+use super::{Failure, engine, one_line};
 use crate::{Hook, INTERFACE_VERSION};
 
 pub(super) const PACKAGE: &str = "talkburst:policy/";
@@ -75,20 +76,11 @@ fn damaged(error: impl std::fmt::Display) -> LoadError {
     LoadError::Damaged(one_line(&format!("{error:#}")))
 }
 
-pub(super) fn component(bytes: &[u8], sha256: &str, cache: Option<&Path>) -> Result<Component, LoadError> {
+pub(super) fn code(bytes: &[u8], cache: Option<&Path>) -> Result<Code, LoadError> {
     let engine = engine::engine().map_err(|cause| LoadError::Runtime(cause.into()))?;
-    let cache = cache.and_then(|dir| cache::Entry::of(dir, engine, bytes, sha256));
-    if let Some(component) = cache.as_ref().and_then(|entry| entry.read(engine)) {
-        return Ok(component);
-    }
     // A compiler's bug on strange input must not take the server with it.
-    let compile =
-        std::panic::AssertUnwindSafe(|| Component::new(engine, as_component(bytes)?).map_err(damaged));
-    let component = catch_unwind(compile).unwrap_or_else(|_| Err(damaged("the compiler gave up on it")))?;
-    if let Some(entry) = cache {
-        entry.write(&component);
-    }
-    Ok(component)
+    let compile = AssertUnwindSafe(|| Code::of(engine, &as_component(bytes)?, cache).map_err(damaged));
+    catch_unwind(compile).unwrap_or_else(|_| Err(damaged("the compiler gave up on it")))
 }
 
 /// Wraps a core module that carries its WIT, so that authors need no tool for that.
@@ -132,7 +124,7 @@ pub(super) fn own_interface(name: &str) -> Option<(&str, &str)> {
 }
 
 pub(super) fn describe(
-    component: &Component,
+    Code { component, modules }: &Code,
     sha256: &str,
 ) -> Result<(Description, Vec<(Hook, ComponentExportIndex)>), LoadError> {
     let (ty, engine) = (component.component_type(), component.engine());
@@ -159,7 +151,11 @@ pub(super) fn describe(
     decide.sort_by_key(|(hook, _)| *hook);
     let description = Description {
         hooks: decide.iter().map(|(hook, _)| *hook).collect(),
-        imports: ty.imports(engine).map(|(name, _)| one_line(name)).collect(),
+        imports: ty
+            .imports(engine)
+            .filter(|(name, _)| !modules.contains_key(*name))
+            .map(|(name, _)| one_line(name))
+            .collect(),
         version: built_for.ok_or(LoadError::NoHook)?,
         sha256: sha256.to_owned(),
     };

@@ -2,8 +2,9 @@
 
 use wasmtime::StoreContextMut;
 use wasmtime::component::types::ComponentItem;
-use wasmtime::component::{Component, InstancePre, Linker, LinkerInstance};
+use wasmtime::component::{InstancePre, Linker, LinkerInstance};
 
+use super::code::Code;
 use super::compile::{Description, KNOWN_VERSIONS, LoadError, own_interface};
 use super::sandbox::Sandbox;
 use super::{one_line, wasi};
@@ -13,7 +14,7 @@ use crate::host::{bytes_in, bytes_of};
 pub(super) type Context<'a> = StoreContextMut<'a, Sandbox>;
 
 pub(super) fn link(
-    component: &Component,
+    Code { component, modules }: &Code,
     description: &Description,
 ) -> Result<InstancePre<Sandbox>, LoadError> {
     let mismatch = |error: wasmtime::Error| match description.version.as_str() {
@@ -24,6 +25,10 @@ pub(super) fn link(
     };
     let mut linker = Linker::new(component.engine());
     for (name, import) in component.component_type().imports(component.engine()) {
+        if let Some(module) = modules.get(name) {
+            linker.root().module(name, module).map_err(mismatch)?;
+            continue;
+        }
         let ComponentItem::ComponentInstance(interface) = import.ty else {
             return Err(LoadError::UnknownImport(one_line(name)));
         };

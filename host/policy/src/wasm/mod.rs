@@ -1,12 +1,14 @@
 //! Plugins as WebAssembly components, in a sandbox.
 
 mod cache;
+mod code;
 mod compile;
 mod engine;
 mod imports;
 mod last_words;
 mod plugin;
 mod sandbox;
+mod split;
 mod wasi;
 
 use sha2::{Digest, Sha256};

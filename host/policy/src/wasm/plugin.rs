@@ -9,6 +9,7 @@ use parking_lot::Mutex;
 use wasmtime::component::{ComponentExportIndex, InstancePre};
 use wasmtime::{AsContextMut, Store};
 
+use super::code::Code;
 use super::sandbox::{CpuLimit, Sandbox};
 use super::{Description, Failure, LoadError, compile, engine, imports, last_words, one_line};
 use crate::hook::Exports;
@@ -37,6 +38,8 @@ pub(crate) enum Run<'a> {
 
 pub(crate) struct WasmPlugin {
     pub description: Description,
+    /// While it is held, other plugins can share its modules.
+    code: Code,
     linked: InstancePre<Sandbox>,
     decide: Vec<(Hook, ComponentExportIndex)>,
     /// What the plugin's own start-up costs, in fuel.
@@ -60,11 +63,12 @@ impl WasmPlugin {
         limits: &Limits,
         cache: Option<&Path>,
     ) -> Result<Self, LoadError> {
-        let component = compile::component(bytes, sha256, cache)?;
-        let (description, decide) = compile::describe(&component, sha256)?;
-        let linked = imports::link(&component, &description)?;
+        let code = compile::code(bytes, cache)?;
+        let (description, decide) = compile::describe(&code, sha256)?;
+        let linked = imports::link(&code, &description)?;
         let mut plugin = Self {
             description,
+            code,
             linked,
             decide,
             start_work: 0,
@@ -85,6 +89,7 @@ impl WasmPlugin {
             description,
             linked,
             decide,
+            code: self.code.clone(),
             start_work: self.start_work,
             main: Mutex::default(),
             spare: Mutex::default(),

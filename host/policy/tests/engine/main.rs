@@ -5,6 +5,7 @@ mod bounds;
 mod chain;
 mod facts;
 mod failing_closed;
+mod large_code;
 mod log;
 mod reload;
 mod rollout;
