@@ -1,24 +1,39 @@
-//! Who is in the session, for subscribers to the conference event package (RFC 4575, RFC 6665).
+//! Subscriptions to the conference event package, which tells who is in a session (RFC 4575, RFC 6665).
 
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use talkburst_policy::wit::floor_policy::Role;
-use talkburst_policy::wit::host::Location;
 use talkburst_sip::{CallEvent, CallId, Endpoint, Headers, Method, Request, RequestId, Response, Timers};
 
-use super::participant::Participant;
+use super::conference_state::ConferenceState;
 use super::session::Session;
 use crate::context::Context;
 use crate::directory::Address;
 use crate::node::{Calls, Node, Owner, Timer};
-use crate::request::{Identity, Refusal, lifetime, tags, xml};
+use crate::request::{Identity, Refusal, lifetime, xml};
 
 const PACKAGE: &str = "conference";
 const CONTENT_TYPE: &str = "application/conference-info+xml";
-const POSITION_NAMESPACE: &str = "urn:x-talkburst:position";
+
 const MAX_PER_ADDRESS: usize = 4;
 /// With more changes waiting than this, the whole state is sent instead.
 const MAX_CHANGES: usize = 32;
+
+/// Up to this many subscribers are told of each change at once.
+const FEW_SUBSCRIBERS: usize = 16;
+/// With more, changes are gathered for this long for each subscriber. Otherwise a crowd that joins would cost a NOTIFY
+/// for each pair of its members.
+const GATHERING: Duration = Duration::from_millis(4);
+
+/// What a session keeps for all of its subscribers.
+#[derive(Default)]
+pub(super) struct Conference {
+    pub state: Option<Arc<ConferenceState>>,
+    /// Who has joined or left since they were last told.
+    changes: Vec<Identity>,
+    gathers_until: Option<Instant>,
+}
 
 pub(super) struct Subscriber {
     pub dialog: CallId,
@@ -34,43 +49,16 @@ pub(super) struct Subscriber {
     wants_everything: bool,
 }
 
-fn user_element(
-    user: &Identity,
-    connected: bool,
-    roles: &[(Address, &str)],
-    positions: &[(Address, Location)],
-) -> String {
-    let entity = xml::escape(user.address.as_str());
-    let name = user
-        .nick_name
-        .as_ref()
-        .map(|name| format!("<display-text>{}</display-text>", xml::escape(name)))
-        .unwrap_or_default();
-    let own = roles.iter().filter(|(address, _)| *address == user.address);
-    let entries: String = own.map(|(_, role)| format!("<entry>{role}</entry>")).collect();
-    let roles = if entries.is_empty() { entries } else { format!("<roles>{entries}</roles>") };
-    let status = if connected { "connected" } else { "disconnected" };
-    let own = positions.iter().find(|(address, _)| *address == user.address);
-    let position = own.map(|(_, Location { latitude, longitude, accuracy, time, .. })| {
-        let accuracy = accuracy.map(|metres| format!(" accuracy=\"{metres}\"")).unwrap_or_default();
-        format!("<position xmlns=\"{POSITION_NAMESPACE}\" latitude=\"{latitude}\" longitude=\"{longitude}\"{accuracy} time=\"{time}\"/>")
-    });
-    let position = position.unwrap_or_default();
-    format!(
-        "<user entity=\"{entity}\" state=\"full\">{name}{roles}<endpoint entity=\"{entity}\"><status>{status}</status></endpoint>{position}</user>\r\n"
-    )
-}
-
 impl Subscriber {
-    fn note(&mut self, context: &Context, sip: &mut Endpoint, session: &Session, shown: &Identity) {
-        self.wants_everything |= self.changes.len() >= MAX_CHANGES;
-        if !self.wants_everything && !self.changes.contains(shown) {
-            self.changes.push(shown.clone());
+    fn note(&mut self, changes: &[Identity]) {
+        let unknown: Vec<_> = changes.iter().filter(|shown| !self.changes.contains(shown)).cloned().collect();
+        self.wants_everything |= self.changes.len() + unknown.len() > MAX_CHANGES;
+        if !self.wants_everything {
+            self.changes.extend(unknown);
         }
-        self.send_changes(context, sip, session);
     }
 
-    fn send_changes(&mut self, context: &Context, sip: &mut Endpoint, session: &Session) {
+    fn send_changes(&mut self, context: &Context, sip: &mut Endpoint, session: &mut Session) {
         if self.under_way.is_none() && (self.wants_everything || !self.changes.is_empty()) {
             let seconds = self.expires.saturating_duration_since(context.now.instant).as_secs();
             self.under_way = self.notify(context, sip, session, &format!("active;expires={seconds}"));
@@ -81,30 +69,15 @@ impl Subscriber {
         &mut self,
         context: &Context,
         sip: &mut Endpoint,
-        session: &Session,
+        session: &mut Session,
         state: &str,
     ) -> Option<RequestId> {
-        let mut present: Vec<_> = session.joined().map(Participant::shown).collect();
-        present.sort_by(|a, b| a.address.cmp(&b.address));
-        present.dedup_by(|a, b| a.address == b.address);
-        let (roles, positions) = (session.roles(), session.positions_for(context, &self.address));
-        let (scope, users): (_, String) = if std::mem::take(&mut self.wants_everything) {
-            ("full", present.iter().map(|user| user_element(user, true, &roles, &positions)).collect())
+        let (conference, positions) =
+            (session.conference_state(), session.positions_for(context, &self.address));
+        let (scope, users) = if std::mem::take(&mut self.wants_everything) {
+            ("full", conference.all_elements(&positions))
         } else {
-            (
-                "partial",
-                self.changes
-                    .iter()
-                    .map(|user| {
-                        user_element(
-                            user,
-                            present.iter().any(|other| other.address == user.address),
-                            &roles,
-                            &positions,
-                        )
-                    })
-                    .collect(),
-            )
+            ("partial", conference.elements_of(&self.changes, &positions))
         };
         self.changes.clear();
         self.version += 1;
@@ -118,7 +91,7 @@ impl Subscriber {
              <users state=\"{scope}\">\r\n{users}</users>\r\n</conference-info>\r\n",
             xml::escape(entity.as_str()),
             self.version,
-            present.len(),
+            conference.user_count(),
         );
         let notify =
             Request::new(Method::Notify, entity).with("Event", &self.event).with("Subscription-State", state);
@@ -188,49 +161,48 @@ impl Session {
         Ok(())
     }
 
-    /// Each role of those who have joined, under the address that the others see.
-    fn roles(&self) -> Vec<(Address, &'static str)> {
-        let roles_of = |participant: &Participant| {
-            let leads = match participant.role {
-                Role::Member => None,
-                Role::Dispatcher => Some(tags::DISPATCHER_ROLE),
-                Role::CrisisEntity => Some(tags::CRISIS_ENTITY_ROLE),
-            };
-            let has_raised = self.is_raiser(participant.call).then_some(tags::CRISIS_RAISER_ROLE);
-            [leads, has_raised, participant.is_box.then_some(tags::BOX_ROLE)]
-                .map(|role| role.map(|role| (participant.shown().address, role)))
-        };
-        self.joined().flat_map(roles_of).flatten().collect()
+    /// Tells subscribers what has changed. A crisis that has changed anyone's role is never kept waiting.
+    pub fn publish_changes(&mut self, node: &mut Node) {
+        let have_roles_changed = std::mem::take(&mut self.have_roles_changed);
+        self.publish(node, have_roles_changed);
     }
 
-    /// Where those are who have raised the crisis. Only its entity is told.
-    fn positions_for(&self, context: &Context, subscriber: &Address) -> Vec<(Address, Location)> {
-        if !self.joined().any(|one| one.role == Role::CrisisEntity && one.identity.address == *subscriber) {
-            return Vec::new();
+    fn publish(&mut self, Node { context, calls, timers, .. }: &mut Node, have_roles_changed: bool) {
+        if !have_roles_changed && self.conference.changes.is_empty() {
+            return;
         }
-        let position = |raiser: &Participant| {
-            let last = context.whereabouts.position(&raiser.identity.address, context.now.unix.as_secs());
-            Some((raiser.shown().address, last.or_else(|| raiser.position.as_deref().cloned())?))
-        };
-        self.joined().filter(|one| self.is_raiser(one.call)).filter_map(position).collect()
-    }
-
-    /// Sends subscribers the whole state, if a crisis has changed anyone's role.
-    pub fn publish_roles(&mut self, context: &Context, sip: &mut Endpoint) {
-        if std::mem::take(&mut self.have_roles_changed) {
-            self.for_each_subscriber(|subscriber, session| {
-                subscriber.wants_everything = true;
-                subscriber.send_changes(context, sip, session);
-            });
+        let (now, count) = (context.now.instant, self.subscribers.len());
+        if let Some(until) = self.conference.gathers_until.filter(|until| now < *until && !have_roles_changed)
+        {
+            return timers.set(Timer::Conference(self.id), until);
         }
+        self.conference.gathers_until = (count > FEW_SUBSCRIBERS).then(|| now + GATHERING * count as u32);
+        let (changes, mut subscribers) =
+            (std::mem::take(&mut self.conference.changes), std::mem::take(&mut self.subscribers));
+        for subscriber in &mut subscribers {
+            subscriber.wants_everything |= have_roles_changed;
+            subscriber.note(&changes);
+            subscriber.send_changes(context, &mut calls.sip, self);
+        }
+        self.subscribers = subscribers;
     }
 
     pub fn subscribed(&self) -> impl Iterator<Item = &Address> {
         self.subscribers.iter().map(|subscriber| &subscriber.address)
     }
 
+    /// Ends the subscriptions of all, as the session ends.
+    pub fn end_subscriptions(&mut self, node: &mut Node) {
+        self.publish(node, false);
+        for dialog in self.subscribers.iter().map(|subscriber| subscriber.dialog).collect::<Vec<_>>() {
+            self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("noresource"));
+        }
+        node.timers.cancel(&Timer::Conference(self.id));
+    }
+
     /// Ends the subscriptions of those who have lost the right to them.
     pub fn unsubscribe_all(&mut self, node: &mut Node, unwanted: impl Fn(&Self, &Address) -> bool) {
+        self.publish(node, false);
         while let Some(dialog) =
             self.subscribers.iter().find(|one| unwanted(self, &one.address)).map(|one| one.dialog)
         {
@@ -274,6 +246,7 @@ impl Session {
         };
         timers.cancel(&Timer::Subscription(self.id, dialog));
         if let Some(reason) = reason {
+            subscriber.note(&self.conference.changes);
             subscriber.notify(context, &mut calls.sip, self, &format!("terminated;reason={reason}"));
         }
         if subscriber.own_dialog {
@@ -281,15 +254,12 @@ impl Session {
         }
     }
 
-    /// Someone has joined or left.
-    pub fn publish(&mut self, context: &Context, sip: &mut Endpoint, shown: &Identity) {
-        self.for_each_subscriber(|subscriber, session| subscriber.note(context, sip, session, shown));
-    }
-
-    fn for_each_subscriber(&mut self, mut step: impl FnMut(&mut Subscriber, &Self)) {
-        let mut subscribers = std::mem::take(&mut self.subscribers);
-        subscribers.iter_mut().for_each(|subscriber| step(subscriber, self));
-        self.subscribers = subscribers;
+    /// Someone has joined or left. One change more than a NOTIFY takes is enough to have the whole state sent.
+    pub fn note_presence_of(&mut self, shown: Identity) {
+        let changes = &mut self.conference.changes;
+        if !self.subscribers.is_empty() && changes.len() <= MAX_CHANGES && !changes.contains(&shown) {
+            changes.push(shown);
+        }
     }
 
     pub fn on_subscriber(

@@ -149,7 +149,7 @@ impl Session {
         let renamed = Identity::named(&node.context, identity.address.clone(), identity.nick_name.as_deref());
         if std::mem::replace(identity, renamed.clone()) != renamed && self.participants[position].is_joined()
         {
-            self.publish(&node.context, &mut node.calls.sip, &self.participants[position].shown());
+            self.note_presence_of(self.participants[position].shown());
         }
         let cause =
             Arc::new(Request::new(Method::Update, self.target.uri()).with("Call-ID", node.calls.sip.token()));

@@ -405,12 +405,12 @@ impl Session {
             response.with_body(sdp::CONTENT_TYPE, answer.to_text()),
             Refresher::Caller,
         );
-        self.notify_of_joining(context, &mut calls.sip, position);
+        self.notify_of_joining(&mut calls.sip, position);
     }
 
     /// What follows once someone has joined.
-    pub fn notify_of_joining(&mut self, context: &Context, sip: &mut Endpoint, position: usize) {
-        self.publish(context, sip, &self.participants[position].shown());
+    pub fn notify_of_joining(&mut self, sip: &mut Endpoint, position: usize) {
+        self.note_presence_of(self.participants[position].shown());
         if self.crisis == Crisis::Active {
             self.inform_of_crisis(sip, &self.participants[position]);
         }

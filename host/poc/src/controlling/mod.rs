@@ -2,6 +2,7 @@
 
 mod codecs;
 mod conference_events;
+mod conference_state;
 mod crisis;
 mod discrete_media;
 mod dynamic_groups;
@@ -169,7 +170,7 @@ impl Controlling {
             self.end(node, id);
         } else {
             let has_new_record = session.has_new_record(node);
-            session.publish_roles(&node.context, &mut node.calls.sip);
+            session.publish_changes(node);
             if has_new_record {
                 self.note_change(node, id);
             }

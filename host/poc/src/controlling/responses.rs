@@ -122,7 +122,7 @@ impl Session {
             (&remote, &plan, borrowed),
             arrival,
         );
-        self.notify_of_joining(&node.context, &mut node.calls.sip, position);
+        self.notify_of_joining(&mut node.calls.sip, position);
         self.note_return(node, call);
         self.retrieve_for(node, position);
         Referral::conclude(invited.referral, &mut node.calls.sip, answer);

@@ -8,7 +8,7 @@ use talkburst_policy::wit::floor_policy::Role;
 
 use talkburst_sip::{CallId, Flow, Headers, NameAddr, Response, Sign, Uri};
 
-use super::conference_events::Subscriber;
+use super::conference_events::{Conference, Subscriber};
 use super::crisis::{Crisis, Emergency};
 use super::dynamic_groups::Dynamic;
 use super::external_content::{PLAYER, Probing, Retrieval};
@@ -76,6 +76,7 @@ pub(super) struct Session {
     pub subscribers: Vec<Subscriber>,
     /// The subscribers have yet to be told.
     pub have_roles_changed: bool,
+    pub conference: Conference,
     /// Those of PoC clients, and those of phones, whose packets never stop and are read less often.
     pub shared_ports: [SharedPorts; 2],
     pub peer_ids: u32,
@@ -170,6 +171,7 @@ impl Session {
             asking_dispatchers: None,
             subscribers: Vec::new(),
             have_roles_changed: false,
+            conference: Conference::default(),
             shared_ports: Default::default(),
             peer_ids: 0,
             aliases: 0,
@@ -365,7 +367,7 @@ impl Session {
         }
         self.hang_up_on(node, &mut participant, bye);
         if participant.is_joined() {
-            self.publish(&node.context, &mut node.calls.sip, &participant.shown());
+            self.note_presence_of(participant.shown());
         }
         participant
     }
@@ -396,9 +398,7 @@ impl Session {
     }
 
     pub fn release(mut self, node: &mut Node) {
-        for dialog in self.subscribers.iter().map(|subscriber| subscriber.dialog).collect::<Vec<_>>() {
-            self.unsubscribe(&node.context, &mut node.calls, &mut node.timers, dialog, Some("noresource"));
-        }
+        self.end_subscriptions(node);
         self.command_all(&mut node.media, || Command::Close);
         self.unsubscribe_from_members(node);
         // A caller that was answered early, and that nobody joined, learns why in no other way.

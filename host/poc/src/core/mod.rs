@@ -252,6 +252,7 @@ impl Core {
                 Timer::Records => self.store_records(),
                 Timer::Ring(session, _)
                 | Timer::Subscription(session, _)
+                | Timer::Conference(session)
                 | Timer::Probes(session)
                 | Timer::Recall(session)
                 | Timer::Announcement(session)

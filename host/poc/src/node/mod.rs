@@ -38,6 +38,8 @@ pub(crate) enum Timer {
     /// An invited participant has rung for long enough.
     Ring(SessionId, CallId),
     Subscription(SessionId, CallId),
+    /// Subscribers are due to be told of the changes that were gathered.
+    Conference(SessionId),
     Probes(SessionId),
     /// Someone is due to be called back to a session, or to be given up.
     Recall(SessionId),

@@ -1,6 +1,6 @@
 //! The conference event package (RFC 4575).
 
-use talkburst_poc::{Allowed, xml};
+use talkburst_poc::{Allowed, GroupKind, User, xml};
 use talkburst_sip::Request;
 
 use crate::assert_refused;
@@ -72,6 +72,39 @@ fn changes_wait_for_the_answer_to_the_last_notify() {
     assert_eq!(ann.peer.waiting().len(), 1);
     ann.peer.oks("NOTIFY");
     assert_eq!(roster(&ann.peer.oks("NOTIFY")), "2 partial/partial cat:disconnected anonymous-1:connected");
+}
+
+#[test]
+fn a_large_session_gathers_its_changes() {
+    let names: Vec<_> = (0..24).map(|number| format!("u{number}")).collect();
+    let world = World::with(|setup| {
+        setup.users.extend(names.iter().map(|name| User::new(address(name))));
+        setup.members(GroupKind::Chat, &names.iter().map(String::as_str).collect::<Vec<_>>());
+    });
+    let join = |name: &String| {
+        let peer = world.online(name, MANUAL);
+        peer.calls(peer.invite(FIRE))
+    };
+    let subscribers: Vec<_> = names[..20].iter().map(join).collect();
+    for call in &subscribers {
+        call.request("SUBSCRIBE").add("Event", "conference").result();
+        call.peer.oks("NOTIFY");
+    }
+    let all_are_told =
+        |news: &str| subscribers.iter().for_each(|call| assert_eq!(roster(&call.peer.oks("NOTIFY")), news));
+
+    let first = join(&names[20]);
+    all_are_told("2 partial/partial u20:connected");
+    let _others = [join(&names[21]), join(&names[22])];
+    first.bye();
+    assert!(subscribers.iter().all(|call| !call.peer.got("NOTIFY")));
+    world.wait(0.1);
+    all_are_told("3 partial/partial u21:connected u22:connected u20:disconnected");
+
+    let _last = join(&names[23]);
+    subscribers[0].request("SUBSCRIBE").add("Event", "conference").result();
+    let whole = roster(&subscribers[0].peer.oks("NOTIFY"));
+    assert!(whole.contains("u23:connected") && !whole.contains("u20"), "{whole}");
 }
 
 #[test]
