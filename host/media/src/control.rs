@@ -186,6 +186,10 @@ pub trait Sink {
         listeners
             .for_each(|(listener, header)| self.send(listener.port, listener.to, &header.write(payload)));
     }
+    /// Whether this is a client that we play, whose packets never leave the process.
+    fn is_in_memory(&self, _to: SocketAddr) -> bool {
+        false
+    }
     fn count_dropped(&mut self, reason: Dropped);
     fn notify(&mut self, room: RoomId, notice: Notice);
     /// Starts or stops reading a pair of ports.

@@ -56,11 +56,11 @@ fn two_browsers_baresip_and_a_poc_client_hear_each_other() {
 }
 
 #[test]
-fn the_microphone_is_sent_only_while_the_floor_is_held_and_each_outcome_is_shown() {
+fn the_microphone_is_sent_from_the_press_until_the_floor_is_refused_or_lost_and_each_outcome_is_shown() {
     if !is_inside() {
         return;
     }
-    let server = Server::start(&format!("[floor]\ntalk_seconds = 12\n{PEOPLE}"));
+    let mut server = Server::start(&format!("[floor]\ntalk_seconds = 12\n{PEOPLE}"));
     let [mut ann, mut bob, mut cat] =
         [("ann", 0), ("bob", 1), ("cat", 2)].map(|(name, sentence)| radio(&server, name, sentence));
     let sent = |browser: &mut Browser| browser.count("outbound-rtp", "packetsSent");
@@ -72,11 +72,20 @@ fn the_microphone_is_sent_only_while_the_floor_is_held_and_each_outcome_is_shown
     ann.shows("#turn", "3 listening");
     ann.photograph("idle");
 
-    cat.press("Denied. Listen only");
+    // Her first words leave before the server has answered, and it passes none of them on.
+    server.process.signal("STOP");
+    cat.run(&["hold", "Talk"]);
+    eventually("her first words", || (sent(&mut cat) > 0).then_some(()));
+    server.process.signal("CONT");
+    cat.shows("#turn", "Denied. Listen only");
     cat.photograph("denied");
+    let when_denied = sent(&mut cat);
     sleep(Duration::from_secs(1));
     cat.let_go();
-    assert_eq!([sent(&mut cat), sent(&mut ann), ann.count("inbound-rtp", "packetsReceived")], [0; 3]);
+    assert_eq!(
+        [sent(&mut cat) - when_denied, sent(&mut ann), ann.count("inbound-rtp", "packetsReceived")],
+        [0; 3]
+    );
     assert!(has_played(&mut cat, 220) && !has_played(&mut cat, 1320));
 
     ann.press("s left");

@@ -80,6 +80,9 @@ impl Peer {
     ) -> Option<(Destination, Header)> {
         let header = Header { payload_type: to.payload_type, ..header };
         match &self.stream(slot)?.srtp {
+            Some((srtp, _)) if out.is_in_memory(to.to) => {
+                return Some((to, srtp.with_numbering(|numbering| numbering.number(header, timing))?));
+            }
             Some((srtp, _)) => out.send(to.port, to.to, &srtp.protect_rtp(header, payload, timing)?),
             None => return Some((to, self.numbering.number(header, timing)?)),
         }
@@ -133,10 +136,10 @@ impl Stream {
     pub(super) fn send_tbcp(&self, packet: &[u8], out: &mut impl Sink) {
         let Some(to) = self.floor.as_ref().and_then(|floor| floor.address()) else { return };
         match &self.srtp {
-            Some((srtp, _)) => {
+            Some((srtp, _)) if !out.is_in_memory(to) => {
                 srtp.protect_tbcp(packet).iter().for_each(|packet| out.send(self.port + 1, to, packet))
             }
-            None => out.send(self.port + 1, to, packet),
+            _ => out.send(self.port + 1, to, packet),
         }
     }
 

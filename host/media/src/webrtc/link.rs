@@ -9,13 +9,15 @@ use str0m::change::SdpOffer;
 use str0m::config::{CryptoProvider, DtlsCert};
 use str0m::media::{Mid, Pt};
 use str0m::net::{Protocol, Receive, TcpType};
-use str0m::rtp::RtpWrite;
+use str0m::rtp::{Extension, RtpWrite, Ssrc};
 use str0m::{Candidate, Event, IceCreds, Input, Rtc, RtcConfig};
 
 use super::speakers::{Speakers, Voice};
 use super::{Output, Way};
 use crate::rtp::Header;
 
+/// Any number will do, since the answer takes the offer's.
+const MID_EXTENSION: u8 = 4;
 const MAX_LINES: usize = 8;
 /// Opus packets in a second are 400 at the very most.
 const MAX_PACKETS_PER_SECOND: u32 = 500;
@@ -29,7 +31,7 @@ pub(super) struct Link {
     /// Our ICE username fragment.
     pub username: String,
     opus: Pt,
-    speakers: Speakers<Mid>,
+    speakers: Speakers<(Mid, Ssrc)>,
     sources: Vec<u32>,
     /// The end of the current second, and the packets in it.
     received: (Instant, u32),
@@ -74,6 +76,11 @@ impl Link {
             .set_local_ice_credentials(credentials.clone())
             .set_ice_lite(true)
             .set_rtp_mode(true)
+            // The others are for estimating bandwidth, which speech does without, and they cost feedback for every packet.
+            .clear_extension_map()
+            .set_extension(MID_EXTENSION, Extension::RtpMid)
+            // It is for resending, which browsers do not ask of audio.
+            .set_send_buffer_audio(1)
             .clear_codecs()
             .enable_opus(true, false)
             .build(now);
@@ -86,9 +93,12 @@ impl Link {
             |line: &str| line.strip_prefix("a=rtpmap:")?.strip_suffix(" opus/48000/2")?.parse::<u8>().ok();
         let opus = answer.lines().find_map(number_of_opus).ok_or("it has no Opus")?.into();
         let mids = answer.lines().filter_map(|line| line.strip_prefix("a=mid:")).map(Mid::from);
-        let speakers = Speakers::new(
-            mids.filter(|mid| rtc.media(*mid).is_some_and(|line| line.direction().is_sending())),
-        );
+        let mut api = rtc.direct_api();
+        let tracks: Vec<_> =
+            mids.filter_map(|mid| Some((mid, api.stream_tx_by_mid(mid, None)?.ssrc()))).collect();
+        // Each stream costs memory, reports, and time for every packet. Most radios never hear two calls at once.
+        tracks.iter().skip(1).for_each(|(_, ssrc)| _ = api.remove_stream_tx(*ssrc));
+        let speakers = Speakers::new(tracks.into_iter());
         let link = Self { rtc, username: credentials.ufrag, opus, speakers, sources, received: (now, 0) };
         Ok((link, answer))
     }
@@ -124,11 +134,15 @@ impl Link {
         if !self.rtc.is_connected() {
             return;
         }
-        let Some((mid, index, header)) = self.speakers.place(voice, header, payload, now) else { return };
-        if let Some(stream) = self.rtc.direct_api().stream_tx_by_mid(mid, None) {
-            stream.write_rtp(
-                RtpWrite::new(self.opus, index.into(), header.timestamp, now, payload).marker(header.marker),
-            );
+        let Some(((mid, ssrc), index, header)) = self.speakers.place(voice, header, payload, now) else {
+            return;
+        };
+        let packet =
+            RtpWrite::new(self.opus, index.into(), header.timestamp, now, payload).marker(header.marker);
+        let mut api = self.rtc.direct_api();
+        match api.stream_tx(&ssrc) {
+            Some(stream) => stream.write_rtp(packet),
+            None => api.declare_stream_tx(ssrc, None, mid, None).write_rtp(packet),
         }
     }
 

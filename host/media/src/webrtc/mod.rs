@@ -37,7 +37,8 @@ pub enum Output {
 }
 
 struct Entry {
-    link: Link,
+    /// It is large, and the table has many empty places.
+    link: Box<Link>,
     ways: Vec<Way>,
     due: Option<Instant>,
 }
@@ -70,7 +71,7 @@ impl Links {
             catch_unwind(AssertUnwindSafe(accept)).unwrap_or_else(|_| Err("it is malformed".into()))?;
         self.remove(id);
         self.by_username.insert(link.username.clone(), id);
-        self.entries.insert(id, Entry { link, ways: Vec::new(), due: None });
+        self.entries.insert(id, Entry { link: link.into(), ways: Vec::new(), due: None });
         self.with_link(id, now, |_| {});
         Ok(answer)
     }

@@ -187,6 +187,10 @@ impl Sink for Sockets {
         }
     }
 
+    fn is_in_memory(&self, to: SocketAddr) -> bool {
+        self.gateway.is_at(to)
+    }
+
     fn count_dropped(&mut self, reason: Dropped) {
         self.monitor.media_dropped(reason);
     }

@@ -145,7 +145,7 @@ impl Hub {
                     [(from, packet)]
                         .into_iter()
                         .chain(waiting)
-                        .for_each(|(from, packet)| _ = self.radios.receive_media(from, packet));
+                        .for_each(|(from, packet)| _ = self.radios.receive_media(from, packet, false));
                 }
                 Waking::Datagram(0, (length, from)) => {
                     let way =
@@ -153,7 +153,11 @@ impl Hub {
                     self.links.receive(way, &buffers[0][..length], now);
                 }
                 Waking::Datagram(socket, (length, from)) => {
-                    _ = self.radios.receive_media(from, Bytes::copy_from_slice(&buffers[socket][..length]))
+                    _ = self.radios.receive_media(
+                        from,
+                        Bytes::copy_from_slice(&buffers[socket][..length]),
+                        true,
+                    )
                 }
                 Waking::Reloaded => self.radios.set_nodes(&self.reloaded.borrow().trusted_peers),
                 Waking::ContactRemoved(user) => self.radios.register_again(&user),
@@ -217,7 +221,9 @@ impl Hub {
                     self.radios.speak(RadioId(radio), header, &payload)
                 }
                 None => match self.radios.poll_output() {
-                    Some(browser::Output::News(radio, news)) => self.tell(radio, json!(news).to_string()),
+                    Some(browser::Output::News(radio, news)) => {
+                        self.tell(radio, serde_json::to_string(&news).unwrap_or_default())
+                    }
                     Some(browser::Output::Media(outgoing)) => self.ports.send(outgoing),
                     Some(browser::Output::Speech { radio, call, is_crisis, header, payload }) => {
                         self.links.play(radio.0, Voice { call, is_crisis }, header, &payload, now)

@@ -240,7 +240,10 @@ impl Call {
     }
 
     fn on_notify(&mut self, wire: &mut Wire, profile: &Profile, notify: &Request) {
-        if notify.headers.is("Event", "conference") && self.roster.take_in(&notify.body).is_some() {
+        if notify.headers.is("Event", "conference")
+            && let Some(update) = wire.roster_updates.read(&notify.body)
+        {
+            self.roster.take_in(update);
             if let Some(own) = self.roster.find(profile.address.as_str()) {
                 match (self.view.role, own.role) {
                     (_, Role::CrisisEntity) => self.view.crisis = Crisis::Active,

@@ -27,6 +27,7 @@ use talkburst_sip::{
     CallEvent, CallId, Event, Flow, Listener, Method, Request, Response, Transmit, Transport,
 };
 
+use self::profile::MemberLists;
 pub use self::profile::Profile;
 use self::protocol::Crisis;
 pub use self::protocol::{News, Order};
@@ -85,6 +86,7 @@ pub enum Output {
 pub struct Radios {
     wire: Wire,
     radios: HashMap<RadioId, Radio>,
+    member_lists: MemberLists,
     is_clustered: bool,
 }
 
@@ -95,6 +97,7 @@ impl Radios {
             is_clustered: gateway.is_clustered,
             wire: Wire::new(gateway, seed, now),
             radios: HashMap::default(),
+            member_lists: MemberLists::default(),
         }
     }
 
@@ -107,7 +110,7 @@ impl Radios {
 
     /// A page has connected. If the radio is still on, the page finds it in its calls.
     pub fn attach(&mut self, id: RadioId, profile: Profile) {
-        let wire = &mut self.wire;
+        let (wire, profile) = (&mut self.wire, self.member_lists.share(profile));
         wire.timers.cancel(&Timer::Abandoned(id));
         let radio = self.radios.entry(id).or_insert_with(|| Radio::new(wire, id, profile.clone()));
         (radio.abandoned_at, radio.profile) = (None, profile.clone());
@@ -134,6 +137,7 @@ impl Radios {
     }
 
     pub fn set_profile(&mut self, id: RadioId, profile: Profile) {
+        let profile = self.member_lists.share(profile);
         let Some(radio) = self.radios.get_mut(&id).filter(|radio| radio.profile != profile) else { return };
         let before = std::mem::replace(&mut radio.profile, profile.clone());
         if before.dispatches() != profile.dispatches() {
@@ -160,7 +164,7 @@ impl Radios {
         self.run();
     }
 
-    /// Takes an Opus packet from a microphone. It goes only to a call in which the radio has the floor.
+    /// Takes an Opus packet from a microphone. It goes only to a call in which the radio has the floor, or soon gets it.
     pub fn speak(&mut self, id: RadioId, header: Header, payload: &[u8]) {
         for call in self.radios.get_mut(&id).into_iter().flat_map(|radio| &mut radio.calls) {
             call.plane.speak(header, payload, self.wire.now);
@@ -185,13 +189,13 @@ impl Radios {
         self.wire.sip.connection_closed(transport, remote);
     }
 
-    /// Takes RTP or TBCP from a session.
-    pub fn receive_media(&mut self, from: SocketAddr, packet: Bytes) -> Option<()> {
+    /// Takes RTP or TBCP from a session: from one of our own rooms, or from the network if it `is_remote`.
+    pub fn receive_media(&mut self, from: SocketAddr, packet: Bytes, is_remote: bool) -> Option<()> {
         let wire = &mut self.wire;
         let id = *wire.sources.get(&from)?;
         let radio = *wire.calls.get(&id)?;
         let call = self.radios.get_mut(&radio)?.calls.iter_mut().find(|call| call.id == id)?;
-        match call.plane.receive(packet, wire.now) {
+        match call.plane.receive(packet, is_remote, wire.now) {
             Some((header, payload)) => {
                 let is_crisis = call.view.crisis != Crisis::None;
                 wire.outputs.push_back(Output::Speech {

@@ -1,5 +1,8 @@
 //! What a user's page may know of the directory.
 
+use std::sync::{Arc, Weak};
+
+use foldhash::HashMap;
 use serde::Serialize;
 
 use super::protocol::Party;
@@ -32,9 +35,35 @@ pub(super) struct GroupView {
     pub crisis: bool,
     /// Its talk and its messages are kept.
     recorded: bool,
-    members: Vec<Party>,
+    members: Arc<[Party]>,
     #[serde(skip)]
     pub qoe: Option<QoeProfile>,
+}
+
+/// The last list of each group's members, by the group's address. Its radios would otherwise each hold a copy.
+#[derive(Default)]
+pub(super) struct MemberLists {
+    lists: HashMap<String, Weak<[Party]>>,
+    /// At this size, the lists that no radio holds any more are forgotten.
+    sweep_at: usize,
+}
+
+impl MemberLists {
+    pub fn share(&mut self, mut profile: Profile) -> Profile {
+        for GroupView { party, members, .. } in
+            profile.groups.iter_mut().filter(|group| !group.members.is_empty())
+        {
+            match self.lists.get(&party.address).and_then(Weak::upgrade).filter(|known| known == members) {
+                Some(known) => *members = known,
+                None => drop(self.lists.insert(party.address.clone(), Arc::downgrade(members))),
+            }
+        }
+        if self.lists.len() > self.sweep_at {
+            self.lists.retain(|_, list| list.strong_count() > 0);
+            self.sweep_at = 2 * self.lists.len();
+        }
+        profile
+    }
 }
 
 fn party(directory: &Directory, address: &Address) -> Party {
@@ -93,7 +122,8 @@ impl Profile {
 
     /// By the name that the user knows, if any.
     pub(super) fn party(&self, address: &Address) -> Party {
-        let mut known = self.groups.iter().flat_map(|group| [&group.party].into_iter().chain(&group.members));
+        let mut known =
+            self.groups.iter().flat_map(|group| [&group.party].into_iter().chain(&*group.members));
         known
             .find(|one| one.address == address.as_str())
             .cloned()

@@ -113,7 +113,7 @@ pub enum News {
     Call(CallView),
     Participants {
         call: String,
-        participants: Vec<Participant>,
+        participants: Vec<std::sync::Arc<Participant>>,
     },
     Floor(FloorNews),
     Ended {

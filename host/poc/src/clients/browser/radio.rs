@@ -48,7 +48,8 @@ impl Radio {
             profile,
             presence: Presence::new(id, wire),
             messages: Messages::new(id),
-            calls: Vec::new(),
+            // Most radios are in one, and a call is large.
+            calls: Vec::with_capacity(1),
             abandoned_at: None,
         }
     }

@@ -15,6 +15,7 @@ use talkburst_sip::{
 };
 
 use super::protocol::News;
+use super::roster::Updates;
 use super::{Gateway, Output, Profile, RadioId};
 use crate::directory::Address;
 use crate::request::{source, tags};
@@ -56,6 +57,7 @@ pub(super) struct Wire {
     pub readers: HashSet<RadioId>,
     /// A session gives each participant at one host ports of its own, so a packet's source names the call.
     pub sources: HashMap<SocketAddr, CallId>,
+    pub roster_updates: Updates,
     pub outputs: VecDeque<Output>,
 }
 
@@ -91,6 +93,7 @@ impl Wire {
             pages,
             readers,
             sources,
+            roster_updates: Updates::default(),
             outputs,
         }
     }

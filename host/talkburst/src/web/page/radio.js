@@ -293,7 +293,9 @@ export class Radio {
       }
     }
     if (this.turn?.state === "granted" && !this.speech.isConnected) this.#refuse("revoked", "The connection for speech is lost");
-    this.speech.transmit(this.turn?.state === "granted");
+    // People speak as they press. The server keeps those words until it has granted the floor, and drops them if it does not.
+    const expectsFloor = this.turn?.state === "requesting" && !this.selected?.call?.floor.talker;
+    this.speech.transmit(expectsFloor || this.turn?.state === "granted");
     this.#sharePosition();
     if (this.link === "ready") this.account.alarms = followCalls(this.account.alarms, [...this.calls.values()]);
     const isAlarmed = this.account.alarms.some((alarm) => !alarm.isTaken);
