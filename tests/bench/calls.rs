@@ -46,7 +46,7 @@ pub fn anchored() {
     let together = vec![theirs.process.id(), engine.process.id()];
     let [own, peer] =
         contest(300, [(ours.address("udp"), vec![ours.process.id()]), (theirs.address, together)]);
-    versus("CPU per call, media anchored, 300 calls/s", "µs", own, ("Kamailio and rtpengine", peer), 0.4);
+    versus("CPU per call, media anchored, 300 calls/s", "µs", own, ("Kamailio and rtpengine", peer), 0.3);
 }
 
 /// A rate counts only if SIPp kept it up.

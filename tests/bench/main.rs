@@ -1,19 +1,25 @@
 //! Measures talkburst beside its peers, on loopback. Arguments choose parts; with none, all run.
 
+mod browsers;
 mod calls;
 mod codecs;
+mod compiling;
+mod crowd;
 mod decisions;
+mod janus;
 mod kamailio;
 mod measure;
 mod media;
 mod overload;
+mod press;
 mod scale;
 mod slow_plugins;
 mod swaps;
+mod tenfold;
 
 use std::process::ExitCode;
 
-const PARTS: [(&str, fn()); 15] = [
+const PARTS: [(&str, fn()); 20] = [
     ("calls", calls::proxied),
     ("anchored", calls::anchored),
     ("decision", decisions::run),
@@ -21,11 +27,16 @@ const PARTS: [(&str, fn()); 15] = [
     ("phones", codecs::phones),
     ("conversion", codecs::conversion),
     ("floor", media::floor),
+    ("press", press::run),
+    ("listeners", browsers::listeners),
+    ("browsers", browsers::idle),
+    ("compile", compiling::run),
     ("swap", swaps::python),
     ("table", swaps::table),
     ("soak", swaps::soak),
     ("slow", slow_plugins::run),
     ("groups", scale::groups),
+    ("tenfold", tenfold::run),
     ("memory", scale::memory),
     ("overload", overload::run),
     ("rate", calls::highest_rate),

@@ -10,7 +10,7 @@ use talkburst_system_tests::load::{Callees, USERS, connect, group, in_dialog, us
 use talkburst_system_tests::member::Hosts;
 
 /// Cost for each unit of work may differ by this much between the sizes, for noise and caches.
-const SLACK: f64 = 1.5;
+pub const SLACK: f64 = 1.5;
 
 /// The µs for each member, to call a group, have all answer, and end it.
 fn group_call(size: usize) -> f64 {
@@ -59,13 +59,16 @@ enum Slack {
     Off,
 }
 
+pub fn without_slack() -> std::process::Command {
+    let mut program = talkburst();
+    program.envs([("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
+    program
+}
+
 /// With no console, whose record of recent messages has a fixed size that would count against small runs.
 fn quiet_server(rest: &str, slack: Slack) -> Server {
     let config = Server::config(rest).replace("admin.listen = \"127.0.0.1:0\"", "admin.listen = \"off\"");
-    let mut program = talkburst();
-    if slack == Slack::Off {
-        program.envs([("MIMALLOC_ALLOW_THP", "0"), ("MIMALLOC_PURGE_DELAY", "0")]);
-    }
+    let program = if slack == Slack::Off { without_slack() } else { talkburst() };
     Server::start_by(
         program,
         tempfile::tempdir().unwrap(),

@@ -6,21 +6,12 @@ use std::time::Duration;
 use talkburst_policy::fixtures::{Fixture, MANUAL};
 use talkburst_system_tests::*;
 
+use crate::compiling::Project;
 use crate::measure::*;
 use talkburst_system_tests::load::{Callees, USERS, invitation, timed_call, users};
 
-fn server_with_own_cache() -> Server {
+pub fn server_with_own_cache() -> Server {
     Server::start(&format!("[plugins]\ncache = \"cache\"\n{}", users(USERS)))
-}
-
-/// The stock template in Python, made to pass every question on.
-fn python_plugin() -> Vec<u8> {
-    let dir = tempfile::tempdir().unwrap();
-    let plugin =
-        |arguments: &[&str]| Process::run(talkburst().current_dir(&dir).arg("plugin").args(arguments));
-    plugin(&["new", "p", "--lang", "python", "--hook", "answer-mode"]);
-    plugin(&["build", "p"]);
-    fs::read(dir.path().join("p/p.wasm")).unwrap()
 }
 
 /// The 99th percentile, over 200 calls a second for as long as `goes_on` says.
@@ -55,7 +46,7 @@ pub fn table() {
 }
 
 pub fn python() {
-    let (wasm, mut server) = (python_plugin(), server_with_own_cache());
+    let (wasm, mut server) = (Project::new("python", "answer-mode").build(), server_with_own_cache());
     let callees = Callees::online(server.address("udp"), USERS);
     let (load, mut peer) = (callees.call(300, 1_000_000, 0), Raw::udp("127.0.0.1", server.address("udp")));
     let calm = setup_time(&mut peer, |count| count < 2000);

@@ -1,6 +1,7 @@
 // One browser with one page, driven by tests/src/browser.rs: a JSON command on each line in, a JSON reply on each out.
 
 import console from "node:console";
+import { readFileSync } from "node:fs";
 import { createRequire } from "node:module";
 import process from "node:process";
 import { createInterface } from "node:readline";
@@ -102,6 +103,7 @@ const text = (selector) => page.$eval(selector, (node) => (node.checkVisibility(
 const commands = {
   open: (url) => page.goto(url).then(() => {}),
   newTab,
+  preload: (path) => page.evaluateOnNewDocument(readFileSync(path, "utf8")).then(() => {}),
   toTab: async (position) => (page = (await browser.pages()).filter((one) => one.url() !== "about:blank")[position]).bringToFront(),
   reload: () => page.reload().then(() => {}),
   evaluate: (expression) => page.evaluate(expression),
