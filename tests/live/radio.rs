@@ -278,6 +278,26 @@ fn an_entity_that_is_listening_is_alarmed_even_where_participants_are_hidden() {
 }
 
 #[test]
+fn the_list_of_participants_goes_when_a_group_hides_it_and_comes_back() {
+    let server = start("", "");
+    let show = |is_shown: bool| {
+        let group = json!({ "kind": "chat", "members": ["sip:ann@poc.example", "sip:bob@poc.example"], "allow_conference_state": is_shown });
+        assert!(server.api("PUT", "groups/sip:yard@poc.example", group.to_string()).0 < 300);
+    };
+    show(true);
+    let (mut ann, mut bob) = (Bot::online(&server, "ann"), Bot::online(&server, "bob"));
+    let call = [ann.join("yard"), bob.join("yard")];
+    ann.gets(json!({ "type": "participants", "participants": [party("ann"), party("bob")] }));
+    ann.catch_up();
+    show(false);
+    ann.gets(json!({ "type": "participants", "participants": [] }));
+    ann.gets(json!({ "type": "directory" }));
+    bob.order("hang-up", &call[1]);
+    show(true);
+    ann.gets(json!({ "type": "participants", "participants": [party("ann")] }));
+}
+
+#[test]
 fn the_radio_works_where_sip_is_only_on_tcp() {
     let config = Server::config(&format!("[web]\nlisten = \"127.0.0.1:0\"\n{CREW}"))
         .replace("\"udp://127.0.0.1:0\", ", "");

@@ -89,6 +89,12 @@ impl ClientPlane {
         self.on_timeout(now);
     }
 
+    /// The button is now held for another call, so no more speech belongs to this one.
+    pub fn release_at_once(&mut self, now: Instant) {
+        self.floor.release_at_once(now);
+        self.on_timeout(now);
+    }
+
     /// Speech waits while the floor is being asked for, and is otherwise dropped unless the floor is ours.
     pub fn speak(&mut self, header: Header, payload: &[u8], now: Instant) {
         if self.floor.view.turn == Turn::Requesting && self.early_words.len() < MAX_EARLY_PACKETS {

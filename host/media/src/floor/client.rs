@@ -72,6 +72,14 @@ impl FloorClient {
         }
     }
 
+    /// A release with no tail, for when what is said next is meant for another call.
+    pub fn release_at_once(&mut self, now: Instant) {
+        self.release(now);
+        if self.may_talk() {
+            self.give_back(now);
+        }
+    }
+
     /// A caller may have been given the floor unasked. If it has not, the answer says who has it.
     pub fn give_back_unless_pressed(&mut self, now: Instant) {
         if self.view.turn == Turn::Idle {
@@ -212,6 +220,17 @@ mod tests {
         assert_eq!(sent_within(&mut client, start, 200), [Tbcp::Release { last: Some(1) }]);
         client.on_message(Tbcp::Idle, start);
         assert!(!client.may_talk() && client.next_timeout().is_none());
+    }
+
+    #[test]
+    fn a_press_in_another_call_cuts_the_tail_short() {
+        let (mut client, start) = (FloorClient::default(), Instant::now());
+        client.press(start);
+        client.on_message(GRANTED, start);
+        client.release(start);
+        client.release_at_once(start);
+        assert!(!client.may_talk());
+        assert_eq!(sent_within(&mut client, start, 0), [Tbcp::Release { last: None }]);
     }
 
     #[test]

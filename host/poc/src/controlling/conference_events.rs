@@ -49,9 +49,14 @@ pub(super) struct Subscriber {
     wants_everything: bool,
 }
 
+fn is_among(changes: &[Identity], user: &Identity) -> bool {
+    changes.iter().any(|changed| changed.address == user.address)
+}
+
 impl Subscriber {
     fn note(&mut self, changes: &[Identity]) {
-        let unknown: Vec<_> = changes.iter().filter(|shown| !self.changes.contains(shown)).cloned().collect();
+        let unknown: Vec<_> =
+            changes.iter().filter(|shown| !is_among(&self.changes, shown)).cloned().collect();
         self.wants_everything |= self.changes.len() + unknown.len() > MAX_CHANGES;
         if !self.wants_everything {
             self.changes.extend(unknown);
@@ -257,7 +262,7 @@ impl Session {
     /// Someone has joined or left. One change more than a NOTIFY takes is enough to have the whole state sent.
     pub fn note_presence_of(&mut self, shown: Identity) {
         let changes = &mut self.conference.changes;
-        if !self.subscribers.is_empty() && changes.len() <= MAX_CHANGES && !changes.contains(&shown) {
+        if !self.subscribers.is_empty() && changes.len() <= MAX_CHANGES && !is_among(changes, &shown) {
             changes.push(shown);
         }
     }

@@ -55,14 +55,15 @@ impl ConferenceState {
         self.users.len()
     }
 
-    /// A `user` element for each of these, whether it is still here or has left.
+    /// A `user` element for each of these: as it is now, or as it was if it has left.
     pub fn elements_of<'a>(
         &self,
         users: impl IntoIterator<Item = &'a Identity>,
         positions: &[(Address, Location)],
     ) -> String {
         let element = |user: &Identity| {
-            user_element(user, self.users.contains_key(&user.address), &self.roles, positions)
+            let present = self.users.get(&user.address);
+            user_element(present.unwrap_or(user), present.is_some(), &self.roles, positions)
         };
         users.into_iter().map(element).collect()
     }

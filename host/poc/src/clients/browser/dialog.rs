@@ -255,6 +255,10 @@ impl Call {
             }
             self.is_unconfirmed &= self.roster.0.len() <= 1;
             self.note_other_party(profile);
+            // The group has hidden its participants, and the list would go stale.
+            if notify.headers.get("Subscription-State") == Some("terminated;reason=rejected") {
+                (self.roster, self.is_subscribed) = Default::default();
+            }
             self.show_roster(wire);
         } else if notify.headers.is("Event", "refer")
             && let Some(failure) = failure_in(&String::from_utf8_lossy(&notify.body))

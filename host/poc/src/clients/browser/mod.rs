@@ -29,7 +29,7 @@ use talkburst_sip::{
 
 use self::profile::MemberLists;
 pub use self::profile::Profile;
-use self::protocol::Crisis;
+use self::protocol::{CallState, Crisis};
 pub use self::protocol::{News, Order};
 use self::radio::Radio;
 use self::wire::{RADIO_PARAM, Timer, Wire};
@@ -143,6 +143,10 @@ impl Radios {
         if before.dispatches() != profile.dispatches() {
             radio.presence.refresh(&mut self.wire, &profile);
         }
+        // It may have been given the right to see who is there.
+        let unseeing =
+            radio.calls.iter_mut().filter(|call| call.view.state == CallState::Active && !call.is_subscribed);
+        unseeing.for_each(|call| self.wire.set_timer(Timer::Subscribe(call.id), Duration::ZERO));
         self.wire.tell(id, News::Directory(profile));
     }
 

@@ -201,7 +201,7 @@ impl Radio {
     /// The one microphone talks in one call.
     fn press(&mut self, wire: &Wire, id: CallId) {
         for call in &mut self.calls {
-            if call.id == id { call.plane.press(wire.now) } else { call.plane.release(wire.now) }
+            if call.id == id { call.plane.press(wire.now) } else { call.plane.release_at_once(wire.now) }
         }
     }
 

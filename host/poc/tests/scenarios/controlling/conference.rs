@@ -108,6 +108,25 @@ fn a_large_session_gathers_its_changes() {
 }
 
 #[test]
+fn a_user_is_shown_once_and_by_the_name_of_the_device_that_stays() {
+    let world = World::chat(|_| {});
+    let bob = world.client("bob").joins();
+    let join = |name: &str, host: &str| {
+        let device = world.peer_at(address("ann").as_str(), host);
+        device.calls(
+            device.invite(FIRE).set("From", format!("\"{name}\" <sip:ann@poc.example>;tag=1").as_str()),
+        )
+    };
+    bob.request("SUBSCRIBE").add("Event", "conference").result();
+    let _van = join("Van", "127.0.0.2");
+    join("Handheld", "127.0.0.3").bye();
+    bob.peer.oks("NOTIFY");
+    let changes = bob.peer.oks("NOTIFY");
+    assert_eq!(roster(&changes), "2 partial/partial ann:connected");
+    assert!(changes.mentions(">Van<"));
+}
+
+#[test]
 fn an_invited_participant_subscribes_within_its_call() {
     let world = World::new();
     let [_ann, bob, _cat] = world.session();

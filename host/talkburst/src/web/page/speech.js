@@ -6,6 +6,8 @@ const FIRST_PATIENCE_MS = 4000;
 const LONGEST_PATIENCE_MS = 16000;
 /** A connection that has gone quiet may come back by itself, if it does so soon. */
 const QUIET_PATIENCE_MS = 500;
+/** Silence pushes the last words out of the encoder. They would otherwise open the next burst, in whatever call. */
+const FLUSH_MS = 40;
 
 export class Speech {
   /** @type {"asking" | "ready" | "refused" | "missing"} */
@@ -68,7 +70,9 @@ export class Speech {
 
   #route() {
     if (this.#track) this.#track.enabled = this.#isSending;
-    this.#peer?.getTransceivers()[0].sender.replaceTrack(this.#isSending ? this.#track : null).catch(() => {});
+    const attach = () => this.#peer?.getTransceivers()[0].sender.replaceTrack(this.#isSending ? this.#track : null).catch(() => {});
+    if (this.#isSending) attach();
+    else setTimeout(attach, FLUSH_MS);
   }
 
   unmute() {
