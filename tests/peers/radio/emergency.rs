@@ -119,7 +119,13 @@ fn an_emergency_outlasts_a_restart_and_a_closed_tab_and_the_page_says_only_what_
     raise(&mut ann, "in Rescue is raised. Calling for help");
     ann.shows("#banners", "in Crew has reached Desk. Choose it");
     desk.shows("#banners", "Emergency from Ann in Rescue");
-    desk.click("Take");
+    // The alarm that was raised again after the restart may still stand before it.
+    while desk
+        .run(&["evaluate", "document.querySelector('#banners').innerText.includes('from Ann in Rescue')"])
+        == true
+    {
+        desk.click("Take");
+    }
     desk.run(&["reload"]);
     desk.shows("#selected", "Rescue");
 

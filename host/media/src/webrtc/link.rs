@@ -79,8 +79,6 @@ impl Link {
             // The others are for estimating bandwidth, which speech does without, and they cost feedback for every packet.
             .clear_extension_map()
             .set_extension(MID_EXTENSION, Extension::RtpMid)
-            // It is for resending, which browsers do not ask of audio.
-            .set_send_buffer_audio(1)
             .clear_codecs()
             .enable_opus(true, false)
             .build(now);
