@@ -37,7 +37,8 @@ fn urgent_requests(peer: &mut Raw) {
 }
 
 pub fn run() {
-    let server = Server::start(&format!("{CREW}{}", users(USERS)));
+    // The call that stands throughout would answer no probes.
+    let server = Server::start(&format!("silence_seconds = 0\n{CREW}{}", users(USERS)));
     let (callees, done) = (Callees::online(server.address("udp"), USERS), AtomicBool::new(false));
     let [mut standing, mut urgent, mut ordinary] =
         [(); 3].map(|()| Raw::udp("127.0.0.1", server.address("udp")));

@@ -12,12 +12,13 @@ use wasmtime::{Engine, Module};
 use super::cache::{Cacheable, Entry};
 use super::sha256;
 use super::split::{Split, split};
+use crate::stepwise::lower_thread_priority;
 
 /// Each further thread of the compiler needs this much to be worth starting.
 const BYTES_PER_THREAD: usize = 128 * 1024;
 /// Smaller components compile in less time than a file is worth.
 const SMALLEST_CACHED: usize = 512 * 1024;
-const LOWEST_PRIORITY: i32 = 19;
+const HELPER_NICENESS: i32 = 19;
 
 /// By their digests. All plugins of one language, and all their versions, share an interpreter.
 static MODULES_IN_USE: Mutex<BTreeMap<String, Weak<Module>>> = Mutex::new(BTreeMap::new());
@@ -89,9 +90,8 @@ fn compiler_threads(bytes: usize) -> Result<rayon::ThreadPool, rayon::ThreadPool
         .num_threads(cores.min(1 + bytes / BYTES_PER_THREAD))
         .thread_name(|_| "plugin-compiler".into())
         .start_handler(|number| {
-            // Elsewhere a priority is the whole process's.
-            if number > 0 && cfg!(target_os = "linux") {
-                let _ = rustix::process::setpriority_process(None, LOWEST_PRIORITY);
+            if number > 0 {
+                lower_thread_priority(HELPER_NICENESS);
             }
         })
         .build()
