@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use talkburst_media::rtp::Header;
-use talkburst_system_tests::load::{group, users};
+use talkburst_system_tests::load::{chats, group, users};
 use talkburst_system_tests::member::{Device, Hosts, Member, trusting_server};
 use talkburst_system_tests::*;
 
@@ -90,8 +90,7 @@ pub fn server_for_radios(people: &str) -> Server {
 
 /// Each listens to a chat of ten.
 fn idle_radios(count: usize) -> (f64, f64) {
-    let groups: String =
-        (0..count / 10).map(|n| group(&format!("g{n}"), "chat", n * 10..(n + 1) * 10)).collect();
+    let groups = chats(count, 10);
     let server = server_for_radios(&format!("[media]\nports = [12000, 32000]\n{}{groups}", users(count)));
     cost_at_rest(&server.process, count, |user| {
         Listener::radio(&server, user, Some(&format!("g{}", user / 10)))

@@ -17,6 +17,8 @@ use str0m::{Candidate, Event, Input, Output, Rtc, RtcConfig};
 use talkburst_system_tests::*;
 use tungstenite::{Message, WebSocket};
 
+use crate::measure::SetOnDrop;
+
 /// The crowd sleeps between turns, so that no server pays for waking it.
 const TURN: Duration = Duration::from_millis(5);
 
@@ -160,12 +162,6 @@ impl Crowd {
 
     /// Keeps every connection up while `work` runs.
     pub fn during<T>(&mut self, work: impl FnOnce() -> T) -> T {
-        struct Done<'a>(&'a AtomicBool);
-        impl Drop for Done<'_> {
-            fn drop(&mut self) {
-                self.0.store(true, Relaxed);
-            }
-        }
         let is_done = AtomicBool::new(false);
         std::thread::scope(|scope| {
             scope.spawn(|| {
@@ -174,7 +170,7 @@ impl Crowd {
                     self.take_turn();
                 }
             });
-            let _done = Done(&is_done);
+            let _done = SetOnDrop(&is_done);
             work()
         })
     }

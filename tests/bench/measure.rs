@@ -1,6 +1,7 @@
 //! Reading what processes use, and writing the table.
 
 use std::fs;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use nix::time::ClockId;
@@ -46,6 +47,15 @@ pub fn microseconds(work: impl FnOnce()) -> f64 {
     let start = Instant::now();
     work();
     start.elapsed().as_secs_f64() * 1e6
+}
+
+/// Stops a thread that runs beside a measurement, even if that panics.
+pub struct SetOnDrop<'a>(pub &'a AtomicBool);
+
+impl Drop for SetOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
 }
 
 /// Runs `step` at even gaps until it returns `false`.

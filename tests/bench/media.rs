@@ -14,7 +14,7 @@ use talkburst_media::rtp::Header;
 
 use crate::kamailio::Rtpengine;
 use crate::measure::*;
-use talkburst_system_tests::load::{group, users};
+use talkburst_system_tests::load::{chats, group, users};
 use talkburst_system_tests::member::{Hosts, Member, socket, trusting_server};
 
 pub const PATIENT_FLOOR: &str = "[floor]\ntalk_seconds = 600\nend_of_media_seconds = 600\n";
@@ -124,8 +124,7 @@ pub fn packets() {
 pub fn floor() {
     const TALKING: usize = 100;
     const SIZE: usize = 5;
-    let groups: String =
-        (0..=TALKING).map(|n| group(&format!("g{n}"), "chat", n * SIZE..(n + 1) * SIZE)).collect();
+    let groups = chats((TALKING + 1) * SIZE, SIZE);
     let server = trusting_server(&format!("{PATIENT_FLOOR}{}{groups}", users((TALKING + 1) * SIZE)));
 
     let members =

@@ -8,20 +8,12 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use talkburst_system_tests::*;
 
-use crate::measure::{paced, row};
+use crate::measure::{SetOnDrop, paced, row};
 use talkburst_system_tests::load::{Callees, USERS, connect, in_dialog, invitation, timed_call, users};
 
 const SECONDS: usize = 10;
 /// The server runs for the first of these, and stands still for the second.
 const DUTY: [Duration; 2] = [Duration::from_millis(2), Duration::from_millis(18)];
-
-struct SetOnDrop<'a>(&'a AtomicBool);
-
-impl Drop for SetOnDrop<'_> {
-    fn drop(&mut self) {
-        self.0.store(true, Relaxed);
-    }
-}
 
 /// A registration, a priority call and a crisis call, each of which must succeed.
 fn urgent_requests(peer: &mut Raw) {

@@ -4,7 +4,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use serde_json::Value;
-use talkburst_system_tests::load::{group, users};
+use talkburst_system_tests::load::{accepting_users, group};
 use talkburst_system_tests::*;
 
 use crate::browsers::WEB;
@@ -92,7 +92,7 @@ impl Pair {
 }
 
 pub fn run() {
-    let people = users(GROUP).replace("\"\n", "\"\naccept_from = [\"*\"]\n");
+    let people = accepting_users(GROUP);
     let groups = group("open", "chat", 0..GROUP) + &group("called", "prearranged", 0..GROUP);
     let server = Server::start(&format!("{WEB}{people}{groups}"));
     let mut pair = Pair::open(&server);

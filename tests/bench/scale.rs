@@ -6,7 +6,7 @@ use talkburst_system_tests::*;
 
 use crate::measure::{self, alone, cpu_during, versus};
 use crate::media::fan_out;
-use talkburst_system_tests::load::{Callees, USERS, connect, group, in_dialog, users};
+use talkburst_system_tests::load::{Callees, USERS, chats, connect, group, in_dialog, users};
 use talkburst_system_tests::member::Hosts;
 
 /// Cost for each unit of work may differ by this much between the sizes, for noise and caches.
@@ -93,8 +93,7 @@ fn legs(count: usize, slack: Slack) -> f64 {
 /// The same for legs in chat sessions of 50, whose members are at different hosts.
 fn session_legs(count: usize, slack: Slack) -> f64 {
     const SIZE: usize = 50;
-    let groups: String =
-        (0..count / SIZE).map(|n| group(&format!("g{n}"), "chat", n * SIZE..(n + 1) * SIZE)).collect();
+    let groups = chats(count, SIZE);
     let server = quiet_server(&(users(count) + &groups), slack);
     let mut hosts: Vec<_> =
         (1..=SIZE).map(|n| Raw::udp(&format!("127.0.1.{n}"), server.address("udp"))).collect();

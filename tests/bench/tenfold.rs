@@ -5,7 +5,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use serde_json::json;
-use talkburst_system_tests::load::{group, users};
+use talkburst_system_tests::load::{accepting_users, chats, group, users};
 use talkburst_system_tests::*;
 
 use crate::browsers::{cost_at_rest, server_for_radios};
@@ -38,7 +38,7 @@ fn megabytes_beyond_an_empty_server(server: &Server) -> f64 {
 }
 
 fn browser_group(size: usize) -> Vec<Figure> {
-    let people = users(size).replace("\"\n", "\"\naccept_from = [\"*\"]\n");
+    let people = accepting_users(size);
     let server = server_for_radios(&(people + &group("g", "prearranged", 0..size)));
     let call = Crowd::gather(size, |user| Listener::radio(&server, user, None)).during(|| {
         let once = |_| {
@@ -75,8 +75,7 @@ fn table(rows: usize) -> Vec<Figure> {
 
 /// Every ten users are a group.
 fn directory(size: usize) -> Vec<Figure> {
-    let groups: String =
-        (0..size / 10).map(|n| group(&format!("g{n}"), "chat", n * 10..(n + 1) * 10)).collect();
+    let groups = chats(size, 10);
     let (people, mut server) = (users(size) + &groups, None);
     let starting = microseconds(|| server = Some(server_for_radios(&people))) / 1e3;
     let server = server.unwrap();

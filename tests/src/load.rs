@@ -21,6 +21,16 @@ pub fn group(name: &str, kind: &str, members: Range<usize>) -> String {
     format!("[[group]]\naddress = \"sip:{name}@poc.example\"\nkind = \"{kind}\"\nmembers = {members:?}\n")
 }
 
+/// Those of [`users`], who let anyone's call be answered automatically.
+pub fn accepting_users(count: usize) -> String {
+    users(count).replace("\"\n", "\"\naccept_from = [\"*\"]\n")
+}
+
+/// Chats `g0`, `g1` and so on, among which the first `people` users are divided.
+pub fn chats(people: usize, size: usize) -> String {
+    (0..people / size).map(|n| group(&format!("g{n}"), "chat", n * size..(n + 1) * size)).collect()
+}
+
 /// Users who are online at one SIPp, which rings and answers.
 pub struct Callees {
     server: SocketAddr,
